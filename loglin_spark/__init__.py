@@ -1,0 +1,1 @@
+"""Loglinear models for huge contingency tables."""

@@ -1,0 +1,1 @@
+"""Groups, and the differences between their models."""

@@ -1,0 +1,1 @@
+"""Cells drawn for comparison with the cases."""

@@ -1,0 +1,1 @@
+"""Where work runs. No other part of the package imports pyspark."""

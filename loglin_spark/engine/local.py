@@ -1,0 +1,144 @@
+"""The in-process engine: no JVM. Kernels release the interpreter lock, so threads use every core."""
+
+import os
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from itertools import chain, islice
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from loglin_spark.engine.base import Block, Blocks, Engine, Other, Result, total
+
+_inside_task = threading.local()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Inside a task, which has one core to itself: no further threads, ours or BLAS's."""
+    before = getattr(_inside_task, "flag", False)
+    _inside_task.flag = True
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _inside_task.flag = before
+
+
+def _mark_thread() -> None:
+    _inside_task.flag = True
+
+
+def _cores() -> int:
+    if getattr(_inside_task, "flag", False):
+        return 1
+    return min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+
+def _in_parallel(function: Callable[[Other], Result], items: Iterable[Other]) -> Iterator[Result]:
+    """Results in order, with only a few items in memory at a time."""
+    cores, rest = _cores(), iter(items)
+    first = list(islice(rest, 2))
+    if cores == 1 or len(first) < 2:
+        yield from map(function, chain(first, rest))
+        return
+    pool = ThreadPoolExecutor(cores, initializer=_mark_thread)
+    try:
+        with _blas().limit(limits=1):
+            pending = []
+            for item in chain(first, rest):
+                pending.append(pool.submit(function, item))
+                if len(pending) > 2 * cores:
+                    yield pending.pop(0).result()
+            while pending:
+                yield pending.pop(0).result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class LocalBlocks(Blocks[Block]):
+    """Blocks that `expand` makes from each item of a `source`, which is read anew on each use."""
+
+    def __init__(
+        self, source: Callable[[], Iterable[Any]], expand: Callable[[Any], Iterable[Block]] = lambda b: [b]
+    ) -> None:
+        self.engine = LocalEngine()
+        self._source = source
+        self._expand = expand
+
+    def __iter__(self) -> Iterator[Block]:
+        return (block for item in self._source() for block in self._expand(item))
+
+    def map(self, function: Callable[[Block], Iterable[Other]]) -> "LocalBlocks[Other]":
+        expand = self._expand
+        return LocalBlocks(self._source, lambda item: (new for old in expand(item) for new in function(old)))
+
+    def keep(self) -> "LocalBlocks[Block]":
+        made = _in_parallel(lambda item: list(self._expand(item)), self._source())
+        return self.engine.distribute(list(chain.from_iterable(made)))  # type: ignore[return-value]
+
+    def release(self) -> None:
+        """Nothing to do: the blocks go with their last reference."""
+
+    def union(self, other: Blocks[Block]) -> "LocalBlocks[Block]":
+        assert isinstance(other, LocalBlocks)
+        return LocalBlocks(lambda: chain(self, other))
+
+    def sum(self, function: Callable[[Block], Any]) -> Any:
+        return total(_in_parallel(lambda item: total(map(function, self._expand(item))), self._source()))
+
+    def sum_each(
+        self,
+        items: Sequence[Other],
+        function: Callable[[Block, Other], Any],
+        finish: Callable[[Any, Other], Result],
+        size: float,
+    ) -> list[Result]:
+        blocks = list(self)
+        return self.engine.tasks(lambda item: finish(total(function(b, item) for b in blocks), item), items)
+
+    def shuffle(
+        self,
+        buckets: int,
+        split: Callable[[Block], Iterable[tuple[int, Any]]],
+        merge: Callable[[list[Any]], Iterable[Other]],
+    ) -> "LocalBlocks[Other]":
+        def gathered() -> Iterator[list[Any]]:
+            pieces = defaultdict(list)
+            for bucket, piece in self.map(split).keep():
+                pieces[bucket].append(piece)
+            return (pieces.pop(bucket) for bucket in sorted(pieces))
+
+        return LocalBlocks(gathered, merge)
+
+    def tasks(self, function: Callable[[Blocks[Block], Other], Result], items: Sequence[Other]) -> list[Result]:
+        kept = self.keep()
+        return self.engine.tasks(lambda item: function(kept, item), items)
+
+
+class LocalEngine(Engine):
+    name = "local"
+    seconds_per_pass = 0.0
+
+    def distribute(self, blocks: Sequence[Block]) -> LocalBlocks[Block]:
+        return LocalBlocks(lambda: blocks)
+
+    def tasks(self, function: Callable[[Other], Result], items: Sequence[Other]) -> list[Result]:
+        return list(_in_parallel(function, items))
+
+    def buckets(self, needed: int) -> int:
+        return needed
+
+    def close(self) -> None:
+        """Nothing is held."""

@@ -1,0 +1,151 @@
+"""Finding or starting a Spark session."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from loglin_spark.errors import InputError
+from loglin_spark.progress import log
+
+_GET_JAVA = (
+    "Install Java 17 or later (Debian and Ubuntu: apt install default-jre-headless; macOS: brew install "
+    "openjdk@17; Windows: winget install Microsoft.OpenJDK.17), or use --engine local, which needs none."
+)
+
+
+def under_spark_submit() -> bool:
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def is_spark_frame(data: object) -> bool:
+    return type(data).__module__.startswith("pyspark.sql") and hasattr(data, "sparkSession")
+
+
+def active_session() -> Any:
+    """The session that the user or the platform has made, if any."""
+    if "pyspark.sql" not in sys.modules:
+        return None
+    from pyspark.sql import SparkSession
+
+    try:
+        return SparkSession.active()
+    except Exception:  # Its type differs between releases.
+        return None
+
+
+@contextmanager
+def session(master: str | None = None, remote: str | None = None) -> Iterator[Any]:
+    """The user's session, left as it is, or else a new one that is stopped on exit."""
+    existing = active_session()
+    if existing is not None:
+        _check_same_cluster(existing, master, remote)
+        yield existing
+        return
+    started = start(master, remote)
+    try:
+        yield started
+    finally:
+        started.stop()
+
+
+def _check_same_cluster(existing: Any, master: str | None, remote: str | None) -> None:
+    connected = "connect" in type(existing).__module__
+    if (remote and not connected) or (master and (connected or existing.sparkContext.master != master)):
+        raise InputError(
+            f"A Spark session is already running, and it is not on {master or remote}. "
+            "Stop it first, or leave out master and remote to use it."
+        )
+
+
+def start(master: str | None = None, remote: str | None = None, settings: Mapping[str, str] = {}) -> Any:
+    """A new session: on `master`, at `remote`, as spark-submit set it up, or else on this machine."""
+    import pyspark
+    from pyspark.sql import SparkSession
+
+    warnings.filterwarnings("ignore", message=".*pandas >= 3.*")
+    remote = remote or (None if master else os.environ.get("SPARK_REMOTE"))
+    builder = SparkSession.builder
+    if remote and not remote.startswith("local"):
+        if not remote.startswith("sc://"):
+            raise InputError(f"--remote takes a Spark Connect URL such as sc://host:15002, not {remote!r}.")
+        return builder.remote(remote).getOrCreate()
+    options = {"spark.app.name": "loglin", "spark.ui.showConsoleProgress": "false"}
+    if not under_spark_submit():
+        master = master or "local[*]"
+        _check_master(remote or master)
+        check_java()
+        options["spark.log.level"] = "OFF"
+        if (remote or master).startswith("local"):
+            os.environ.setdefault("SPARK_HOME", str(Path(pyspark.__file__).parent))
+            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+            options |= _ON_THIS_MACHINE
+    for key, value in (options | dict(settings)).items():
+        builder = builder.config(key, value)
+    if remote or master:
+        builder = builder.remote(remote) if remote else builder.master(str(master))
+    log.info("Starting Spark")
+    with _jvm_output_aside():
+        started = builder.getOrCreate()
+    if under_spark_submit():
+        started.sparkContext.setLogLevel("ERROR")
+    return started
+
+
+_ON_THIS_MACHINE = {
+    "spark.driver.host": "127.0.0.1",
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.connect.grpc.binding.address": "127.0.0.1",
+    "spark.ui.enabled": "false",
+    "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", "3g"),
+    "spark.driver.maxResultSize": "0",
+}
+
+
+def _check_master(master: str) -> None:
+    known = r"local(\[(\*|[1-9]\d*)(\s*,\s*\d+)?\])?|local-cluster\[\d+,\s*\d+,\s*\d+\]|yarn|(spark|k8s)://.+"
+    if not re.fullmatch(known, master):
+        raise InputError(
+            f"{master!r} is no Spark master. Give --master as local[2], spark://host:7077, yarn or k8s://..."
+        )
+
+
+def check_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=str(Path(home, "bin")) if home else None)
+    if java is None:
+        where = f"in JAVA_HOME ({home})" if home else "on the PATH"
+        raise InputError(f"Spark needs Java, and there is none {where}. {_GET_JAVA}")
+    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
+    version = re.search(r'version "(\d+)', answer.stderr)
+    if answer.returncode or (version and int(version[1]) < 17):
+        raise InputError(f"The Java at {java} is too old for Spark, or does not run. {_GET_JAVA}")
+
+
+@contextmanager
+def _jvm_output_aside() -> Iterator[None]:
+    """Give a JVM launched inside the block a file for its standard error, shown only if it fails."""
+    if os.environ.get("LOGLIN_DEBUG") or under_spark_submit():
+        yield
+        return
+    sys.stderr.flush()
+    with tempfile.TemporaryFile() as aside:
+        original = os.dup(2)
+        os.dup2(aside.fileno(), 2)
+        try:
+            yield
+        except Exception as error:
+            aside.seek(0)
+            said = aside.read().decode(errors="replace")[-1500:]
+            raise RuntimeError(f"Spark did not start: {str(error)[:500]}\n{said}") from None
+        finally:
+            os.dup2(original, 2)
+            os.close(original)

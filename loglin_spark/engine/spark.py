@@ -1,0 +1,308 @@
+"""The Spark engine. It uses the DataFrame API alone, so that it also runs over Spark Connect.
+
+Each row of a DataFrame holds one whole block, such as a few thousand strata. The JVM then moves bytes
+and converts nothing, and a stratum cannot span partitions.
+"""
+
+import base64
+import pickle
+import re
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+from pyspark import StorageLevel, cloudpickle
+from pyspark.sql import functions as sql
+
+from loglin_spark.engine.base import Block, Blocks, Engine, Other, Result, add, total
+from loglin_spark.engine.local import LocalEngine, one_core
+from loglin_spark.engine.scratch import Scratch
+from loglin_spark.errors import InputError
+
+DRIVER_PARTIALS = 16
+"""The most partial sums that one pass sends to the driver."""
+_DRIVER_BYTES = 128e6
+_TASKS_PER_JOB = 64
+_SCHEMA = "key long, payload binary"
+_INPUT_ERROR = re.compile(r"loglin-input<([A-Za-z0-9+/=]+)>")
+
+Batches = Iterator[pa.RecordBatch]
+Keyed = Iterable[tuple[int, Any]]
+
+
+def _batch(key: int, value: Any) -> pa.RecordBatch:
+    payload = pa.array([cloudpickle.dumps(value)], pa.binary())
+    return pa.RecordBatch.from_arrays([pa.array([key], pa.int64()), payload], ["key", "payload"])
+
+
+def _rows(batches: Batches) -> Keyed:
+    for batch in batches:
+        for key, payload in zip(batch["key"].to_pylist(), batch["payload"], strict=True):
+            yield key, pickle.loads(payload.as_buffer())
+
+
+def _values(batches: Batches) -> Iterator[Any]:
+    return (value for _, value in _rows(batches))
+
+
+def _grouped(batches: Batches) -> Iterator[tuple[int, list[Any]]]:
+    groups = defaultdict(list)
+    for key, value in _rows(batches):
+        groups[key].append(value)
+    return ((key, groups.pop(key)) for key in sorted(groups))
+
+
+def _summed(batches: Batches) -> Keyed:
+    sums: dict[int, Any] = {}
+    for key, value in _rows(batches):
+        sums[key] = add(sums.get(key), value)
+    return sums.items()
+
+
+def _partition() -> int:
+    from pyspark import TaskContext
+
+    context = TaskContext.get()
+    assert context is not None
+    return context.partitionId()
+
+
+def in_worker(step: Callable[[Batches], Batches], batches: Batches) -> Batches:
+    """Run a step on one core, and mark an input error so that the driver can raise it again."""
+    try:
+        with one_core():
+            yield from step(batches)
+    except InputError as error:
+        raise RuntimeError(f"loglin-input<{base64.b64encode(str(error).encode()).decode()}> {error}") from None
+
+
+@contextmanager
+def worker_errors() -> Iterator[None]:
+    """Raise a worker's input error as itself, and explain a worker that cannot import the package."""
+    try:
+        yield
+    except Exception as error:
+        if found := _INPUT_ERROR.search(str(error)):
+            raise InputError(base64.b64decode(found[1]).decode()) from None
+        if missing := re.search(r"ModuleNotFoundError: No module named '([\w.]+)'", str(error)):
+            raise InputError(
+                f"Spark's executors cannot import {missing[1]}. Install loglin-spark on them, or point "
+                "PYSPARK_PYTHON at a Python that has it (see docs/clusters.md)."
+            ) from None
+        raise
+
+
+def _step(frame: Any, function: Callable[[Batches], Keyed]) -> Any:
+    def encoded(batches: Batches) -> Batches:
+        return (_batch(key, value) for key, value in function(batches))
+
+    def loglin_step(batches: Batches) -> Batches:
+        return in_worker(encoded, batches)
+
+    return frame.mapInArrow(loglin_step, _SCHEMA)
+
+
+def _collect(frame: Any) -> Keyed:
+    with worker_errors():
+        rows = frame.collect()
+    return ((row.key, pickle.loads(row.payload)) for row in rows)
+
+
+def _in_order(results: Keyed) -> list[Any]:
+    return [result for _, result in sorted(results, key=lambda pair: pair[0])]
+
+
+def _spread(frame: Any, partitions: int) -> Any:
+    """Send key k to partition k mod `partitions`. Plain hashing would leave cores idle."""
+    labels = sql.array(*(sql.lit(label) for label in _labels(partitions)))
+    return frame.repartition(partitions, sql.element_at(labels, (sql.col("key") % partitions + 1).cast("int")))
+
+
+def _labels(partitions: int) -> list[int]:
+    """For each partition, an integer that Spark's hash partitioning (Murmur3, seed 42) sends there."""
+    from sklearn.utils import murmurhash3_32
+
+    if partitions > 256:  # With this many, collisions even out.
+        return list(range(partitions))
+    labels: dict[int, int] = {}
+    candidate = 0
+    while len(labels) < partitions:
+        labels.setdefault(murmurhash3_32(candidate, seed=42) % partitions, candidate)
+        candidate += 1
+    return [labels[partition] for partition in range(partitions)]
+
+
+class SparkBlocks(Blocks[Block]):
+    """The blocks that `read` makes from each partition of `frame`."""
+
+    engine: "SparkEngine"
+
+    def __init__(
+        self,
+        engine: "SparkEngine",
+        frame: Any,
+        partitions: int | None,
+        read: Callable[[Batches], Iterable[Block]] = _values,
+    ) -> None:
+        self.engine = engine
+        self.frame = frame
+        self.partitions = partitions
+        self.read = read
+        self._replicas: dict[int, Any] = {}
+
+    def map(self, function: Callable[[Block], Iterable[Other]]) -> "SparkBlocks[Other]":
+        read = self.read
+        return SparkBlocks(
+            self.engine,
+            self.frame,
+            self.partitions,
+            lambda batches: (new for old in read(batches) for new in function(old)),
+        )
+
+    def _stored(self) -> Any:
+        read = self.read
+        return _step(self.frame, lambda batches: ((0, block) for block in read(batches)))
+
+    def keep(self) -> "SparkBlocks[Block]":
+        return SparkBlocks(self.engine, self.engine.hold(self._stored()), self.partitions)
+
+    def release(self) -> None:
+        while self._replicas:
+            self.engine.drop(self._replicas.popitem()[1])
+        if self.read is _values:
+            self.engine.drop(self.frame)
+
+    def union(self, other: Blocks[Block]) -> "SparkBlocks[Block]":
+        assert isinstance(other, SparkBlocks)
+        partitions = self.partitions and other.partitions and self.partitions + other.partitions
+        return SparkBlocks(self.engine, self._stored().union(other._stored()), partitions)
+
+    def sum(self, function: Callable[[Block], Any]) -> Any:
+        read = self.read
+        partials = _step(self.frame, lambda batches: [(_partition(), total(map(function, read(batches))))])
+        if self.partitions is None or self.partitions > DRIVER_PARTIALS:
+            reducers = min(DRIVER_PARTIALS, max(2, round((self.partitions or 16) ** 0.5 / 2)))
+            partials = _step(
+                _spread(partials, reducers), lambda batches: [(_partition(), total(_values(batches)))]
+            )
+        received = _in_order(_collect(partials))
+        self.engine.most_partials = max(self.engine.most_partials, len(received))
+        return total(received)
+
+    def sum_each(
+        self,
+        items: Sequence[Other],
+        function: Callable[[Block, Other], Any],
+        finish: Callable[[Any, Other], Result],
+        size: float,
+    ) -> list[Result]:
+        if self.partitions and size * min(self.partitions, DRIVER_PARTIALS) < _DRIVER_BYTES:
+            sums = self.sum(lambda block: tuple(function(block, item) for item in items))
+            return [finish(summed, item) for summed, item in zip(sums, items, strict=True)]
+        read = self.read
+
+        def partials(batches: Batches) -> Keyed:
+            if blocks := list(read(batches)):
+                for number, item in enumerate(items):
+                    yield number, total(function(block, item) for block in blocks)
+
+        def finished(batches: Batches) -> Keyed:
+            return [(number, finish(summed, items[number])) for number, summed in _summed(batches)]
+
+        reducers = min(len(items), self.engine.buckets(int(size / _DRIVER_BYTES) + 1))
+        return _in_order(_collect(_step(_spread(_step(self.frame, partials), reducers), finished)))
+
+    def shuffle(
+        self,
+        buckets: int,
+        split: Callable[[Block], Iterable[tuple[int, Any]]],
+        merge: Callable[[list[Any]], Iterable[Other]],
+    ) -> "SparkBlocks[Other]":
+        return SparkBlocks(
+            self.engine,
+            _spread(_step(self.frame, self.map(split).read), buckets),
+            buckets,
+            lambda batches: (block for _, pieces in _grouped(batches) for block in merge(pieces)),
+        )
+
+    def tasks(self, function: Callable[[Blocks[Block], Other], Result], items: Sequence[Other]) -> list[Result]:
+        # The blocks go from executor to executor, once: a row for each core, holding them all.
+        copies = min(self.engine.cores, _TASKS_PER_JOB) if len(items) > 1 else 1
+        if copies not in self._replicas:
+            pieces = self._stored().withColumn("key", sql.explode(sql.sequence(sql.lit(0), sql.lit(copies - 1))))
+            pieces = pieces.withColumn("key", sql.col("key").cast("long"))
+            self._replicas[copies] = self.engine.hold(_step(_spread(pieces, copies), _grouped))
+
+        def work(batches: Batches) -> Keyed:
+            for replica, blocks in _rows(batches):
+                for number in range(replica, len(items), copies):
+                    yield number, function(LocalEngine().distribute(blocks), items[number])
+
+        return _in_order(_collect(_step(self._replicas[copies], work)))
+
+
+class SparkEngine(Engine):
+    """Runs on a session that it neither reconfigures nor stops."""
+
+    name = "spark"
+    seconds_per_pass = 0.3
+
+    def __init__(self, session: Any, partitions: int | None = None, scratch: str | None = None) -> None:
+        self.session = session
+        self.partitions = partitions
+        self.most_partials = 0
+        self._scratch = Scratch(session, scratch)
+        self._can_persist = True
+        self._held: dict[int, tuple[Any, Callable[[], Any]]] = {}
+
+    @property
+    def cores(self) -> int:
+        try:
+            return max(2, self.session.sparkContext.defaultParallelism)
+        except Exception:  # Spark Connect does not tell.
+            return self.partitions or 4
+
+    def buckets(self, needed: int) -> int:
+        return self.partitions or -(-needed // self.cores) * self.cores
+
+    def distribute(self, blocks: Sequence[Block]) -> SparkBlocks[Block]:
+        rows = [(number, cloudpickle.dumps(block)) for number, block in enumerate(blocks)]
+        frame = self.session.createDataFrame(rows, _SCHEMA)
+        return SparkBlocks(self, frame, max(1, min(len(rows), self.cores)))
+
+    def tasks(self, function: Callable[[Other], Result], items: Sequence[Other]) -> list[Result]:
+        def work(batches: Batches) -> Keyed:
+            return ((n, function(items[n])) for batch in batches for n in batch["id"].to_pylist())
+
+        numbers = self.session.range(0, len(items), 1, max(1, len(items)))
+        return _in_order(_collect(_step(numbers, work)))
+
+    def hold(self, frame: Any) -> Any:
+        """Cache a DataFrame or, where the platform refuses that, write it to scratch storage."""
+        # Spark would take two equal plans for one, and uncache both with either.
+        frame = frame.where(sql.lit(uuid.uuid4().hex) != sql.col("key").cast("string"))
+        if self._can_persist:
+            try:
+                frame = frame.persist(StorageLevel.MEMORY_AND_DISK)
+                self._held[id(frame)] = frame, frame.unpersist
+                return frame
+            except Exception:  # Each platform has its own exception for the refusal.
+                self._can_persist = False
+        with worker_errors():
+            frame, name = self._scratch.write(frame)
+        self._held[id(frame)] = frame, partial(self._scratch.remove, name)
+        return frame
+
+    def drop(self, frame: Any) -> None:
+        if held := self._held.pop(id(frame), None):
+            with suppress(Exception):  # A lost session has freed it already.
+                held[1]()
+
+    def close(self) -> None:
+        # Newest first: uncaching a parent makes Spark plan its cached children again.
+        for frame, _ in reversed(list(self._held.values())):
+            self.drop(frame)

@@ -1,0 +1,27 @@
+"""What the package raises and warns."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """Bad data or options. The message names the cause and the fix, and the command exits with 2."""
+
+
+class FitWarning(UserWarning):
+    """A result that should not be taken at face value."""
+
+
+def listing(items: Sequence[object], most: int = 8) -> str:
+    """The first few items, for a message."""
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists the choices."""
+    by_folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold()[:200], by_folded, n=1)
+    if close:
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    return f"The choices are {listing([repr(name) for name in by_folded.values()])}."

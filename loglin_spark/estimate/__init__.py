@@ -1,0 +1,1 @@
+"""From cases and terms to estimates and their covariance."""

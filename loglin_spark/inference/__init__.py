@@ -1,0 +1,1 @@
+"""Probabilities under a model: exact where the graph allows, else by Monte Carlo."""

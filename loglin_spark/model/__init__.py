@@ -1,0 +1,1 @@
+"""The fitted model: effects, tests, queries, saving and loading."""

@@ -1,0 +1,1 @@
+"""Every option, declared once for flags, study files and keywords."""

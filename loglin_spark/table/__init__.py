@@ -1,0 +1,1 @@
+"""Variables, terms, blocks of coded cells, and their compiled kernels."""

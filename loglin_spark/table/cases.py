@@ -1,0 +1,87 @@
+"""A block of respondents as level codes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from loglin_spark.table import keys
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Row i stands for `count[i]` respondents who share a cell, a weight, a cluster and a group.
+
+    `cluster` is a 64-bit fingerprint of the cluster's name, and 0 where there are no clusters.
+    `first_copy` numbers the respondents of a cell across its rows, so that each has a key of its own.
+    """
+
+    cells: np.ndarray
+    count: np.ndarray
+    weight: np.ndarray
+    cluster: np.ndarray
+    group: np.ndarray
+    first_copy: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        cells: np.ndarray,
+        count: np.ndarray | None = None,
+        weight: np.ndarray | None = None,
+        cluster: np.ndarray | None = None,
+        group: np.ndarray | None = None,
+    ) -> "Cases":
+        def column(values: np.ndarray | None, default: int, dtype: type) -> np.ndarray:
+            return np.full(len(cells), default, dtype) if values is None else np.array(values, dtype)
+
+        return cls(
+            np.ascontiguousarray(cells),
+            column(count, 1, np.int64),
+            column(weight, 1, np.float64),
+            column(cluster, 0, np.uint64),
+            column(group, 0, np.int32),
+            column(None, 0, np.int64),
+        )
+
+    @classmethod
+    def concatenate(cls, blocks: Sequence["Cases"]) -> "Cases":
+        return cls(*(np.concatenate([getattr(b, field.name) for b in blocks]) for field in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Cases":
+        return Cases(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def mass(self) -> np.ndarray:
+        return self.count * self.weight
+
+    def collapsed(self) -> "Cases":
+        """Equal rows merged and copies numbered, in an order that depends on content alone."""
+        cases = self[(self.count > 0) & (self.weight > 0)]
+        if not len(cases):
+            return cases
+        cell = keys.cell_keys(cases.cells)
+        order = np.lexsort((cases.cluster, cases.weight, cell, cases.group))
+        cases, cell = cases[order], cell[order]
+        new_cell = changes(cell) | changes(cases.group)
+        starts = np.flatnonzero(new_cell | changes(cases.weight) | changes(cases.cluster))
+        count = np.add.reduceat(cases.count, starts)
+        before = np.cumsum(count) - count
+        before_cell = np.maximum.accumulate(np.where(new_cell[starts], before, 0))
+        return replace(cases[starts], count=count, first_copy=before - before_cell)
+
+    def copies(self, number: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For `number[i]` copies of row i: the row that each copy comes from, and the copy's key."""
+        rows = np.repeat(np.arange(len(self)), number)
+        within = np.arange(len(rows)) - np.repeat(np.cumsum(number) - number, number)
+        return rows, keys.combine(keys.cell_keys(self.cells)[rows], self.first_copy[rows] + within)
+
+
+def changes(values: np.ndarray) -> np.ndarray:
+    """True where a run of equal values starts."""
+    starts = np.ones(len(values), bool)
+    starts[1:] = values[1:] != values[:-1]
+    return starts

@@ -1,0 +1,86 @@
+"""The variables of a table and their levels."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from loglin_spark.errors import InputError, suggestion
+
+MISSING_LEVEL = "(missing)"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A question. A level's code is its position in `levels`, and the first is the reference."""
+
+    name: str
+    levels: tuple[str, ...]
+    label: str | None = None
+    topic: str | None = None
+    order: tuple[str, ...] | None = None
+
+    @property
+    def shown_levels(self) -> tuple[str, ...]:
+        """The levels as a reader expects them, which need not put the reference first."""
+        return self.order or self.levels
+
+    def code(self, level: object) -> int:
+        text = str(level)
+        if text not in self.levels:
+            raise InputError(f"{self.name!r} has no level {text!r}. {suggestion(text, self.levels)}")
+        return self.levels.index(text)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The axes of a table. A cell is a row of level codes, never one integer."""
+
+    variables: tuple[Variable, ...]
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    def __getitem__(self, position: int) -> Variable:
+        return self.variables[position]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(len(variable.levels) for variable in self.variables)
+
+    @property
+    def cells(self) -> int:
+        """The size of the table, as a Python integer of any length."""
+        return math.prod(self.sizes)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return code_dtype(self.sizes)
+
+    @property
+    def gap(self) -> int:
+        """The code of an answer that is to be imputed or summed out."""
+        return int(np.iinfo(self.dtype).max)
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
+
+    def position(self, name: str) -> int:
+        if name not in self._positions:
+            raise InputError(f"There is no variable {name!r}. {suggestion(str(name), self.names)}")
+        return self._positions[name]
+
+    def subset(self, positions: Iterable[int]) -> "Domain":
+        return Domain(tuple(self.variables[position] for position in positions))
+
+
+def code_dtype(sizes: Iterable[int]) -> np.dtype:
+    """The smallest type that holds every level's code and a gap."""
+    return np.dtype(np.uint8 if max(sizes, default=0) <= 255 else np.uint16)

@@ -1,0 +1,74 @@
+"""Random numbers keyed by content, so that row order, partitioning and retried tasks change nothing."""
+
+import hashlib
+
+import numpy as np
+
+from loglin_spark.table.compiled import kernel
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def stream(*parts: object) -> np.uint64:
+    """The key of one use of randomness, such as `stream(seed, "controls", round)`."""
+    digest = hashlib.blake2b("\0".join(map(str, parts)).encode(), digest_size=8).digest()
+    return np.uint64(int.from_bytes(digest, "little"))
+
+
+@kernel
+def mix(key: np.uint64) -> np.uint64:
+    """The SplitMix64 output function."""
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> np.uint64(31))
+
+
+@kernel
+def draw(state: np.uint64) -> tuple[np.uint64, float]:
+    """The next state, and a number uniform on [0, 1)."""
+    state += _GOLDEN
+    return state, np.int64(mix(state) >> np.uint64(11)) * 2.0**-53
+
+
+@kernel
+def cell_key(cell: np.ndarray) -> np.uint64:
+    key = _GOLDEN
+    for code in cell:
+        key = mix(key + _GOLDEN + np.uint64(code))
+    return key
+
+
+@kernel
+def _cell_keys(cells: np.ndarray) -> np.ndarray:
+    keys = np.full(len(cells), _GOLDEN)
+    # Sixty-four rows at a time, because one row's chain of multiplications cannot overlap.
+    for start in range(0, len(cells), 64):
+        for variable in range(cells.shape[1]):
+            for row in range(start, min(start + 64, len(cells))):
+                keys[row] = mix(keys[row] + _GOLDEN + np.uint64(cells[row, variable]))
+    return keys
+
+
+def cell_keys(cells: np.ndarray) -> np.ndarray:
+    """A 64-bit fingerprint of each row."""
+    return _cell_keys(np.ascontiguousarray(cells))
+
+
+@kernel
+def _combine(keys: np.ndarray, salts: np.ndarray) -> np.ndarray:
+    combined = np.empty_like(keys)
+    for row in range(len(keys)):
+        combined[row] = mix(keys[row] ^ mix(salts[row] + _GOLDEN))
+    return combined
+
+
+def combine(keys: np.ndarray, salt: np.ndarray | np.uint64 | int) -> np.ndarray:
+    """New keys, unrelated to `keys` and to those from any other salt."""
+    salts = np.empty(len(keys), np.uint64)
+    salts[:] = salt
+    return _combine(np.array(keys, np.uint64), salts)
+
+
+def uniforms(keys: np.ndarray, salt: np.uint64) -> np.ndarray:
+    """One number uniform on [0, 1) for each key."""
+    return (combine(keys, salt) >> np.uint64(11)) * 2.0**-53
