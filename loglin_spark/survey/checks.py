@@ -1,0 +1,171 @@
+"""What to refuse, and what to tell the user, once the values have been counted."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+from loglin_spark import limits
+from loglin_spark.errors import InputError, listing, suggestion
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey import screening
+from loglin_spark.survey.levels import Levels
+from loglin_spark.survey.plan import Plan
+from loglin_spark.survey.rules import CODE_OPTIONS, NO_ANSWER, Rule
+from loglin_spark.survey.sources.labelled import TAGS
+from loglin_spark.survey.sources.source import Source
+from loglin_spark.survey.tally import Seen, Tally
+from loglin_spark.survey.values import key, natural, plain_number
+from loglin_spark.table.domain import MISSING_LEVEL
+
+_LOOK_MISSING = {"n/a", "#n/a", "nan", "null", ".", "<na>", "\\n", "#null!"}
+
+
+def _quoted(names: Iterable[str]) -> str:
+    return listing([repr(name) for name in names])
+
+
+def check_header(source: Source, plan: Plan, seen: Seen) -> None:
+    """A header that is also a row of answers is either no header, or repeated."""
+    names = [rule.column.name for rule in plan.variables]
+    echoed = [name for name in names if name in seen.texts[name]]
+    if source.header_guessed and len(echoed) > max(1, len(names) / 2):
+        raise InputError(
+            f"In {source.name}, the column names {_quoted(echoed)} are also answers. If the file has no "
+            "header, give --header-row 0. If the header is repeated further down, delete the repeats. "
+            "If all is as meant, give the header's row, as in --header-row 1."
+        )
+
+
+def check_study(plan: Plan, seen: Seen) -> None:
+    """Every value that the study file names must occur in the data or in the file's labels."""
+    for rule, wanted in plan.filters:
+        _check_answers(rule, seen, [*wanted.keep, *wanted.drop], f"filters.{rule.column.name}")
+    for rule in (*plan.variables, *plan.by):
+        where = f"variables.{rule.column.name}"
+        _check_answers(
+            rule, seen, [a for answers in rule.own.recode.values() for a in answers], f"{where}.recode"
+        )
+        for option in CODE_OPTIONS:
+            codes = [(code,) for code in getattr(rule.own, option) if key(code) not in TAGS]
+            _check_answers(rule, seen, codes, f"{where}.{option}")
+        if rule.own.order:
+            _check_order(rule, seen, f"{where}.order")
+
+
+def _known(rule: Rule, seen: Seen) -> set[str]:
+    column = rule.column
+    return {text for text in seen.texts[column.name] if text} | {*column.value_labels, *column.order}
+
+
+def _check_answers(rule: Rule, seen: Seen, answers: Sequence[Sequence[str]], where: str) -> None:
+    if not answers or len(seen.texts[rule.column.name]) > limits.DISTINCT_VALUES:
+        return
+    known = _known(rule, seen)
+    keys = {spelling for text in known for spelling in rule.spellings(text)} | {MISSING_LEVEL, ""}
+    keys |= {key(code) for code in rule.column.missing_codes}
+    if where.startswith("filters") and any(rule.meaning(text) == "no_answer_codes" for text in known):
+        keys.add(NO_ANSWER)
+    for spellings in answers:
+        if not any(key(spelling) in keys for spelling in spellings):
+            raise InputError(
+                f"{where} names {spellings[0]!r}, but column {rule.column.name!r} has no such value. "
+                f"{suggestion(spellings[0], sorted(map(rule.shown, known), key=natural))}"
+            )
+
+
+def _check_order(rule: Rule, seen: Seen, where: str) -> None:
+    found = () if rule.own.bins else map(rule.level, _known(rule, seen))
+    levels = {*filter(None, found), *rule.made_levels}
+    keys = {key(level) for level in (*levels, NO_ANSWER, MISSING_LEVEL, rule.own.pool_into)}
+    for level in rule.own.order:
+        if key(level) not in keys:
+            raise InputError(
+                f"{where} names {level!r}, but {rule.column.name!r} has no such level. "
+                f"{suggestion(level, sorted(levels, key=natural))}"
+            )
+
+
+def check_rows_left(plan: Plan, tally: Tally | None, missing: str) -> Tally:
+    if tally is None or tally.counts(missing).read == tally.empty_rows:
+        raise InputError(f"{plan.source} has no rows, so it is empty. It needs a row for each respondent.")
+    counts = tally.counts(missing)
+    if counts.filtered + tally.empty_rows == counts.read:
+        raise InputError(f"No row of {plan.source} passes the filters. Check [filters] in the study file.")
+    if not any(group.parts for group in tally.groups.values()):
+        raise InputError(f"Every weight in {plan.design['weight'].name!r} is zero. Check --weight.")
+    if not counts.used:
+        worst = sorted(tally.levels, key=lambda found: -found.of.get(None, (0, 0))[0])[:3]
+        raise InputError(
+            f"Every row of {plan.source} has a missing answer, so --missing drop leaves none. Use --missing "
+            f"level or impute, or leave out the columns most often missing: {_quoted(f.column for f in worst)}."
+        )
+    used = tally.used_levels(missing) or ()
+    if not any(respondents for found in used for _, respondents in found.of.values()):
+        raise InputError(f"Every count in {plan.design['count'].name!r} is zero. Check --count.")
+    return tally
+
+
+def check_questions(plan: Plan, gathered: Sequence[Levels], max_levels: int | None) -> None:
+    """Refuse all the columns that are not questions at once, so that one rerun is enough."""
+    suspects: dict[str, tuple[str, Collection[str]]] = {}
+    for rule, levels in zip(plan.variables, gathered, strict=True):
+        name, found = rule.column.name, levels.respondents
+        kind = screening.suspicion(
+            name, found, levels.answered_rows, "count" in plan.design, len(gathered) - 1
+        )
+        named = {*rule.column.value_labels.values(), *rule.own.order, *rule.made_levels}
+        if len(found) > (max_levels or limits.LEVELS):
+            suspects[name] = kind or screening.CROWDED, found
+        elif kind and max_levels is None and not named.issuperset(found):
+            suspects[name] = kind, found
+    if suspects:
+        raise screening.refusal(suspects)
+
+
+def row_notes(plan: Plan, tally: Tally) -> Iterator[str]:
+    if tally.empty_rows:
+        yield (
+            f"Rows with nothing in any column are dropped: {tally.empty_rows:,}. "
+            "If they are respondents who answered nothing, give --empty-rows keep."
+        )
+    if weightless := sum(group.weightless for group in tally.groups.values()):
+        yield f"Rows whose weight is zero are dropped: {weightless:,}."
+    rules = (*plan.variables, *plan.by)
+    with_na = [
+        r.column.name for r in rules if "NA" in tally.seen.texts[r.column.name] and r.level("NA") is None
+    ]
+    if with_na:
+        yield f"NA is read as missing in {_quoted(with_na)}. If it is an answer, give --answer-codes NA."
+
+
+def value_notes(plan: Plan, options: SurveyOptions, seen: Seen, gathered: Sequence[Levels]) -> Iterator[str]:
+    pairs = [(rule, levels.respondents) for rule, levels in zip(plan.variables, gathered, strict=True)]
+    if blank := [rule.column.name for rule, found in pairs if not found]:
+        yield f"Columns with no answer in any row are left out: {_quoted(blank)}."
+    declared = {key(code) for code in options.answer_codes}
+    odd = {level for _, found in pairs for level in found if key(level) in _LOOK_MISSING - declared}
+    if odd:
+        yield f"{_quoted(sorted(odd))} is read as an answer. If it means missing, give --missing-codes."
+    for rule, found in pairs:
+        name = rule.column.name
+        role = screening.likely_role(name, found)
+        if role and role not in plan.design and not options.columns:
+            yield f"{name!r} is read as a question. If it holds {role}s, give --{role} {name}."
+        elif len(found) > 20 and all(plain_number(level) is not None for level in found):
+            yield f"Each of the {len(found)} numbers in {name!r} is a level. A study file can put them in bins."
+        if "count" in plan.design and (totals := [x for x in found if key(x) in ("total", "sum", "all")]):
+            yield f"{name!r} has the level {totals[0]!r}. If those rows are totals, drop them with a filter."
+        labels = [rule.shown(t) for t in seen.texts[name] if t in rule.column.value_labels and t is not None]
+        if shared := sorted({label for label in labels if labels.count(label) > 1 and label in found}):
+            yield f"In {name!r}, codes that share a label are one level: {_quoted(shared)}."
+    yield from _unused_codes(plan, options, seen)
+
+
+def _unused_codes(plan: Plan, options: SurveyOptions, seen: Seen) -> Iterator[str]:
+    """Not an error: one list of codes may serve several files."""
+    codes = [(o, code) for o in CODE_OPTIONS for code in getattr(options, o) if key(code) not in TAGS]
+    if not codes:
+        return
+    known = {s for rule in plan.rules.values() for text in _known(rule, seen) for s in rule.spellings(text)}
+    for option, code in codes:
+        if key(code) not in known:
+            near = suggestion(code, sorted(known))
+            yield f"{option} names {code!r}, which no question holds.{f' {near}' * near.startswith('Did')}"

@@ -1,0 +1,83 @@
+"""What a model remembers of how its data were coded, as JSON."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from pydantic import ValidationError
+
+from loglin_spark.errors import InputError
+from loglin_spark.options.base import Strict
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey.levels import Levels
+from loglin_spark.survey.plan import Plan
+from loglin_spark.survey.rules import CODE_OPTIONS
+from loglin_spark.survey.sources.labelled import TAGS
+from loglin_spark.survey.sources.source import Column
+from loglin_spark.survey.tally import Seen
+from loglin_spark.survey.values import key
+
+_REMEMBERED = {"count", "weight", "filters", "variables", "empty_rows", *CODE_OPTIONS}
+
+
+class Entry(Strict):
+    """`clashes` holds the keys of levels that were also raw values, with another meaning."""
+
+    value_labels: dict[str, str] = {}
+    missing_codes: tuple[str, ...] = ()
+    missing_ranges: tuple[tuple[float, float], ...] = ()
+    pooled_into: str | None = None
+    clashes: tuple[str, ...] = ()
+
+    def describe(self, column: Column) -> Column:
+        """A column of bare codes gets the labels and missing codes that the training file had."""
+        if column.value_labels:
+            return column
+        tags = TAGS if self.value_labels else ()
+        return replace(
+            column,
+            value_labels=self.value_labels,
+            missing_codes=(*column.missing_codes, *self.missing_codes, *tags),
+            missing_ranges=(*column.missing_ranges, *self.missing_ranges),
+        )
+
+
+class Codebook(Strict):
+    options: SurveyOptions = SurveyOptions()
+    columns: dict[str, Entry] = {}
+
+
+def write_codebook(
+    plan: Plan, options: SurveyOptions, gathered: Sequence[Levels], seen: Seen
+) -> dict[str, Any]:
+    levels = {rule.column.name: found for rule, found in zip(plan.variables, gathered, strict=True)}
+    columns = {}
+    for name, rule in plan.rules.items():
+        column, found = rule.column, levels.get(name)
+        keys = {key(level) for level in found.respondents} if found else set()
+        raw = [text for text in {*seen.texts[name], *column.value_labels} if text and key(text) in keys]
+        entry = Entry(
+            value_labels=column.value_labels,
+            missing_codes=tuple(code for code in column.missing_codes if code not in (*TAGS, "NA")),
+            missing_ranges=column.missing_ranges,
+            pooled_into=found.pooled_into if found else None,
+            clashes=tuple(sorted({key(text) for text in raw if key(rule.level(text) or "") != key(text)})),
+        )
+        if written := entry.model_dump(mode="json", exclude_defaults=True):
+            columns[name] = written
+    return {
+        "options": options.model_dump(mode="json", include=_REMEMBERED, exclude_defaults=True),
+        "columns": columns,
+    }
+
+
+def read_codebook(written: Mapping[str, Any]) -> Codebook:
+    """Keys that other parts keep beside ours are ignored."""
+    try:
+        return Codebook.model_validate(
+            {name: written[name] for name in Codebook.model_fields if name in written}
+        )
+    except (ValidationError, TypeError):
+        raise InputError(
+            "The codebook in model.json is damaged. Fit the model again, or remove that key."
+        ) from None

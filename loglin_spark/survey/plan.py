@@ -1,0 +1,189 @@
+"""Which column plays which part, and the steps that every block of rows goes through."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pyarrow as pa
+
+from loglin_spark import limits
+from loglin_spark.errors import InputError, listing
+from loglin_spark.options.survey import Filter, SurveyOptions, VariableOptions
+from loglin_spark.survey import design
+from loglin_spark.survey.rules import Rule
+from loglin_spark.survey.screening import too_many_values
+from loglin_spark.survey.sources.source import EMPTY_ROWS, Column, Source
+from loglin_spark.survey.values import Distinct, dictionary, key, tidy
+from loglin_spark.table.domain import MISSING_LEVEL
+
+GroupKey = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A block as it was read, at about a byte an answer, so that the input is read only once."""
+
+    rows: int
+    empty_rows: int
+    answers: dict[str, Distinct]
+    design: dict[str, pa.Array]
+
+
+@dataclass(frozen=True)
+class Selected:
+    """The rows of a block that pass the filters and have weight. Their texts are levels, or None."""
+
+    levels: list[Distinct]
+    count: np.ndarray
+    weight: np.ndarray | None
+    cluster: pa.Array | None
+    group: np.ndarray
+    groups: list[GroupKey]
+    read: np.ndarray
+    filtered: np.ndarray
+    """These two count each group's rows in the whole block."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    source: str
+    variables: tuple[Rule, ...]
+    by: tuple[Rule, ...] = ()
+    filters: tuple[tuple[Rule, Filter], ...] = ()
+    design: dict[str, Column] = field(default_factory=dict)
+    """The columns of "count", "weight" and "cluster", where there are any."""
+
+    @cached_property
+    def rules(self) -> dict[str, Rule]:
+        rules = [*(rule for rule, _ in self.filters), *self.by, *self.variables]
+        return {rule.column.name: rule for rule in rules}
+
+    @property
+    def needed(self) -> list[str]:
+        return list(dict.fromkeys([*self.rules, *(column.name for column in self.design.values())]))
+
+    def pack(self, table: pa.Table) -> Iterator[Packed]:
+        for name in self.needed:
+            if pa.types.is_nested(table[name].type):
+                raise InputError(
+                    f"Column {name!r} of {self.source} holds lists or records, not single answers. "
+                    "Leave it out with --exclude."
+                )
+        encoded = {name: dictionary(table[name]) for name in self.rules}
+        crowded = [
+            rule.column.name
+            for rule in (*self.variables, *self.by)
+            if not rule.own.bins and len(encoded[rule.column.name][0]) > limits.DISTINCT_VALUES
+        ]
+        if crowded:
+            raise too_many_values(crowded)
+        answers = {
+            name: Distinct.of(*encoded[name], rule.column.decimal) for name, rule in self.rules.items()
+        }
+        # A copy, since a slice would be stored with all of the array that it was cut from.
+        everyone = pa.array(np.arange(table.num_rows))
+        sample = {role: table[c.name].take(everyone).combine_chunks() for role, c in self.design.items()}
+        yield Packed(table.num_rows, int((table.schema.metadata or {}).get(EMPTY_ROWS, 0)), answers, sample)
+
+    def select(self, block: Packed) -> Selected:
+        passed = np.ones(block.rows, bool)
+        for rule, wanted in self.filters:
+            passed &= block.answers[rule.column.name].each(partial(rule.passes, wanted=wanted), bool)
+        used, weight = passed.copy(), None
+        if "weight" in self.design:
+            weight = design.weights(block.design["weight"].filter(passed), self.design["weight"])
+            used[passed] = weight > 0
+            weight = weight[weight > 0]
+        count = np.ones(used.sum(), np.int64)
+        if "count" in self.design:
+            count = design.counts(block.design["count"].filter(used), self.design["count"])
+        group, groups = self._groups(block)
+        return Selected(
+            [block.answers[rule.column.name].rows(used).renamed(rule.level) for rule in self.variables],
+            count,
+            weight,
+            block.design["cluster"].filter(used) if "cluster" in self.design else None,
+            group[used],
+            groups,
+            np.bincount(group, minlength=len(groups)),
+            np.bincount(group[~passed], minlength=len(groups)),
+        )
+
+    def _groups(self, block: Packed) -> tuple[np.ndarray, list[GroupKey]]:
+        group = np.zeros(block.rows, np.int64)
+        groups: list[GroupKey] = [()]
+        for rule in self.by:
+            values = block.answers[rule.column.name]
+            keys, position = np.unique(
+                np.array([key(rule.level(text) or MISSING_LEVEL) for text in values.texts], object),
+                return_inverse=True,
+            )
+            pairs, group = np.unique(group * len(keys) + position.take(values.index), return_inverse=True)
+            groups = [(*groups[pair // len(keys)], keys[pair % len(keys)]) for pair in pairs]
+            check_groups(len(groups))
+        return group, groups
+
+
+def check_groups(groups: int) -> None:
+    if groups > limits.GROUPS:
+        raise InputError(
+            f"--by makes more than {limits.GROUPS:,} groups, which is the limit. "
+            "Name a column such as country or wave."
+        )
+
+
+def make_plan(source: Source, options: SurveyOptions) -> Plan:
+    """Check every name in the options against the source, before any row is read."""
+    own = {source.column(name, "[variables]").name: rule for name, rule in options.variables.items()}
+    for topic, names in options.topics.items():
+        for name in names:
+            source.column(name, f"the topic {topic!r}")
+    plan = roles(source, options, own)
+    taken = {rule.column.name for rule in plan.by} | {column.name for column in plan.design.values()}
+    taken |= {source.column(name, "--exclude").name for name in options.exclude}
+    chosen = [source.column(name, "--columns") for name in options.columns]
+    chosen = chosen or [column for column in source.columns if not column.row_names]
+    variables = {column.name: column for column in chosen if column.name not in taken}
+    if not variables:
+        raise InputError(f"No column of {source.name} is left as a variable. Check --columns and --exclude.")
+    if len(variables) > limits.VARIABLES:
+        raise InputError(
+            f"{source.name} has {len(variables):,} variables, and the limit is {limits.VARIABLES:,}. "
+            "Choose some with --columns."
+        )
+    plain = VariableOptions()
+    return replace(
+        plan, variables=tuple(Rule(c, own.get(c.name, plain), options) for c in variables.values())
+    )
+
+
+def roles(source: Source, options: SurveyOptions, own: Mapping[str, VariableOptions]) -> Plan:
+    """A plan with all but its variables."""
+    plain = VariableOptions()
+    answers = {key(code) for code in options.answer_codes}
+    sample = {}
+    for role in ("count", "weight", "cluster"):
+        if name := getattr(options, role):
+            column = source.column(name, f"--{role}")
+            codes = tuple(code for code in column.missing_codes if key(code) not in answers)
+            sample[role] = replace(column, missing_codes=codes)
+    if options.count and options.weight and tidy(options.count) == tidy(options.weight):
+        raise InputError(f"--count and --weight both name {options.count!r}. Give it to one of them.")
+    # The questions' missing codes are not applied to groups: wave 9 is not a refusal.
+    for_groups = SurveyOptions(answer_codes=options.answer_codes)
+    by = [source.column(name, "--by") for name in options.by]
+    _refuse_repeats([column.name for column in by], "--by")
+    filters = [(source.column(name, "[filters]"), wanted) for name, wanted in options.filters.items()]
+    return Plan(
+        source.name,
+        (),
+        tuple(Rule(column, own.get(column.name, plain), for_groups) for column in by),
+        tuple((Rule(column, own.get(column.name, plain), options), wanted) for column, wanted in filters),
+        sample,
+    )
+
+
+def _refuse_repeats(names: Sequence[str], option: str) -> None:
+    if twice := sorted({repr(name) for name in names if names.count(name) > 1}):
+        raise InputError(f"{option} names {listing(twice)} twice. Remove one.")

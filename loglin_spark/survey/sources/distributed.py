@@ -1,0 +1,169 @@
+"""Data that Spark reads: DataFrames, tables, URIs, folders and large files."""
+
+import io
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from loglin_spark.engine import spark_io
+from loglin_spark.engine.base import Blocks, Engine
+from loglin_spark.errors import InputError
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey.sources import compression, encoding, folders
+from loglin_spark.survey.sources.columnar import is_row_index
+from loglin_spark.survey.sources.delimited import parse
+from loglin_spark.survey.sources.dialect import Dialect, sniff
+from loglin_spark.survey.sources.files import from_content, kind_by_name
+from loglin_spark.survey.sources.header import SAMPLE_ROWS
+from loglin_spark.survey.sources.source import Column, Source, in_blocks
+from loglin_spark.survey.values import tidy
+
+_NOT_UNPACKED_BY_SPARK = (".zip", ".xz", ".zst")
+
+
+def from_frame(frame: Any, name: str, engine: Engine) -> Source:
+    if frame.isStreaming:
+        raise InputError(f"{name} is a stream. Write it to a table, and fit that.")
+    columns = tuple(
+        Column(tidy(title), label=comment, row_names=is_row_index(title))
+        for title, comment in zip(frame.columns, spark_io.column_comments(frame), strict=True)
+    )
+    positions = {column.name: position for position, column in enumerate(columns)}
+
+    def tables(names: Sequence[str]) -> Blocks[pa.Table]:
+        return spark_io.frame_blocks(engine, frame, [positions[n] for n in names], partial(_named, names))
+
+    return Source(name, columns, tables)
+
+
+def _named(names: Sequence[str], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    return in_blocks(pa.table(batch.columns, list(names)) for batch in batches)
+
+
+def address(path: str | Path) -> str:
+    """How Spark names a path of this machine. Databricks mounts its storage under two prefixes."""
+    full = Path(os.path.abspath(path)).as_posix()
+    if "DATABRICKS_RUNTIME_VERSION" in os.environ and full.startswith(("/Volumes/", "/dbfs/")):
+        return "dbfs:" + full.removeprefix("/dbfs")
+    return "file:/" + full.lstrip("/")
+
+
+def parquet_on_spark(local: Source, paths: Sequence[str], root: str, engine: Engine) -> Source:
+    """Spark reads the rows. Level order, which it does not keep, comes from `local`."""
+    files = [spark_io.literal_path(address(path)) for path in paths]
+    frame = spark_io.load(engine, "parquet", files, local.name, address(root) if root else None)
+    source = from_frame(frame, local.name, engine)
+    return replace(local, tables=source.tables) if set(source.by_name) == set(local.by_name) else local
+
+
+def text_on_spark(local: Source, paths: Sequence[str], root: str, dialect: Dialect, engine: Engine) -> Source:
+    files = [spark_io.literal_path(address(path)) for path in paths]
+    if not spark_io.exists(engine, files[0]):
+        return local
+    return replace(local, tables=partial(_text_tables, engine, files, address(root) if root else "", dialect))
+
+
+def splits_into_lines(dialect: Dialect, path: str) -> bool:
+    return not (
+        dialect.multiline or encoding.is_wide(dialect.encoding) or path.endswith(_NOT_UNPACKED_BY_SPARK)
+    )
+
+
+def _text_tables(
+    engine: Engine, files: Sequence[str], root: str, dialect: Dialect, names: Sequence[str]
+) -> Blocks[pa.Table]:
+    if all(splits_into_lines(dialect, file) for file in files):
+        return spark_io.line_blocks(engine, files, partial(_parse_piece, root, dialect, names, False))
+    return spark_io.whole_file_blocks(engine, files, partial(_parse_piece, root, dialect, names, True))
+
+
+def _plain(url: str) -> str:
+    """A file's address as Spark reports it, in the form that it takes one."""
+    return unquote(url).replace("file:///", "file:/", 1)
+
+
+def _parse_piece(
+    root: str,
+    dialect: Dialect,
+    names: Sequence[str],
+    stored: bool,
+    url: str,
+    from_start: bool,
+    chunks: Iterator[bytes],
+) -> Iterator[pa.Table]:
+    path = _plain(url)
+    if stored:
+        chunks = compression.chunks(io.BytesIO(b"".join(chunks)), path)
+    constants = folders.partition_values(path, root)
+    for table in parse(chunks, dialect, path, folders.own_columns(names, dialect.header.columns), from_start):
+        yield folders.completed(table, names, constants)
+
+
+def from_uri(uri: str, options: SurveyOptions, engine: Engine) -> Source:
+    """A file, folder or pattern that only Spark can reach."""
+    paths = [_plain(url) for url in spark_io.list_files(engine, uri, uri)]
+    if not paths:
+        raise InputError(f"{uri} is empty. It needs a header, and a row for each respondent.")
+    base = PurePosixPath(_plain(uri)).name
+    one_file = len(paths) == 1 and PurePosixPath(paths[0]).name == base
+    if not one_file and spark_io.exists(engine, f"{uri.rstrip('/')}/_delta_log"):
+        return from_frame(spark_io.load(engine, "delta", [uri], uri), uri, engine)
+    paths, notes = (paths, ()) if one_file else folders.data_files(paths, uri)
+    files = [spark_io.literal_path(path) for path in paths]
+    root = "" if one_file else _root(uri, paths[0])
+    kind = kind_by_name(paths[0]) or "text"
+    if kind == "parquet":
+        return replace(from_frame(spark_io.load(engine, kind, files, uri, root), uri, engine), notes=notes)
+    if kind == "text":
+        dialect = _remote_dialect(files[0], uri, options, engine)
+        own = {column.name for column in dialect.header.columns}
+        extra = [Column(name) for name in folders.partition_values(paths[0], root) if name not in own]
+        tables = partial(_text_tables, engine, files, root, dialect)
+        notes = (*notes, *dialect.header.notes)
+        return Source(uri, (*dialect.header.columns, *extra), tables, notes, options.header_row is None)
+    # Only a library on one machine can read the other formats.
+    parts = {
+        path: from_content(
+            iter([spark_io.file_content(engine, file, uri)]),
+            "".join(PurePosixPath(path).suffixes),
+            path,
+            options,
+        )
+        for path, file in zip(paths, files, strict=True)
+    }
+    return parts[paths[0]] if one_file else folders.joined(uri, parts, root, notes)
+
+
+def _root(uri: str, file: str) -> str:
+    """The folder's address as it starts its files' addresses, or nothing if the URI is a pattern."""
+    folder = "/" + uri.split(":", 1)[-1].strip("/") + "/"
+    return file[: file.index(folder) + len(folder) - 1] if folder in file else ""
+
+
+def _remote_dialect(file: str, name: str, options: SurveyOptions, engine: Engine) -> Dialect:
+    """Worked out in a task, so that no row comes to the driver."""
+
+    def from_lines(url: str, from_start: bool, chunks: Iterator[bytes]) -> list[Dialect | None]:
+        sample = list(chunks)
+        found, guessed = encoding.detect(sample, options.encoding)
+        return [None if encoding.is_wide(found) else sniff(sample, found, guessed, name, options)]
+
+    def from_whole(url: str, from_start: bool, chunks: Iterator[bytes]) -> list[Dialect | None]:
+        stored = b"".join(chunks)
+        found, guessed = encoding.detect(compression.chunks(io.BytesIO(stored), name), options.encoding)
+        return [sniff(compression.chunks(io.BytesIO(stored), name), found, guessed, name, options)]
+
+    with spark_io.read_errors(name):
+        dialect = None
+        if not file.endswith(_NOT_UNPACKED_BY_SPARK):
+            dialect = spark_io.line_blocks(engine, [file], from_lines, SAMPLE_ROWS).sum(lambda found: found)
+        dialect = dialect or spark_io.whole_file_blocks(engine, [file], from_whole).sum(lambda found: found)
+    if dialect is None:
+        raise InputError(f"{name} is empty. It needs a header, and a row for each respondent.")
+    return dialect

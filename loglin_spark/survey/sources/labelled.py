@@ -1,0 +1,121 @@
+"""SPSS, Stata and SAS files, with their labels and missing codes."""
+
+import string
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from loglin_spark.errors import InputError
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey.sources.source import Column, Source, block_rows, streamed
+from loglin_spark.survey.values import natural, text_of, tidy
+
+TAGS = tuple(f".{letter}" for letter in string.ascii_lowercase + "_")
+"""The tagged missing values of Stata and SAS."""
+
+
+def from_labelled(path: Path, name: str, kind: str, options: SurveyOptions) -> Source:
+    read_file = _reader(path, name, kind, options.encoding)
+    _, about = read_file(metadataonly=True)
+    labels = about.variable_value_labels | _catalogue_labels(path, name, kind, about)
+    originals = {tidy(original): original for original in about.column_names}
+    numeric = {original: stored != "string" for original, stored in about.readstat_variable_types.items()}
+    columns = tuple(
+        _column(original, about, labels.get(original, {}), numeric[original], kind)
+        for original in about.column_names
+    )
+
+    def read(names: Sequence[str]) -> Iterator[pa.Table]:
+        wanted = [originals[name] for name in names]
+        size, start = block_rows(len(names)), 0
+        while True:
+            values, _ = read_file(usecols=wanted, row_offset=start, row_limit=size)
+            table = pa.table(
+                [_array(values[original], numeric[original]) for original in wanted], list(names)
+            )
+            yield table
+            start += table.num_rows
+            if table.num_rows < size or start == about.number_rows:
+                return
+
+    return Source(name, columns, streamed(read))
+
+
+def _reader(path: Path, name: str, kind: str, encoding: str | None) -> Callable[..., Any]:
+    import pyreadstat
+
+    function = partial(getattr(pyreadstat, f"read_{kind}"), str(path), output_format="dict")
+    if kind in ("sav", "dta", "sas7bdat"):
+        function = partial(function, user_missing=True)
+    if encoding and kind != "por":
+        function = partial(function, encoding=encoding)
+
+    def read_file(**arguments: Any) -> Any:
+        try:
+            return function(**arguments)
+        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError) as error:
+            raise InputError(
+                f"Cannot read {name} ({error}). If its text is in another encoding, give it, as in "
+                "--encoding latin1. Otherwise copy or save the file again."
+            ) from None
+
+    return read_file
+
+
+def _catalogue_labels(path: Path, name: str, kind: str, about: Any) -> dict[str, dict[Any, str]]:
+    """SAS keeps value labels in a catalogue beside the data."""
+    import pyreadstat
+
+    beside = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
+    catalogue = next((file for file in beside if file.is_file()), None)
+    if kind != "sas7bdat" or catalogue is None:
+        return {}
+    try:
+        formats = pyreadstat.read_sas7bcat(str(catalogue), output_format="dict")[1].value_labels
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+        raise InputError(f"Cannot read {catalogue}, the labels of {name} ({error}). Move it away.") from None
+    return {column: formats[used] for column, used in about.variable_to_label.items() if used in formats}
+
+
+def _code(value: Any, numeric: bool) -> str | None:
+    """pyreadstat gives a tagged missing value as its letter."""
+    return f".{value.lower()}" if numeric and isinstance(value, str) else text_of(value)
+
+
+def _column(original: str, about: Any, labels: dict[Any, str], numeric: bool, kind: str) -> Column:
+    named = {
+        code: text
+        for raw, label in labels.items()
+        if (code := _code(raw, numeric)) and (text := text_of(label))
+    }
+    codes = list(TAGS) if numeric and kind not in ("sav", "por") else []
+    ranges = []
+    for span in about.missing_ranges.get(original, ()):
+        if span["lo"] != span["hi"]:  # LOWEST and HIGHEST must be finite to be saved as JSON.
+            ranges.append((max(-sys.float_info.max, span["lo"]), min(sys.float_info.max, span["hi"])))
+        elif code := text_of(span["lo"]):
+            codes.append(code)
+    return Column(
+        tidy(original),
+        label=tidy(about.column_names_to_labels.get(original) or "") or None,
+        value_labels=named,
+        order=tuple(sorted(named, key=natural)),
+        missing_codes=tuple(codes),
+        missing_ranges=tuple(ranges),
+    )
+
+
+def _array(values: Any, numeric: bool) -> pa.Array:
+    if not numeric:
+        return pa.array(values, pa.string(), from_pandas=True)
+    try:
+        if not any(isinstance(value, str) for value in set(values)):
+            return pa.array(values, from_pandas=True)
+    except pa.ArrowException:
+        pass
+    codes = {value: _code(value, numeric) for value in set(values) if value == value}
+    return pa.array(list(map(codes.get, values)), pa.string())

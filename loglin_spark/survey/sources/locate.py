@@ -1,0 +1,198 @@
+"""From whatever the user calls their data to a source, read here or by Spark."""
+
+import glob
+import os
+import re
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
+from urllib.request import url2pathname
+
+import pyarrow as pa
+
+from loglin_spark.engine.base import Engine
+from loglin_spark.engine.session import active_session, is_spark_frame
+from loglin_spark.errors import InputError, suggestion
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey.sources import compression, files, folders, memory
+from loglin_spark.survey.sources.source import Source
+from loglin_spark.survey.values import Mark
+
+LARGE_FILE_BYTES = 2**28
+_PACKED_SHARE = 8
+"""Compressed text and Parquet count as large at an eighth of that size."""
+
+_URI = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")
+_NAME_PART = r"([^\W\d]\w*|`[^`]+`)"
+_TABLE = re.compile(rf"{_NAME_PART}(\.{_NAME_PART}){{0,2}}")
+_FILE_SUFFIXES = {*files.KINDS, *compression.SUFFIXES, ".json", ".jsonl", ".toml", ".rds", ".rdata", ".cvs"}
+
+
+def wants_spark(data: Any) -> bool:
+    """Whether `--engine auto` takes Spark for this data. False for a file that is just missing."""
+    if not isinstance(data, str | os.PathLike):
+        return is_spark_frame(data)
+    text = os.path.expanduser(data)
+    if os.path.exists(text):
+        return os.path.isdir(text) or _is_large(text)
+    if _URI.match(text) or _matches(text):
+        return True
+    if text.startswith("/Volumes/") or ("." not in text and _is_table_name(data)):
+        return active_session() is not None
+    return _is_table_name(data)
+
+
+def _is_large(path: str) -> bool:
+    packed = path.lower().endswith(compression.SUFFIXES) or files.kind_by_name(path) == "parquet"
+    return os.path.getsize(path) * (_PACKED_SHARE if packed else 1) >= LARGE_FILE_BYTES
+
+
+def _matches(pattern: str) -> list[str]:
+    return sorted(path for path in glob.glob(pattern) if os.path.isfile(path)) if "*" in pattern else []
+
+
+def _is_table_name(data: Any) -> bool:
+    if not isinstance(data, str) or not _TABLE.fullmatch(data):
+        return False
+    stem, suffix = os.path.splitext(data)
+    mistyped_suffix = suffix and any(os.path.isfile(stem + known) for known in files.KINDS)
+    return suffix.lower() not in _FILE_SUFFIXES and not mistyped_suffix
+
+
+def open_source(data: Any, options: SurveyOptions, engine: Engine) -> Source:
+    source = _open(data, options, engine)
+    if options.decimal == "auto":
+        return source
+    return replace(source, columns=tuple(replace(c, decimal=Mark(options.decimal)) for c in source.columns))
+
+
+def read_errors(source: Source, engine: Engine) -> AbstractContextManager[None]:
+    """Inside the block, Spark's failure to read the source is an input error."""
+    if engine.name != "spark":
+        return nullcontext()
+    from loglin_spark.engine import spark_io
+
+    return spark_io.read_errors(source.name)
+
+
+def _open(data: Any, options: SurveyOptions, engine: Engine) -> Source:
+    if isinstance(data, str | os.PathLike):
+        return _open_named(data, options, engine)
+    if is_spark_frame(data):
+        from loglin_spark.engine import spark_io
+        from loglin_spark.survey.sources import distributed
+
+        if engine.name == "spark":
+            return distributed.from_frame(data, "The DataFrame", engine)
+        return memory.from_arrow(spark_io.collected(data))
+    if "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame):
+        return memory.from_pandas(data)
+    if isinstance(data, pa.Table):
+        return memory.from_arrow(data)
+    if hasattr(data, "__arrow_c_stream__"):
+        with suppress(pa.ArrowException, TypeError):
+            return memory.from_arrow(pa.table(data))
+    raise InputError(
+        f"Cannot read a {type(data).__name__}. Give a path, a table's name, a pandas or Spark DataFrame, "
+        "or an Arrow table."
+    )
+
+
+def _open_named(data: Any, options: SurveyOptions, engine: Engine) -> Source:
+    name = os.fspath(data)
+    path = os.path.expanduser(name)
+    if engine.name != "spark" and name.startswith("file:"):
+        path = url2pathname(urlparse(name).path)
+    if os.path.isdir(os.path.join(path, "_delta_log")):
+        return _open_delta(path, name, engine)
+    if os.path.isdir(path):
+        root = str(Path(path))
+        return _open_files(
+            *folders.data_files(folders.files_under(Path(root)), name), root, name, options, engine
+        )
+    if os.path.isfile(path):
+        if engine.name == "spark" and _is_large(path):
+            return _open_files([path], (), "", name, options, engine)
+        return files.from_file(Path(path), name, options)
+    if os.path.exists(path):  # A pipe can be read only once.
+        with open(path, "rb") as pipe:
+            return files.from_content(iter(lambda: pipe.read(2**20), b""), "", name, options)
+    if matches := _matches(path):
+        return _open_files(*folders.data_files(matches, name), "", name, options, engine)
+    return _open_elsewhere(data, path, options, engine)
+
+
+def _open_delta(path: str, name: str, engine: Engine) -> Source:
+    if engine.name != "spark":
+        raise InputError(
+            f"{name} is a Delta table, whose folder also holds deleted rows. Use --engine spark."
+        )
+    from loglin_spark.engine import spark_io
+    from loglin_spark.survey.sources import distributed
+
+    return distributed.from_frame(
+        spark_io.load(engine, "delta", [distributed.address(path)], name), name, engine
+    )
+
+
+def _open_files(
+    paths: Sequence[str], notes: Sequence[str], root: str, name: str, options: SurveyOptions, engine: Engine
+) -> Source:
+    """Files of this machine. Spark reads their rows if it can see them and knows their format."""
+    paths = [path for path in paths if os.path.getsize(path)] or paths  # Spark writes empty parts.
+    kinds = {path: files.identify(Path(path), path) for path in paths}
+    dialects = {p: files.dialect_of(Path(p), p, options) for p in paths if kinds[p][0] == "text"}
+    parts = {
+        path: files.from_text(Path(path), path, dialects[path], options)
+        if path in dialects
+        else files.from_file(Path(path), path, options)
+        for path in paths
+    }
+    local = folders.joined(name, parts, root, notes)
+    if engine.name != "spark":
+        return local
+    from loglin_spark.survey.sources import distributed
+
+    if set(kinds.values()) == {("parquet", False)}:
+        with suppress(InputError):  # Out of Spark's sight, or of types that it cannot read or merge.
+            return distributed.parquet_on_spark(local, paths, root, engine)
+    layouts = {(d.encoding, d.delimiter, d.header.rows, d.header.cells) for d in dialects.values()}
+    splittable = all(
+        distributed.splits_into_lines(dialect, path) and kinds[path][1] == path.endswith((".gz", ".bz2"))
+        for path, dialect in dialects.items()
+    )
+    if len(dialects) == len(paths) and len(layouts) == 1 and splittable:
+        return distributed.text_on_spark(local, paths, root, dialects[paths[0]], engine)
+    return local
+
+
+def _open_elsewhere(data: Any, path: str, options: SurveyOptions, engine: Engine) -> Source:
+    name = os.fspath(data)
+    if re.match("https?://", name):
+        raise InputError(
+            f"{name} is a web address, which Spark cannot list or split. Download the file first."
+        )
+    if engine.name == "spark" and name:
+        from loglin_spark.engine import spark_io
+        from loglin_spark.survey.sources import distributed
+
+        if _is_table_name(data):
+            return distributed.from_frame(spark_io.table(engine, name), name, engine)
+        if _URI.match(name):
+            return distributed.from_uri(name, options, engine)
+        with suppress(spark_io.Unreachable):  # It may be on the cluster's own file system.
+            return distributed.from_uri(name, options, engine)
+    elif _URI.match(path):
+        raise InputError(f"Only Spark can reach {name}. Use --engine spark, or copy the data here.")
+    folder, base = os.path.split(path)
+    hint = "Check the path."
+    with suppress(OSError, ValueError):
+        near = suggestion(base, os.listdir(folder or "."))
+        hint = near if near.startswith("Did you mean") else hint
+    if _is_table_name(data):
+        hint += " If it is a Spark table, use --engine spark."
+    raise InputError(f"There is no file or folder {name!r}: it does not exist. {hint}")

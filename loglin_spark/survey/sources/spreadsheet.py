@@ -1,0 +1,108 @@
+"""Excel and OpenDocument workbooks."""
+
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from loglin_spark import limits
+from loglin_spark.errors import InputError, listing, suggestion
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey.sources.compression import check_expansion
+from loglin_spark.survey.sources.delimited import without_empty_rows
+from loglin_spark.survey.sources.header import SAMPLE_ROWS, find_header
+from loglin_spark.survey.sources.source import Source, block_rows, streamed
+from loglin_spark.survey.values import Mark, text_of
+
+
+def from_workbook(path: Path, name: str, options: SurveyOptions) -> Source:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        _check_size(path, name)
+        with path.open("rb") as file:
+            sheet, notes = _chosen_sheet(CalamineWorkbook.from_filelike(file), name, options.sheet)
+            rows = sheet.to_python(skip_empty_area=False)
+    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+        raise InputError(
+            f"Cannot read the workbook {name} ({error}). Save it again, with no password."
+        ) from None
+    left = sheet.start[1] if sheet.start else 0
+    sample = [[_cell(value) for value in row[left:]] for row in rows[:SAMPLE_ROWS]]
+    header = find_header(sample, name, options, Mark.LIKELY_POINT)
+    width = len(header.columns)
+    for number, row in enumerate(rows[header.rows :], header.rows + 1):
+        if any(map(_cell, row[left + width :])):
+            raise InputError(
+                f"Row {number:,} of {name} has a value to the right of the last named column. "
+                "Name that column or clear it. If the header is misread, give --header-row."
+            )
+    # Cells that hold numbers are spelled with a point, whatever the text cells beside them use.
+    comma = [column.decimal is Mark.COMMA for column in header.columns]
+    names = [column.name for column in header.columns]
+
+    def read(wanted: Sequence[str]) -> Iterator[pa.Table]:
+        size = block_rows(width)
+        for start in range(header.rows, len(rows), size):
+            columns = list(zip(*rows[start : start + size], strict=True))[left : left + width]
+            table = pa.table([_column(*pair) for pair in zip(columns, comma, strict=True)], names)
+            yield without_empty_rows(table, wanted, options.empty_rows == "keep")
+
+    source = Source(name, header.columns, streamed(read), (*notes, *header.notes))
+    return replace(source, header_guessed=options.header_row is None)
+
+
+def _cell(value: Any, comma: bool = False) -> str:
+    if isinstance(value, str):
+        return value
+    text = text_of(value) or ""
+    return text.replace(".", ",") if comma and isinstance(value, float) else text
+
+
+def _column(values: Sequence[Any], comma: bool) -> pa.Array:
+    texts = {value: _cell(value, comma) for value in set(values)}
+    return pa.array(list(map(texts.__getitem__, values)), pa.string())
+
+
+def _chosen_sheet(workbook: Any, name: str, wanted: str | None) -> tuple[Any, tuple[str, ...]]:
+    titles = workbook.sheet_names
+    if wanted is not None:
+        if wanted not in titles and wanted not in map(str, range(1, len(titles) + 1)):
+            raise InputError(
+                f"{name} has no sheet {wanted!r}, which --sheet names. {suggestion(wanted, titles)}"
+            )
+        return workbook.get_sheet_by_name(wanted if wanted in titles else titles[int(wanted) - 1]), ()
+    sheets = [workbook.get_sheet_by_name(title) for title in titles]
+    # A cover or a few lines of notes is not a rival to a table.
+    tables = [s for s in sheets if s.height > 1 and s.width > 1] or [s for s in sheets if s.height] or sheets
+    if len(tables) > 1 and tables[0].height:
+        shown = listing([repr(sheet.name) for sheet in tables])
+        raise InputError(f"{name} has tables on several sheets: {shown}. Choose one with --sheet.")
+    others = sum(bool(sheet.height) for sheet in sheets) > 1
+    note = f"Only the sheet {tables[0].name!r} of {name} is read. To read another, give --sheet."
+    return tables[0], (note,) if others else ()
+
+
+def _check_size(path: Path, name: str) -> None:
+    """A sheet is read whole, as a rectangle, so one stray far cell could take all the memory."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        check_expansion(name, path.stat().st_size, sum(m.file_size for m in members), limits.SHEET_BYTES)
+        for member in members:
+            if not re.search(r"worksheets/[^/]+\.xml$", member.filename):
+                continue
+            with archive.open(member) as sheet:
+                corner = re.search(rb'<dimension ref="\w+:([A-Z]{1,3})([0-9]{1,9})"', sheet.read(4096))
+            if corner:
+                width = sum((letter - 64) * 26**power for power, letter in enumerate(corner[1][::-1]))
+                if width * int(corner[2]) > limits.SHEET_CELLS:
+                    raise InputError(
+                        f"A sheet of {name} reaches to cell {(corner[1] + corner[2]).decode()}, past the limit "
+                        f"of {limits.SHEET_CELLS:,} cells. Delete its unused rows and columns, or save it as CSV."
+                    )
