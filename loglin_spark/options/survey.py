@@ -61,7 +61,7 @@ class VariableOptions(Strict):
     otherwise: Text | None = None
     bins: tuple[float, ...] = ()
     bin_labels: Texts = ()
-    pool_below: int | None = Field(None, ge=0)
+    pool_below: int | None = Field(default=None, ge=0)
     pool_into: Text = "other"
     order: Texts = ()
     missing_codes: Texts = ()
@@ -83,46 +83,66 @@ class VariableOptions(Strict):
 
 
 class SurveyOptions(Strict):
-    columns: Names = Field((), description="Use only these columns as variables, separated by commas.")
-    exclude: Names = Field((), description="Leave these columns out, separated by commas.")
-    count: str | None = Field(None, description="A column of cell counts.")
-    weight: str | None = Field(None, description="A column of survey weights.")
-    cluster: str | None = Field(None, description="A column of sampling clusters.")
-    by: Names = Field((), description="Fit a model for each group of these columns, such as country.")
-    missing: Literal["level", "drop", "impute"] = Field(
-        "level", description="Treat a missing answer as a level, drop its row, or impute it."
+    columns: Names = Field(
+        default=(), description="Use only these columns as variables, separated by commas."
     )
-    reference: Literal["modal", "first"] = Field("modal", description="Each variable's reference level.")
+    exclude: Names = Field(default=(), description="Leave these columns out, separated by commas.")
+    count: str | None = Field(default=None, description="A column of cell counts.")
+    weight: str | None = Field(default=None, description="A column of survey weights.")
+    cluster: str | None = Field(default=None, description="A column of sampling clusters.")
+    by: Names = Field(default=(), description="Fit a model for each group of these columns, such as country.")
+    missing: Literal["level", "drop", "impute"] = Field(
+        default="level", description="Treat a missing answer as a level, drop its row, or impute it."
+    )
+    reference: Literal["modal", "first"] = Field(
+        default="modal", description="Each variable's reference level."
+    )
 
-    missing_codes: Codes = Field((), description="Values that mean a missing answer, as a blank does.")
+    missing_codes: Codes = Field(
+        default=(), description="Values that mean a missing answer, as a blank does."
+    )
     no_answer_codes: Codes = Field(
-        (), description="Values that mean don't know or refused, which become the level 'no answer'."
+        default=(), description="Values that mean don't know or refused, which become the level 'no answer'."
     )
     answer_codes: Codes = Field(
-        (), description="Values that are answers though they look missing, such as NA for Namibia."
+        default=(), description="Values that are answers though they look missing, such as NA for Namibia."
     )
-    pool_below: int = Field(0, ge=0, description="Pool levels with fewer respondents than this as 'other'.")
+    pool_below: int = Field(
+        default=0, ge=0, description="Pool levels with fewer respondents than this as 'other'."
+    )
     max_levels: int | None = Field(
-        None,
+        default=None,
         ge=1,
         le=limits.LEVELS,
         description="Accept any column of up to this many levels, even if it looks like an identifier.",
     )
 
-    encoding: str | None = Field(None, description="The file's text encoding, if it is detected wrongly.")
-    delimiter: str | None = Field(None, description="The character between a text file's fields, or 'tab'.")
-    decimal: Literal["auto", "point", "comma"] = Field("auto", description="The decimal mark of numbers.")
-    header_row: int | None = Field(
-        None, ge=0, le=1000, description="The line that names the columns, from 1, or 0 if there is none."
+    encoding: str | None = Field(
+        default=None, description="The file's text encoding, if it is detected wrongly."
     )
-    sheet: Text | None = Field(None, description="The name or number of a workbook's sheet.")
+    delimiter: str | None = Field(
+        default=None, description="The character between a text file's fields, or 'tab'."
+    )
+    decimal: Literal["auto", "point", "comma"] = Field(
+        default="auto", description="The decimal mark of numbers."
+    )
+    header_row: int | None = Field(
+        default=None,
+        ge=0,
+        le=1000,
+        description="The line that names the columns, from 1, or 0 if there is none.",
+    )
+    sheet: Text | None = Field(default=None, description="The name or number of a workbook's sheet.")
     empty_rows: Literal["drop", "keep"] = Field(
-        "drop", description="Drop a text file's or sheet's rows of empty cells, or keep them as respondents."
+        default="drop",
+        description="Drop a text file's or sheet's rows of empty cells, or keep them as respondents.",
     )
 
-    filters: dict[str, Filter] = Field({}, description="For each column, the rows to use.")
-    variables: dict[str, VariableOptions] = Field({}, description="For each column, how to make its levels.")
-    topics: dict[str, Names] = Field({}, description="For each topic, its columns.")
+    filters: dict[str, Filter] = Field(default={}, description="For each column, the rows to use.")
+    variables: dict[str, VariableOptions] = Field(
+        default={}, description="For each column, how to make its levels."
+    )
+    topics: dict[str, Names] = Field(default={}, description="For each topic, its columns.")
 
     @field_validator("count", "weight", "cluster", "encoding", "sheet")
     @classmethod

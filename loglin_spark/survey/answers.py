@@ -1,6 +1,6 @@
 """New data, coded for a model that already exists."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,10 +19,10 @@ from loglin_spark.survey.groups import make_groups
 from loglin_spark.survey.plan import Plan, roles
 from loglin_spark.survey.rules import Rule
 from loglin_spark.survey.sources.locate import open_source, read_errors
-from loglin_spark.survey.sources.source import Source
+from loglin_spark.survey.sources.source import Column, Source
 from loglin_spark.survey.survey import Survey
 from loglin_spark.survey.tally import Seen, tally
-from loglin_spark.survey.values import key, plain_number, tidy
+from loglin_spark.survey.values import key, tidy
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
 
@@ -72,17 +72,19 @@ def answers_with_rows(
     if new.is_recoded(plan):
         with read_errors(new.source, engine):
             plan = new.settled(plan, new.source.tables(plan.needed).map(plan.pack).sum(Seen.in_block))
-    pairs = new.source.tables(list(new.source.by_name)).map(
-        partial(_paired, Coding(plan, domain, new.codes()))
-    )
+    paired = partial(_paired, Coding(plan, domain, new.codes()), new.source.columns)
+    pairs = new.source.tables(list(new.source.by_name)).map(paired)
     if isinstance(pairs, LocalBlocks) and engine.name != "local":
         return engine.distribute(list(pairs))
     return pairs
 
 
-def _paired(coding: Coding, table: pa.Table) -> Iterator[tuple[pa.Table, Cases]]:
+def _paired(coding: Coding, columns: Sequence[Column], table: pa.Table) -> Iterator[tuple[pa.Table, Cases]]:
     if table.num_rows:
-        yield table.replace_schema_metadata(), coding.cases(next(coding.plan.pack(table)))
+        original = {
+            c.name: table[c.name].cast(c.stored_as) if c.stored_as else table[c.name] for c in columns
+        }
+        yield pa.table(original), coding.cases(next(coding.plan.pack(table)))
 
 
 @dataclass(frozen=True)
@@ -108,24 +110,25 @@ class _NewData:
         }
         options = validate(SurveyOptions, book.options.model_dump(exclude_defaults=True) | stated)
         source = open_source(data, options, engine)
-        if absent := [name for name in domain.names if not source.has(name)]:
+        if absent := [name for name in domain.names if not source.find(name)]:
             raise InputError(
-                f"{source.name} has no column {listing([repr(name) for name in absent])}, which the model needs. "
-                f"{suggestion(absent[0], source.by_name)} A column of blanks is summed out."
+                f"{source.name} has no column {listing([repr(name) for name in absent])}, which the "
+                f"model needs. {suggestion(absent[0], source.by_name)} A column of blanks is summed out."
             )
-        columns = tuple(book.columns.get(column.name, Entry()).describe(column) for column in source.columns)
+        entries = {found.name: entry for name, entry in book.columns.items() if (found := source.find(name))}
+        columns = tuple(entries.get(column.name, Entry()).describe(column) for column in source.columns)
         kept: dict[str, Any] = {
             role: None
             for role in ("count", "weight")
-            if role not in stated and not source.has(getattr(options, role) or "")
+            if role not in stated and not source.find(getattr(options, role) or "")
         }
         if "filters" not in stated:
-            kept["filters"] = {name: wanted for name, wanted in options.filters.items() if source.has(name)}
+            kept["filters"] = {name: wanted for name, wanted in options.filters.items() if source.find(name)}
         options = options.model_copy(update=kept)
         return cls(replace(source, columns=columns), domain, book, options, overrides.get("prepared"))
 
     def notes(self) -> Iterator[str]:
-        if skipped := [repr(name) for name in self.book.options.filters if not self.source.has(name)]:
+        if skipped := [repr(name) for name in self.book.options.filters if not self.source.find(name)]:
             yield f"{self.source.name} has no column {listing(skipped)}, so that filter is not applied."
 
     def _entry(self, variable: Variable) -> Entry:
@@ -133,12 +136,13 @@ class _NewData:
 
     def plan(self) -> Plan:
         """A value that names a level is that level, unless the training data gave it another meaning."""
-        own = {tidy(name): options for name, options in self.options.variables.items()}
+        stated = self.options.variables
+        own = {found.name: rule for name, rule in stated.items() if (found := self.source.find(name))}
         variables = []
         for variable in self.domain.variables:
-            column = self.source.by_name[tidy(variable.name)]
+            column = self.source.column(variable.name, "the model")
             options = own.get(column.name, VariableOptions())
-            finished = _keys(variable) - _clashes(variable, self._entry(variable), options)
+            finished = _keys(variable) - set(self._entry(variable).clashes)
             variables.append(Rule(column, options, self.options, finished))
         return replace(roles(self.source, self.options, own), variables=tuple(variables))
 
@@ -152,47 +156,34 @@ class _NewData:
 
     def settled(self, plan: Plan, seen: Seen | None) -> Plan:
         """The plan for prepared data, if that is what these are."""
-        if seen is None or not self._is_prepared(plan, seen):
+        if seen is None or self.prepared is False:
             return plan
-        variables = tuple(
-            Rule(
-                replace(rule.column, value_labels={})
-                if self._has_bare_levels(rule, variable, seen)
-                else rule.column,
-                rule.own,
-                self.options,
-                _keys(variable),
-            )
-            for rule, variable in zip(plan.variables, self.domain.variables, strict=True)
-        )
-        return replace(plan, variables=variables, filters=())
-
-    def _has_bare_levels(self, rule: Rule, variable: Variable, seen: Seen) -> bool:
-        """Whether the labels are the training file's, lent to a column that already holds levels."""
-        lent = rule.column.value_labels is self._entry(variable).value_labels
-        return lent and _texts(rule, seen, labelled=False) <= _keys(variable)
-
-    def _is_prepared(self, plan: Plan, seen: Seen) -> bool:
-        if self.prepared is not None:
-            return self.prepared
-        proved, doubtful = False, []
-        for rule, variable in zip(plan.variables, self.domain.variables, strict=True):
-            found = _texts(rule, seen, labelled=not self._has_bare_levels(rule, variable, seen))
-            if not found <= _keys(variable):
-                return False
-            raw = {key(s) for answers in rule.own.recode.values() for answer in answers for s in answer}
-            made = {key(level) for level in rule.made_levels if key(level) != key(rule.own.otherwise or "")}
-            proved |= bool(found & rule.finished & made - raw)
-            if found - rule.finished:
+        rules, proved, doubtful = [], False, []
+        for raw, variable in zip(plan.variables, self.domain.variables, strict=True):
+            entry, column = self._entry(variable), raw.column
+            if column.value_labels is entry.value_labels:  # Lent by the training file, for raw codes.
+                column = replace(column, value_labels={})
+            rule = Rule(column, raw.own, self.options, _keys(variable))
+            texts = [text for text in seen.texts[column.name] if text and text not in (MISSING_LEVEL, "NA")]
+            found = {key(rule.shown(text)) for text in texts}
+            if not self.prepared and not found <= rule.finished:
+                return plan
+            proved |= not found.isdisjoint(entry.made)
+            if any(key(raw.level(text) or "") != key(rule.shown(text)) for text in texts):
                 doubtful.append(repr(variable.name))
-        if proved or not doubtful:
-            return proved
-        if len(self.source.columns) > len(self.domain):  # The model's own samples have no other column.
-            return False
-        raise InputError(
-            f"The values of {listing(doubtful)} in {self.source.name} could be raw answers, or the levels that "
-            "they were recoded to. Give --prepared if they are the model's levels, and --no-prepared if raw."
-        )
+            rules.append(rule)
+        if self.prepared or proved:
+            recoded = {rule.column.name for rule in rules}
+            filters = tuple((r, wanted) for r, wanted in plan.filters if r.column.name not in recoded)
+            return replace(plan, variables=tuple(rules), filters=filters)
+        # The model's own samples have no other column, so data that have one are raw.
+        if doubtful and len(self.source.columns) == len(self.domain):
+            raise InputError(
+                f"The values of {listing(doubtful)} in {self.source.name} could be raw answers, or the "
+                "levels that they were recoded to. Give --prepared if they are the model's levels, and "
+                "--no-prepared if they are raw."
+            )
+        return plan
 
     def codes(self) -> tuple[Codes, ...]:
         codes = []
@@ -206,15 +197,3 @@ class _NewData:
 
 def _keys(variable: Variable) -> set[str]:
     return {key(level) for level in variable.levels if level != MISSING_LEVEL}
-
-
-def _clashes(variable: Variable, entry: Entry, options: VariableOptions) -> set[str]:
-    """Levels that, as raw values, would mean something else."""
-    numeric = {level for level in _keys(variable) if options.bins and plain_number(level) is not None}
-    return {*entry.clashes, *numeric}
-
-
-def _texts(rule: Rule, seen: Seen, labelled: bool) -> set[str]:
-    """The keys of the column's answers, before any recode."""
-    texts = (t for t in seen.texts[rule.column.name] if t and t not in (MISSING_LEVEL, "NA"))
-    return {key(rule.shown(text) if labelled else text) for text in texts}

@@ -1,6 +1,7 @@
 """What to refuse, and what to tell the user, once the values have been counted."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import pairwise, permutations
 
 from loglin_spark import limits
 from loglin_spark.errors import InputError, listing, suggestion
@@ -15,6 +16,7 @@ from loglin_spark.survey.tally import Seen, Tally
 from loglin_spark.survey.values import key, natural, plain_number
 from loglin_spark.table.domain import MISSING_LEVEL
 
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum"}
 _LOOK_MISSING = {"n/a", "#n/a", "nan", "null", ".", "<na>", "\\n", "#null!"}
 
 
@@ -26,6 +28,10 @@ def check_header(source: Source, plan: Plan, seen: Seen) -> None:
     """A header that is also a row of answers is either no header, or repeated."""
     names = [rule.column.name for rule in plan.variables]
     echoed = [name for name in names if name in seen.texts[name]]
+    # Questions called a, b, c or 1, 2, 3 may well have such answers, and then in one another's columns too.
+    counting = all(len(name) == 1 for name in names) and all(ord(b) - ord(a) == 1 for a, b in pairwise(names))
+    if counting and any(other in seen.texts[name] for name, other in permutations(names, 2)):
+        return
     if source.header_guessed and len(echoed) > max(1, len(names) / 2):
         raise InputError(
             f"In {source.name}, the column names {_quoted(echoed)} are also answers. If the file has no "
@@ -95,7 +101,8 @@ def check_rows_left(plan: Plan, tally: Tally | None, missing: str) -> Tally:
         worst = sorted(tally.levels, key=lambda found: -found.of.get(None, (0, 0))[0])[:3]
         raise InputError(
             f"Every row of {plan.source} has a missing answer, so --missing drop leaves none. Use --missing "
-            f"level or impute, or leave out the columns most often missing: {_quoted(f.column for f in worst)}."
+            "level or impute, or leave out the columns most often missing: "
+            f"{_quoted(f.column for f in worst)}."
         )
     used = tally.used_levels(missing) or ()
     if not any(respondents for found in used for _, respondents in found.of.values()):
@@ -107,17 +114,23 @@ def check_questions(plan: Plan, gathered: Sequence[Levels], max_levels: int | No
     """Refuse all the columns that are not questions at once, so that one rerun is enough."""
     suspects: dict[str, tuple[str, Collection[str]]] = {}
     for rule, levels in zip(plan.variables, gathered, strict=True):
-        name, found = rule.column.name, levels.respondents
-        kind = screening.suspicion(
-            name, found, levels.answered_rows, "count" in plan.design, len(gathered) - 1
-        )
-        named = {*rule.column.value_labels.values(), *rule.own.order, *rule.made_levels}
-        if len(found) > (max_levels or limits.LEVELS):
-            suspects[name] = kind or screening.CROWDED, found
-        elif kind and max_levels is None and not named.issuperset(found):
-            suspects[name] = kind, found
+        found, counted, others = levels.respondents, "count" in plan.design, len(gathered) - 1
+        if kind := screening.verdict(rule, found, levels.answered_rows, counted, others, max_levels):
+            suspects[rule.column.name] = kind, found
     if suspects:
         raise screening.refusal(suspects)
+
+
+def check_no_totals(plan: Plan, gathered: Sequence[Levels]) -> None:
+    """A table saved with its margins would count every respondent more than once."""
+    for rule, levels in zip(plan.variables, gathered, strict=True) if "count" in plan.design else ():
+        everyone = sum(levels.respondents.values()) + (levels.missing or 0)
+        for level, respondents in levels.respondents.items():
+            if key(level) in _TOTALS and 2 * respondents == everyone:
+                raise InputError(
+                    f"The rows of {plan.source} where {rule.column.name!r} is {level!r} add up the others. "
+                    "Delete them, or drop them with a filter in a study file."
+                )
 
 
 def row_notes(plan: Plan, tally: Tally) -> Iterator[str]:
@@ -150,8 +163,8 @@ def value_notes(plan: Plan, options: SurveyOptions, seen: Seen, gathered: Sequen
         if role and role not in plan.design and not options.columns:
             yield f"{name!r} is read as a question. If it holds {role}s, give --{role} {name}."
         elif len(found) > 20 and all(plain_number(level) is not None for level in found):
-            yield f"Each of the {len(found)} numbers in {name!r} is a level. A study file can put them in bins."
-        if "count" in plan.design and (totals := [x for x in found if key(x) in ("total", "sum", "all")]):
+            yield f"Each of the {len(found)} numbers in {name!r} is a level. A study file can bin them."
+        if totals := [level for level in found if key(level) in _TOTALS]:
             yield f"{name!r} has the level {totals[0]!r}. If those rows are totals, drop them with a filter."
         labels = [rule.shown(t) for t in seen.texts[name] if t in rule.column.value_labels and t is not None]
         if shared := sorted({label for label in labels if labels.count(label) > 1 and label in found}):

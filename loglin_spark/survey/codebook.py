@@ -11,22 +11,26 @@ from loglin_spark.options.base import Strict
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey.levels import Levels
 from loglin_spark.survey.plan import Plan
-from loglin_spark.survey.rules import CODE_OPTIONS
+from loglin_spark.survey.rules import CODE_OPTIONS, NO_ANSWER
 from loglin_spark.survey.sources.labelled import TAGS
 from loglin_spark.survey.sources.source import Column
 from loglin_spark.survey.tally import Seen
-from loglin_spark.survey.values import key
+from loglin_spark.survey.values import key, plain_number
 
 _REMEMBERED = {"count", "weight", "filters", "variables", "empty_rows", *CODE_OPTIONS}
 
 
 class Entry(Strict):
-    """`clashes` holds the keys of levels that were also raw values, with another meaning."""
+    """One column. `made` and `clashes` tell raw data from prepared data.
+
+    They hold the keys of levels that were never raw values, and of those that were but meant something else.
+    """
 
     value_labels: dict[str, str] = {}
     missing_codes: tuple[str, ...] = ()
     missing_ranges: tuple[tuple[float, float], ...] = ()
     pooled_into: str | None = None
+    made: tuple[str, ...] = ()
     clashes: tuple[str, ...] = ()
 
     def describe(self, column: Column) -> Column:
@@ -55,13 +59,19 @@ def write_codebook(
     for name, rule in plan.rules.items():
         column, found = rule.column, levels.get(name)
         keys = {key(level) for level in found.respondents} if found else set()
-        raw = [text for text in {*seen.texts[name], *column.value_labels} if text and key(text) in keys]
+        listed = {s for answers in rule.own.recode.values() for answer in answers for s in answer}
+        texts = {*seen.texts[name], *column.value_labels, *column.value_labels.values(), *listed}
+        raw = [text for text in ([] if rule.own.bins else texts) if text and key(text) in keys]
+        clashes = {key(text) for text in raw if key(rule.level(text) or "") != key(text)}
+        if rule.own.bins:
+            clashes = {level for level in keys if plain_number(level) is not None}
         entry = Entry(
             value_labels=column.value_labels,
             missing_codes=tuple(code for code in column.missing_codes if code not in (*TAGS, "NA")),
             missing_ranges=column.missing_ranges,
             pooled_into=found.pooled_into if found else None,
-            clashes=tuple(sorted({key(text) for text in raw if key(rule.level(text) or "") != key(text)})),
+            made=tuple(sorted(keys - {key(text) for text in raw} - clashes - {NO_ANSWER})),
+            clashes=tuple(sorted(clashes)),
         )
         if written := entry.model_dump(mode="json", exclude_defaults=True):
             columns[name] = written

@@ -35,9 +35,9 @@ class Codes:
         code = self.known.get(level, self.known.get(key(level), self.other))
         if code is None:
             raise InputError(
-                f"Column {self.variable.name!r} of {source} has the level {level!r}, which the model has never "
-                f"seen. {suggestion(level, self.variable.levels)} Recode it, blank it to have it summed out, "
-                "or remove those rows."
+                f"Column {self.variable.name!r} of {source} has the level {level!r}, which the model has "
+                f"never seen. {suggestion(level, self.variable.levels)} Recode it, blank it to have it "
+                "summed out, or remove those rows."
             )
         return code
 

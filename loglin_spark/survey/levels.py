@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from loglin_spark.errors import InputError, listing
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey.rules import NO_ANSWER, Rule
+from loglin_spark.survey.sources.source import Source
 from loglin_spark.survey.tally import Frequencies
-from loglin_spark.survey.values import key, natural, plain_number, text_of, tidy
+from loglin_spark.survey.values import key, natural, plain_number, text_of
 from loglin_spark.table.domain import MISSING_LEVEL, Variable
 
 
@@ -95,10 +96,10 @@ def _ordered(levels: Iterable[str], first: Iterable[str], pool: str | None) -> t
     return tuple(sorted(levels, key=lambda x: (rank.get(key(x), len(rank)), last.get(x, 0), natural(x))))
 
 
-def topic_of_each(options: SurveyOptions) -> dict[str, str]:
+def topic_of_each(source: Source, options: SurveyOptions) -> dict[str, str]:
     topics: dict[str, str] = {}
     for topic, names in options.topics.items():
-        for name in map(tidy, names):
+        for name in (source.column(name, f"the topic {topic!r}").name for name in names):
             if topics.setdefault(name, topic) != topic:
                 raise InputError(f"{name!r} is in the topics {topics[name]!r} and {topic!r}. Remove one.")
     return topics

@@ -14,7 +14,7 @@ from loglin_spark.survey import design
 from loglin_spark.survey.rules import Rule
 from loglin_spark.survey.screening import too_many_values
 from loglin_spark.survey.sources.source import EMPTY_ROWS, Column, Source
-from loglin_spark.survey.values import Distinct, dictionary, key, tidy
+from loglin_spark.survey.values import Distinct, dictionary, key
 from loglin_spark.table.domain import MISSING_LEVEL
 
 GroupKey = tuple[str, ...]
@@ -133,12 +133,9 @@ def check_groups(groups: int) -> None:
         )
 
 
-def make_plan(source: Source, options: SurveyOptions) -> Plan:
+def make_plan(source: Source, options: SurveyOptions, most_variables: int = limits.VARIABLES) -> Plan:
     """Check every name in the options against the source, before any row is read."""
     own = {source.column(name, "[variables]").name: rule for name, rule in options.variables.items()}
-    for topic, names in options.topics.items():
-        for name in names:
-            source.column(name, f"the topic {topic!r}")
     plan = roles(source, options, own)
     taken = {rule.column.name for rule in plan.by} | {column.name for column in plan.design.values()}
     taken |= {source.column(name, "--exclude").name for name in options.exclude}
@@ -147,7 +144,7 @@ def make_plan(source: Source, options: SurveyOptions) -> Plan:
     variables = {column.name: column for column in chosen if column.name not in taken}
     if not variables:
         raise InputError(f"No column of {source.name} is left as a variable. Check --columns and --exclude.")
-    if len(variables) > limits.VARIABLES:
+    if len(variables) > most_variables:
         raise InputError(
             f"{source.name} has {len(variables):,} variables, and the limit is {limits.VARIABLES:,}. "
             "Choose some with --columns."
@@ -168,7 +165,7 @@ def roles(source: Source, options: SurveyOptions, own: Mapping[str, VariableOpti
             column = source.column(name, f"--{role}")
             codes = tuple(code for code in column.missing_codes if key(code) not in answers)
             sample[role] = replace(column, missing_codes=codes)
-    if options.count and options.weight and tidy(options.count) == tidy(options.weight):
+    if {"count", "weight"} <= set(sample) and sample["count"].name == sample["weight"].name:
         raise InputError(f"--count and --weight both name {options.count!r}. Give it to one of them.")
     # The questions' missing codes are not applied to groups: wave 9 is not a refusal.
     for_groups = SurveyOptions(answer_codes=options.answer_codes)

@@ -28,7 +28,7 @@ __all__ = ["answers_with_rows", "read_answers", "read_survey", "wants_spark"]
 def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
     """`data` is a path, pattern, URI or table name, a pandas or Spark DataFrame, or an Arrow table."""
     source = open_source(data, options, engine)
-    plan, topics, missing = make_plan(source, options), topic_of_each(options), options.missing
+    plan, topics, missing = make_plan(source, options), topic_of_each(source, options), options.missing
     with packed_blocks(source, plan, engine) as packed:
         counted = packed.sum(partial(tally, plan, missing))
         if counted is not None and counted.counts(missing).read > counted.empty_rows:
@@ -37,6 +37,7 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
         counted = checks.check_rows_left(plan, counted, missing)
         frequencies = counted.used_levels(missing) or ()
         gathered = [gather(rule, found) for rule, found in zip(plan.variables, frequencies, strict=True)]
+        checks.check_no_totals(plan, gathered)
         checks.check_questions(plan, gathered, options.max_levels)
 
         variables = [
@@ -49,10 +50,11 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
                 f"Every answer in {source.name} is missing. Check --columns and --missing-codes."
             )
         groups, group_notes = make_groups(plan, counted, domain, missing)
+        pairs = zip(variables, gathered, strict=True)
         coding = Coding(
             plan,
             domain,
-            tuple(v and _codes(v, levels, domain.gap) for v, levels in zip(variables, gathered, strict=True)),
+            tuple(_codes(variable, levels, domain.gap) if variable else None for variable, levels in pairs),
             {group: number for number, group in enumerate(groups)},
             {group: found.unasked for group, found in counted.groups.items()} if missing == "drop" else None,
         )

@@ -5,9 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 
 from loglin_spark import limits
 from loglin_spark.errors import InputError, listing
+from loglin_spark.survey.rules import Rule
 from loglin_spark.survey.values import plain_number
 
-IDENTIFIER = "an identifier"
+IDENTIFIER = "identifier"
 CONTINUOUS = "continuous"
 CROWDED = "too detailed"
 
@@ -24,7 +25,18 @@ def _numbers(levels: Collection[str]) -> list[float] | None:
     return found if found and len(found) >= 0.9 * len(levels) else None
 
 
-def suspicion(name: str, levels: Collection[str], rows: int, counted: bool, others: int) -> str | None:
+def verdict(
+    rule: Rule, levels: Collection[str], rows: int, counted: bool, others: int, max_levels: int | None
+) -> str | None:
+    """Why the column cannot be a variable, if it cannot. Levels that someone has named are trusted."""
+    kind = _suspicion(rule.column.name, levels, rows, counted, others)
+    if len(levels) > (max_levels or limits.LEVELS):
+        return kind or CROWDED
+    named = {*rule.column.value_labels.values(), *rule.own.order, *rule.made_levels}
+    return None if max_levels or named.issuperset(levels) else kind
+
+
+def _suspicion(name: str, levels: Collection[str], rows: int, counted: bool, others: int) -> str | None:
     """Why a column with these levels in `rows` answered rows is no question, if it is not.
 
     A row of a `counted` table is a cell, so there each level may well occur once.
@@ -44,13 +56,11 @@ def suspicion(name: str, levels: Collection[str], rows: int, counted: bool, othe
     numbered = numbers is not None and min(numbers) in (0, 1) and max(numbers) <= 1.1 * size
     if numbers is not None and size > 50 and not numbered:
         return CONTINUOUS
-    if size > 50 and 2 * size > rows and not counted:
-        return IDENTIFIER
-    return CROWDED if size > limits.LEVELS else None
+    return IDENTIFIER if size > 50 and 2 * size > rows and not counted else None
 
 
 def likely_role(name: str, levels: Collection[str]) -> str | None:
-    """ "count" or "weight", if the column's name and values suggest it."""
+    """The option, "count" or "weight", if the column's name and values suggest it."""
     numbers = _numbers(levels)
     if numbers is None or min(numbers) < 0:
         return None
@@ -67,9 +77,9 @@ def _flag(names: Sequence[str]) -> str:
 
 def refusal(suspects: Mapping[str, tuple[str, Collection[str]]]) -> InputError:
     """For each column, what it looks like and its levels."""
+    verbs = {IDENTIFIER: "looks like an", CONTINUOUS: "looks", CROWDED: "is"}
     causes = [
-        f"{name!r} {'is' if kind == CROWDED else 'looks like' if kind == IDENTIFIER else 'looks'} {kind} "
-        f"({len(levels):,} different values)"
+        f"{name!r} {verbs[kind]} {kind} ({len(levels):,} different values)"
         for name, (kind, levels) in suspects.items()
     ]
     fixes = [f"Leave {'it' if len(causes) == 1 else 'them'} out with --exclude {_flag(list(suspects))}"]
@@ -87,7 +97,8 @@ def refusal(suspects: Mapping[str, tuple[str, Collection[str]]]) -> InputError:
 
 def too_many_values(names: Sequence[str]) -> InputError:
     return InputError(
-        f"Column {listing([repr(name) for name in names])} has more than {limits.DISTINCT_VALUES:,} different "
-        f"values, so it is an identifier or continuous, and the limit is {limits.LEVELS:,} levels. Leave it out "
-        f"with --exclude {_flag(names)}, name it with --weight or --cluster, or give it bins in a study file."
+        f"Column {listing([repr(name) for name in names])} has more than {limits.DISTINCT_VALUES:,} "
+        f"different values, so it is an identifier or continuous, and the limit is {limits.LEVELS:,} levels. "
+        f"Leave it out with --exclude {_flag(names)}, name it with --weight or --cluster, or give it bins "
+        "in a study file."
     )

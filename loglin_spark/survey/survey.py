@@ -10,7 +10,7 @@ from loglin_spark.table.domain import Domain
 
 @dataclass(frozen=True)
 class RowCounts:
-    """What became of the input's rows: read = filtered + dropped + used. `imputed` rows are among the used."""
+    """What became of the input's rows: read = filtered + dropped + used. Imputed rows are used."""
 
     read: int
     filtered: int = 0

@@ -115,7 +115,7 @@ class Distinct:
             return self
         index = self.index[chosen]
         used = np.bincount(index, minlength=len(self.texts)) > 0
-        renumbered = (np.cumsum(used) - used).astype(index.dtype)
+        renumbered: np.ndarray = (np.cumsum(used) - used).astype(index.dtype)
         return Distinct([self.texts[position] for position in np.flatnonzero(used)], renumbered.take(index))
 
     def renamed(self, function: Callable[[str | None], str | None]) -> "Distinct":

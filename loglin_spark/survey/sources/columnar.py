@@ -6,10 +6,13 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from loglin_spark import limits
 from loglin_spark.errors import InputError
 from loglin_spark.survey.sources.memory import declared_order, keeps_order
 from loglin_spark.survey.sources.source import Column, Source, block_rows, in_blocks, streamed
 from loglin_spark.survey.values import tidy
+
+_BYTES_A_CASE = 36
 
 
 @contextmanager
@@ -18,6 +21,15 @@ def _damage(name: str) -> Iterator[None]:
         yield
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is damaged or cut short ({error}). Copy or save it again.") from None
+
+
+def _check_size(name: str, rows: int, columns: int) -> None:
+    """Parquet can hold billions of equal rows in a small file."""
+    if rows * (columns + _BYTES_A_CASE) > limits.UNPACKED_BYTES:
+        raise InputError(
+            f"{name} has {rows:,} rows, past the limit of {limits.UNPACKED_BYTES >> 30} GB of answers for one "
+            "process. Give it as a file: URI with --engine spark, or count equal rows and give --count."
+        )
 
 
 def is_row_index(name: str) -> bool:
@@ -34,6 +46,7 @@ def from_columnar(path: Path, name: str, kind: str) -> Source:
                 # Text then comes as codes, and is never spelled out row by row.
                 texts = [f.name for f in schema if f.type in (pa.string(), pa.large_string())]
                 with pq.ParquetFile(path, read_dictionary=texts) as file:
+                    _check_size(name, file.metadata.num_rows, len(wanted))
                     for group in range(file.num_row_groups):
                         yield from file.iter_batches(block_rows(len(wanted)), [group], wanted)
             else:
@@ -53,6 +66,7 @@ def from_columnar(path: Path, name: str, kind: str) -> Source:
             if first is not None and field.name in factors
             else (),
             row_names=is_row_index(field.name),
+            stored_as=field.type,
         )
         for field in schema
     )

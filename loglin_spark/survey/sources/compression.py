@@ -29,13 +29,12 @@ def chunks(file: IO[bytes], name: str, size: int = CHUNK_BYTES) -> Iterator[byte
     """The file's content, unpacked if its first bytes say that it is packed."""
     unpacked = 0
     try:
-        packed = file.seek(0, 2)
         with ExitStack() as stack:
             stream = _opened(file, name, stack)
             while chunk := stream.read(size):
                 unpacked += len(chunk)
                 if stream is not file:
-                    check_expansion(name, packed, unpacked, limits.UNPACKED_BYTES)
+                    check_expansion(name, file.tell(), unpacked, limits.UNPACKED_BYTES)
                 yield chunk
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError) as error:
         raise InputError(f"{name} is damaged or cut short ({error}). Copy or save it again.") from None

@@ -121,7 +121,7 @@ class _Parser:
                     rows.append(row)
                 elif len(row) > width and not "".join(row[width:]).strip():
                     rows.append(row[:width])
-                elif "".join(row).strip():
+                elif "".join(row).strip().strip("\x1a"):
                     raise self._ragged(lines[start], len(row))
                 elif width == 1:  # The only way for one column to have a blank.
                     rows.append([""])

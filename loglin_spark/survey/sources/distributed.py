@@ -59,17 +59,26 @@ def parquet_on_spark(local: Source, paths: Sequence[str], root: str, engine: Eng
     files = [spark_io.literal_path(address(path)) for path in paths]
     frame = spark_io.load(engine, "parquet", files, local.name, address(root) if root else None)
     source = from_frame(frame, local.name, engine)
-    return replace(local, tables=source.tables) if set(source.by_name) == set(local.by_name) else local
+    if set(source.by_name) != set(local.by_name):
+        return local
+    columns = tuple(replace(column, stored_as=None) for column in local.columns)
+    return replace(local, columns=columns, tables=source.tables)
+
+
+def can_read_lines(dialects: dict[str, Dialect], engine: Engine) -> bool:
+    """Whether Spark sees these files of this machine, and can read them all in one way, line by line."""
+    layouts = {(d.encoding, d.delimiter, d.header.rows, d.header.cells) for d in dialects.values()}
+    if len(layouts) > 1 or not all(_splits_into_lines(dialect, path) for path, dialect in dialects.items()):
+        return False
+    return spark_io.exists(engine, spark_io.literal_path(address(next(iter(dialects)))))
 
 
 def text_on_spark(local: Source, paths: Sequence[str], root: str, dialect: Dialect, engine: Engine) -> Source:
     files = [spark_io.literal_path(address(path)) for path in paths]
-    if not spark_io.exists(engine, files[0]):
-        return local
     return replace(local, tables=partial(_text_tables, engine, files, address(root) if root else "", dialect))
 
 
-def splits_into_lines(dialect: Dialect, path: str) -> bool:
+def _splits_into_lines(dialect: Dialect, path: str) -> bool:
     return not (
         dialect.multiline or encoding.is_wide(dialect.encoding) or path.endswith(_NOT_UNPACKED_BY_SPARK)
     )
@@ -78,7 +87,7 @@ def splits_into_lines(dialect: Dialect, path: str) -> bool:
 def _text_tables(
     engine: Engine, files: Sequence[str], root: str, dialect: Dialect, names: Sequence[str]
 ) -> Blocks[pa.Table]:
-    if all(splits_into_lines(dialect, file) for file in files):
+    if all(_splits_into_lines(dialect, file) for file in files):
         return spark_io.line_blocks(engine, files, partial(_parse_piece, root, dialect, names, False))
     return spark_io.whole_file_blocks(engine, files, partial(_parse_piece, root, dialect, names, True))
 

@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 
 import pyarrow as pa
 
+from loglin_spark import limits
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
@@ -27,7 +28,12 @@ KINDS = {
     **dict.fromkeys([".parquet", ".pq", ".parq"], "parquet"),
     **dict.fromkeys([".feather", ".arrow"], "arrow"),
     **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], "workbook"),
-    ".sav": "sav", ".zsav": "sav", ".por": "por", ".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport",
+    ".sav": "sav",
+    ".zsav": "sav",
+    ".por": "por",
+    ".dta": "dta",
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xport",
 }
 _SIGNATURES = {
     b"PAR1\x15": "parquet",
@@ -38,7 +44,8 @@ _SIGNATURES = {
     b"HEADER RECORD*******LIB": "xport",
     b"\xd0\xcf\x11\xe0": "workbook",
 }
-_ENCODING_CHUNKS = 64
+_ENCODING_CHUNKS = limits.EXPANSION_FROM_BYTES // SAMPLE_BYTES + 1
+"""Enough to refuse a file that unpacks without end before any of it is parsed."""
 
 
 def kind_by_name(name: str) -> str | None:

@@ -86,7 +86,7 @@ def joined(name: str, parts: dict[str, Source], root: str, notes: Sequence[str])
     """The files' rows in turn, with columns matched by name."""
     versions: dict[str, list[Column]] = {}
     for path, part in parts.items():
-        folders = [Column(column) for column in partition_values(path, root) if not part.has(column)]
+        folders = [Column(column) for column in partition_values(path, root) if column not in part.by_name]
         for column in [*part.columns, *folders]:
             versions.setdefault(column.name, []).append(column)
     notes = [*notes, *[note for part in parts.values() for note in part.notes][:5]]
@@ -115,11 +115,14 @@ def joined(name: str, parts: dict[str, Source], root: str, notes: Sequence[str])
 
 def _merged(versions: Sequence[Column]) -> Column:
     marks = {column.decimal for column in versions}
-    marks = marks & {Mark.POINT, Mark.COMMA} or marks
+    marks = marks - {Mark.UNKNOWN} or marks
+    if Mark.POINT in marks:
+        marks.discard(Mark.LIKELY_POINT)
     return replace(
         versions[0],
         value_labels={code: label for column in versions for code, label in column.value_labels.items()},
         order=tuple(dict.fromkeys(code for column in versions for code in column.order)),
+        stored_as=versions[0].stored_as if len({column.stored_as for column in versions}) == 1 else None,
         decimal=marks.pop() if len(marks) == 1 else Mark.UNKNOWN,
     )
 

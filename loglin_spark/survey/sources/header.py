@@ -57,7 +57,8 @@ def find_header(sample: Sequence[Row], name: str, options: SurveyOptions, usual:
     if titles := [row for row in rows[: max(above - 1, 0)] if any(row)]:
         notes.append(
             f"Row {above} of {name} is read as the header, and the text above it, from "
-            f"{next(cell for cell in titles[0] if cell)[:40]!r}, is skipped. To change that, give --header-row."
+            f"{next(cell for cell in titles[0] if cell)[:40]!r}, is skipped. "
+            "To change that, give --header-row."
         )
     columns = []
     for position, title in enumerate(names):

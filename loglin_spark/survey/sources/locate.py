@@ -26,6 +26,8 @@ LARGE_FILE_BYTES = 2**28
 _PACKED_SHARE = 8
 """Compressed text and Parquet count as large at an eighth of that size."""
 
+_FILES_SNIFFED = 8
+
 _URI = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")
 _NAME_PART = r"([^\W\d]\w*|`[^`]+`)"
 _TABLE = re.compile(rf"{_NAME_PART}(\.{_NAME_PART}){{0,2}}")
@@ -110,7 +112,7 @@ def _open_named(data: Any, options: SurveyOptions, engine: Engine) -> Source:
     if os.path.isdir(os.path.join(path, "_delta_log")):
         return _open_delta(path, name, engine)
     if os.path.isdir(path):
-        root = str(Path(path))
+        root = os.path.abspath(path)
         return _open_files(
             *folders.data_files(folders.files_under(Path(root)), name), root, name, options, engine
         )
@@ -145,29 +147,26 @@ def _open_files(
     """Files of this machine. Spark reads their rows if it can see them and knows their format."""
     paths = [path for path in paths if os.path.getsize(path)] or paths  # Spark writes empty parts.
     kinds = {path: files.identify(Path(path), path) for path in paths}
-    dialects = {p: files.dialect_of(Path(p), p, options) for p in paths if kinds[p][0] == "text"}
-    parts = {
-        path: files.from_text(Path(path), path, dialects[path], options)
-        if path in dialects
-        else files.from_file(Path(path), path, options)
-        for path in paths
-    }
-    local = folders.joined(name, parts, root, notes)
+
+    def here(chosen: Sequence[str]) -> Source:
+        return folders.joined(name, {p: files.from_file(Path(p), p, options) for p in chosen}, root, notes)
+
     if engine.name != "spark":
-        return local
+        return here(paths)
     from loglin_spark.survey.sources import distributed
 
     if set(kinds.values()) == {("parquet", False)}:
         with suppress(InputError):  # Out of Spark's sight, or of types that it cannot read or merge.
-            return distributed.parquet_on_spark(local, paths, root, engine)
-    layouts = {(d.encoding, d.delimiter, d.header.rows, d.header.cells) for d in dialects.values()}
-    splittable = all(
-        distributed.splits_into_lines(dialect, path) and kinds[path][1] == path.endswith((".gz", ".bz2"))
-        for path, dialect in dialects.items()
-    )
-    if len(dialects) == len(paths) and len(layouts) == 1 and splittable:
-        return distributed.text_on_spark(local, paths, root, dialects[paths[0]], engine)
-    return local
+            return distributed.parquet_on_spark(here(paths), paths, root, engine)
+    # Spark goes by a file's name to unpack it.
+    if all(kind == ("text", path.endswith((".gz", ".bz2"))) for path, kind in kinds.items()):
+        sample = paths[:: -(-len(paths) // _FILES_SNIFFED)]  # Tasks check the header of every other file.
+        dialects = {path: files.dialect_of(Path(path), path, options) for path in sample}
+        if distributed.can_read_lines(dialects, engine):
+            parts = {path: files.from_text(Path(path), path, d, options) for path, d in dialects.items()}
+            described = folders.joined(name, parts, root, notes)
+            return distributed.text_on_spark(described, paths, root, dialects[paths[0]], engine)
+    return here(paths)
 
 
 def _open_elsewhere(data: Any, path: str, options: SurveyOptions, engine: Engine) -> Source:

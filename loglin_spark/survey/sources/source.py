@@ -29,6 +29,8 @@ class Column:
     missing_ranges: tuple[tuple[float, float], ...] = ()
     decimal: Mark = Mark.LIKELY_POINT
     row_names: bool = False
+    stored_as: pa.DataType | None = None
+    """The type in the file, where blocks may hold the column in a more compact one."""
 
     def declares_missing(self, code: str) -> bool:
         if code in self.missing_codes:
@@ -62,16 +64,22 @@ class Source:
     def by_name(self) -> dict[str, Column]:
         return {column.name: column for column in self.columns}
 
-    def has(self, name: str) -> bool:
-        return tidy(name) in self.by_name
+    def find(self, name: str) -> Column | None:
+        """Letter case counts only between names that differ in nothing else: SPSS often writes capitals."""
+        name = tidy(name)
+        if name in self.by_name:
+            return self.by_name[name]
+        alike = [column for column in self.columns if column.name.lower() == name.lower()]
+        return alike[0] if len(alike) == 1 else None
 
     def column(self, name: str, wanted_by: str) -> Column:
-        if not self.has(name):
-            raise InputError(
-                f"{self.name} has no column {name!r}, which {wanted_by} names. "
-                f"{suggestion(name, self.by_name)}"
-            )
-        return self.by_name[tidy(name)]
+        if column := self.find(name):
+            return column
+        unset = f" To do without, give {wanted_by} ''." if wanted_by in ("--cluster", "--weight") else ""
+        raise InputError(
+            f"{self.name} has no column {name!r}, which {wanted_by} names. "
+            f"{suggestion(name, self.by_name)}{unset}"
+        )
 
 
 def check_width(name: str, columns: int) -> None:

@@ -103,6 +103,6 @@ def _check_size(path: Path, name: str) -> None:
                 width = sum((letter - 64) * 26**power for power, letter in enumerate(corner[1][::-1]))
                 if width * int(corner[2]) > limits.SHEET_CELLS:
                     raise InputError(
-                        f"A sheet of {name} reaches to cell {(corner[1] + corner[2]).decode()}, past the limit "
-                        f"of {limits.SHEET_CELLS:,} cells. Delete its unused rows and columns, or save it as CSV."
+                        f"A sheet of {name} reaches to cell {(corner[1] + corner[2]).decode()}, past the "
+                        f"limit of {limits.SHEET_CELLS:,} cells. Delete its unused rows and columns."
                     )
