@@ -25,3 +25,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if close:
         return f"Did you mean {by_folded[close[0]]!r}?"
     return f"The choices are {listing([repr(name) for name in by_folded.values()])}."
+
+
+def one_line(error: BaseException) -> str:
+    """An unexpected error, without the stack traces that Spark packs into its messages."""
+    lines = [
+        line.strip()
+        for line in str(error).splitlines()
+        if line.strip() and not line.startswith(("\tat ", "\t..."))
+    ]
+    causes = [line for line in lines if "Error" in line or "Exception" in line]
+    return f"{type(error).__name__}: {(causes[-1:] or lines[:1] or [''])[0][:500]}".rstrip(": ")

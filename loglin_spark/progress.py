@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,11 +14,13 @@ class _Printer(logging.Handler):
     def __init__(self, silent_seconds: float) -> None:
         super().__init__(logging.INFO)
         self.start = time.time()
+        self.thread = threading.get_ident()
         self.silent_seconds = silent_seconds
 
     def emit(self, record: logging.LogRecord) -> None:
         elapsed = record.created - self.start
-        if elapsed >= self.silent_seconds:
+        # Parallel tasks would talk over each other.
+        if elapsed >= self.silent_seconds and record.thread == self.thread:
             print(f"[{elapsed:6.1f} s] {record.getMessage()}", file=sys.stderr, flush=True)
 
 

@@ -17,6 +17,8 @@ from typing import Any
 import pyarrow as pa
 from pyspark import StorageLevel, cloudpickle
 from pyspark.sql import functions as sql
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.types import StructField, StructType
 
 from loglin_spark.engine.base import Block, Blocks, Engine, Other, Result, add, total
 from loglin_spark.engine.local import LocalEngine, one_core
@@ -77,7 +79,9 @@ def in_worker(step: Callable[[Batches], Batches], batches: Batches) -> Batches:
         with one_core():
             yield from step(batches)
     except InputError as error:
-        raise RuntimeError(f"loglin-input<{base64.b64encode(str(error).encode()).decode()}> {error}") from None
+        raise RuntimeError(
+            f"loglin-input<{base64.b64encode(str(error).encode()).decode()}> {error}"
+        ) from None
 
 
 @contextmanager
@@ -119,7 +123,9 @@ def _in_order(results: Keyed) -> list[Any]:
 def _spread(frame: Any, partitions: int) -> Any:
     """Send key k to partition k mod `partitions`. Plain hashing would leave cores idle."""
     labels = sql.array(*(sql.lit(label) for label in _labels(partitions)))
-    return frame.repartition(partitions, sql.element_at(labels, (sql.col("key") % partitions + 1).cast("int")))
+    return frame.repartition(
+        partitions, sql.element_at(labels, (sql.col("key") % partitions + 1).cast("int"))
+    )
 
 
 def _labels(partitions: int) -> list[int]:
@@ -134,6 +140,11 @@ def _labels(partitions: int) -> list[int]:
         labels.setdefault(murmurhash3_32(candidate, seed=42) % partitions, candidate)
         candidate += 1
     return [labels[partition] for partition in range(partitions)]
+
+
+def spark_schema(fields: Iterable[pa.Field], after: Any = None) -> StructType:
+    """Arrow fields, after those of the DataFrame `after` if one is given."""
+    return StructType([*(after.schema if after is not None else ()), *from_arrow_schema(pa.schema(fields))])
 
 
 class SparkBlocks(Blocks[Block]):
@@ -162,6 +173,23 @@ class SparkBlocks(Blocks[Block]):
             self.partitions,
             lambda batches: (new for old in read(batches) for new in function(old)),
         )
+
+    def as_frame(self: "SparkBlocks[pa.Table]", schema: Any) -> Any:
+        """Blocks that are Arrow tables, as an ordinary DataFrame with this Spark schema."""
+        read, positional = (
+            self.read,
+            StructType([StructField(f"c{n}", f.dataType) for n, f in enumerate(schema)]),
+        )
+        wanted = to_arrow_schema(positional)
+
+        def rows(batches: Batches) -> Batches:
+            for table in read(batches):
+                yield from table.rename_columns(wanted.names).cast(wanted).to_batches(10_000)
+
+        def loglin_rows(batches: Batches) -> Batches:
+            return in_worker(rows, batches)
+
+        return self.frame.mapInArrow(loglin_rows, positional).toDF(*schema.names)
 
     def _stored(self) -> Any:
         read = self.read
@@ -229,11 +257,15 @@ class SparkBlocks(Blocks[Block]):
             lambda batches: (block for _, pieces in _grouped(batches) for block in merge(pieces)),
         )
 
-    def tasks(self, function: Callable[[Blocks[Block], Other], Result], items: Sequence[Other]) -> list[Result]:
+    def tasks(
+        self, function: Callable[[Blocks[Block], Other], Result], items: Sequence[Other]
+    ) -> list[Result]:
         # The blocks go from executor to executor, once: a row for each core, holding them all.
         copies = min(self.engine.cores, _TASKS_PER_JOB) if len(items) > 1 else 1
         if copies not in self._replicas:
-            pieces = self._stored().withColumn("key", sql.explode(sql.sequence(sql.lit(0), sql.lit(copies - 1))))
+            pieces = self._stored().withColumn(
+                "key", sql.explode(sql.sequence(sql.lit(0), sql.lit(copies - 1)))
+            )
             pieces = pieces.withColumn("key", sql.col("key").cast("long"))
             self._replicas[copies] = self.engine.hold(_step(_spread(pieces, copies), _grouped))
 

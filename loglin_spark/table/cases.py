@@ -79,6 +79,31 @@ class Cases:
         within = np.arange(len(rows)) - np.repeat(np.cumsum(number) - number, number)
         return rows, keys.combine(keys.cell_keys(self.cells)[rows], self.first_copy[rows] + within)
 
+    def folds(self, shares: Sequence[float], salt: np.uint64, by_cluster: bool) -> list["Cases"]:
+        """A random partition of the respondents, or of whole clusters. The shares add up to 1."""
+        own = self.cluster if by_cluster else keys.combine(keys.cell_keys(self.cells), self.first_copy)
+        whole = np.ones(len(self), bool) if by_cluster else self.count == 1
+        left, parts = self.count.copy(), []
+        for number, share in enumerate(shares):
+            chance = min(1.0, share / sum(shares[number:]))
+            uniform = keys.uniforms(keys.combine(own, number), salt)
+            taken = np.where(uniform < chance, left, 0)
+            if chance < 1 and not whole.all():
+                from scipy.stats import binom
+
+                taken[~whole] = binom.ppf(uniform[~whole], left[~whole], chance).clip(0)
+            left -= taken
+            parts.append(replace(self, count=taken)[taken > 0])
+        return parts
+
+
+def cut(labels: np.ndarray, size: int) -> list[slice]:
+    """Ranges of about `size` rows, and of like length, that split no run of equal labels."""
+    starts = np.append(np.flatnonzero(changes(labels)), len(labels))
+    wanted = np.linspace(0, len(labels), -(-len(labels) // size) + 1)
+    bounds = np.unique(starts[np.searchsorted(starts, wanted)]).tolist()
+    return [slice(start, stop) for start, stop in zip(bounds, bounds[1:], strict=False)]
+
 
 def changes(values: np.ndarray) -> np.ndarray:
     """True where a run of equal values starts."""

@@ -1,0 +1,54 @@
+"""What every sampled likelihood provides."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from loglin_spark.likelihood.curvature import Curvature
+from loglin_spark.likelihood.sandwich import Meat, meat_of
+from loglin_spark.table.design import Design
+from loglin_spark.table.samples import Sample, Strata
+
+Block = TypeVar("Block", bound=Sample)
+
+
+class Derivatives(NamedTuple):
+    """A block's log-likelihood, and its derivatives in the rows' log rates. The score is Mᵀ residual."""
+
+    value: float
+    residual: np.ndarray
+    curvature: Curvature
+
+
+class Likelihood(ABC, Generic[Block]):
+    has_intercept: ClassVar[bool] = False
+    composite: ClassVar[bool] = False
+    """Whether the information differs from the score's variance even under simple random sampling."""
+
+    @abstractmethod
+    def derivatives(self, block: Block, eta: np.ndarray) -> Derivatives: ...
+
+    def deviance(self, value: float, cases: float) -> float:
+        return -2 * value
+
+    def random_residual(self, block: Block, eta: np.ndarray) -> np.ndarray:
+        """The part of the residual that varies from survey to survey."""
+        return self.derivatives(block, eta).residual
+
+    def meat(self, block: Block, design: Design, eta: np.ndarray, clustered: bool) -> Meat:
+        return meat_of(block, design, self.random_residual(block, eta), clustered)
+
+
+def margins(block: Strata, eta: np.ndarray) -> np.ndarray:
+    """η − η₀ of each control, less that of its case."""
+    shifted = eta.reshape(len(block), -1) - block.offset
+    return shifted[:, 1:] - shifted[:, :1]
+
+
+def against_case(control_shares: np.ndarray) -> np.ndarray:
+    """The residual of strata whose score is Σ share · (m(case) − m(control))."""
+    residual = np.empty((len(control_shares), control_shares.shape[1] + 1))
+    np.negative(control_shares, out=residual[:, 1:])
+    residual[:, 0] = control_shares @ np.ones(control_shares.shape[1])
+    return residual.ravel()

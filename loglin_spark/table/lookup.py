@@ -1,0 +1,222 @@
+"""Log rates by table look-up.
+
+Terms that share variables are folded into one small table, so that a cell's log rate is a few dozen
+look-ups, and no one-hot matrix is ever built.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from loglin_spark.table.compiled import kernel
+from loglin_spark.table.terms import Term, table_size
+
+CHUNK = 2048
+
+
+class Tables(NamedTuple):
+    """Small C-ordered tables laid end to end. Table t has the axes `variables[axes[t]:axes[t + 1]]`."""
+
+    axes: np.ndarray
+    variables: np.ndarray
+    strides: np.ndarray
+    starts: np.ndarray
+
+    @classmethod
+    def over(cls, scopes: Iterable[Sequence[int]], sizes: Sequence[int]) -> "Tables":
+        axes, starts = [0], [0]
+        variables: list[int] = []
+        strides: list[int] = []
+        for scope in scopes:
+            stride, backward = 1, []
+            for variable in reversed(scope):
+                backward.append(stride)
+                stride *= sizes[variable]
+            variables += scope
+            strides += reversed(backward)
+            axes.append(len(variables))
+            starts.append(starts[-1] + stride)
+        return cls(*(np.array(values, np.int64) for values in (axes, variables, strides, starts)))
+
+
+def pack(generators: Sequence[Term], sizes: Sequence[int], most_cells: int) -> list[set[int]]:
+    """Sets of variables, each with a table of about `most_cells`, that between them cover the generators."""
+    touching = defaultdict(set)
+    for term in generators:
+        for variable in term:
+            touching[variable].add(term)
+    waiting = dict.fromkeys(sorted(generators, key=lambda term: (-len(term), term)))
+    scopes = []
+    while waiting:
+        scope: set[int] = set()
+        completes: dict[int, int] = defaultdict(int)
+        joining: Sequence[int] = next(iter(waiting))
+        waiting.pop(tuple(joining))
+        cells = 1
+        while True:
+            for variable in joining:
+                scope.add(variable)
+                cells *= sizes[variable]
+                completes.pop(variable, None)
+                for term in [term for term in touching[variable] if term in waiting]:
+                    outside = [other for other in term if other not in scope]
+                    if not outside:
+                        del waiting[term]
+                        for other in term:
+                            touching[other].discard(term)
+                    elif len(outside) == 1:
+                        completes[outside[0]] += 1
+            fitting = [
+                (-n, variable) for variable, n in completes.items() if cells * sizes[variable] <= most_cells
+            ]
+            if fitting:
+                joining = [min(fitting)[1]]
+                continue
+            joining = [variable for variable in next(iter(waiting), ()) if variable not in scope]
+            if not joining or cells * table_size(joining, sizes) > most_cells:
+                break
+        scopes.append(scope)
+    return scopes
+
+
+@kernel
+def _fold_entries(tables, sizes, terms, homes, offsets, slots, parameters):  # type: ignore[no-untyped-def]
+    stride_of = np.zeros(len(sizes), np.int64)
+    filled = 0
+    for term, home in enumerate(homes):
+        for axis in range(tables.axes[home], tables.axes[home + 1]):
+            stride_of[tables.variables[axis]] = tables.strides[axis]
+        for slot in range(tables.starts[home + 1] - tables.starts[home]):
+            position = 0
+            for axis in range(terms.axes[term], terms.axes[term + 1]):
+                variable = terms.variables[axis]
+                level = np.uint32(slot) // np.uint32(stride_of[variable]) % np.uint32(sizes[variable])
+                if level == 0:
+                    position = -1
+                    break
+                position = position * (sizes[variable] - 1) + np.int64(level) - 1
+            if position >= 0:
+                slots[filled] = tables.starts[home] + slot
+                parameters[filled] = offsets[term] + position
+                filled += 1
+
+
+@kernel
+def _transfer(values: np.ndarray, sources: np.ndarray, targets: np.ndarray, size: int) -> np.ndarray:
+    result = np.zeros(size)
+    for entry in range(len(sources)):
+        result[targets[entry]] += values[sources[entry]]
+    return result
+
+
+class Fold:
+    """The linear map from λ to tables, where term i adds its effects to the table `homes[i]`."""
+
+    def __init__(
+        self,
+        scopes: Sequence[Sequence[int]],
+        sizes: Sequence[int],
+        terms: Sequence[Term],
+        homes: Sequence[int],
+        offsets: Sequence[int],
+    ) -> None:
+        self.tables = Tables.over(scopes, sizes)
+        cells = np.diff(self.tables.starts).tolist()
+        entries = 0
+        for term, home in zip(terms, homes, strict=True):
+            active = cells[home]
+            for variable in term:
+                active = active // sizes[variable] * (sizes[variable] - 1)
+            entries += active
+        self._slots = np.empty(entries, np.uint32)
+        self._parameters = np.empty(entries, np.uint32)
+        _fold_entries(
+            self.tables,
+            np.array(sizes, np.int64),
+            Tables.over(terms, sizes),
+            np.array(homes, np.int64),
+            np.array(offsets, np.int64),
+            self._slots,
+            self._parameters,
+        )
+
+    def values(self, theta: np.ndarray) -> np.ndarray:
+        return _transfer(np.array(theta, float), self._parameters, self._slots, self.tables.starts[-1])
+
+    def transposed(self, totals: np.ndarray, parameters: int) -> np.ndarray:
+        return _transfer(totals, self._slots, self._parameters, parameters)
+
+
+def homes_of(terms: Iterable[Term], scopes: Sequence[Iterable[int]]) -> list[int]:
+    """For each term, the first scope that holds it."""
+    holding = defaultdict(set)
+    for number, scope in enumerate(scopes):
+        for variable in scope:
+            holding[variable].add(number)
+    return [min(set.intersection(*(holding[variable] for variable in term))) if term else 0 for term in terms]
+
+
+def by_column(cells: np.ndarray) -> np.ndarray:
+    """One row for each variable, as the kernels read cells. Free if `cells` is in Fortran order."""
+    if cells.flags.f_contiguous and cells.flags.writeable:
+        return cells.T
+    return _transposed(np.require(cells, requirements="CW"))
+
+
+@kernel
+def _transposed(cells: np.ndarray) -> np.ndarray:
+    columns = np.empty((cells.shape[1], cells.shape[0]), cells.dtype)
+    for start in range(0, len(cells), 128):
+        for variable in range(cells.shape[1]):
+            for row in range(start, min(start + 128, len(cells))):
+                columns[variable, row] = cells[row, variable]
+    return columns
+
+
+@kernel
+def locate(tables: Tables, table: int, columns: np.ndarray, start: int, slots: np.ndarray) -> None:
+    """Fill `slots` with the place, within one table, of each row from `start` on."""
+    slots[:] = 0
+    for axis in range(tables.axes[table], tables.axes[table + 1]):
+        column = columns[tables.variables[axis], start : start + len(slots)]
+        stride = np.uint32(tables.strides[axis])
+        for row in range(len(slots)):
+            slots[row] += np.uint32(column[row]) * stride
+
+
+@kernel
+def gather(tables: Tables, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """For each row, the sum of its entries in all the tables."""
+    sums = np.zeros(columns.shape[1])
+    buffer = np.empty(CHUNK, np.uint32)
+    for start in range(0, len(sums), CHUNK):
+        part = sums[start : start + CHUNK]
+        slots = buffer[: len(part)]
+        for table in range(len(tables.starts) - 1):
+            locate(tables, table, columns, start, slots)
+            entries = values[tables.starts[table] :]
+            for row in range(len(part)):
+                part[row] += entries[slots[row]]
+    return sums
+
+
+@kernel
+def scatter(tables: Tables, amounts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The tables, with each row's amount added to its entry in every one."""
+    totals = np.zeros(tables.starts[-1])
+    buffer = np.empty(CHUNK, np.uint32)
+    for start in range(0, len(amounts), CHUNK):
+        part = amounts[start : start + CHUNK]
+        slots = buffer[: len(part)]
+        for table in range(len(tables.starts) - 1):
+            locate(tables, table, columns, start, slots)
+            entries = totals[tables.starts[table] :]
+            for row in range(len(part)):
+                entries[slots[row]] += part[row]
+    return totals
+
+
+def tabulate(tables: Tables, cells: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    return scatter(tables, np.array(amounts, float).ravel(), by_column(cells))

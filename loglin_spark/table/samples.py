@@ -1,0 +1,52 @@
+"""Blocks of cases together with their controls."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Units of `width` rows each. `cells` is in Fortran order, which is how the kernels read it.
+
+    A unit stands for `frequency` respondents of one `weight`. `key` is its cluster, or else its own key.
+    """
+
+    cells: np.ndarray
+    frequency: np.ndarray
+    weight: np.ndarray
+    key: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    @property
+    def width(self) -> int:
+        return len(self.cells) // len(self)
+
+    def take(self, units: np.ndarray) -> Self:
+        rows = (units[:, None] * self.width + np.arange(self.width)).ravel()
+        by_unit = {field.name: getattr(self, field.name)[units] for field in fields(self)[1:]}
+        return replace(self, cells=np.take(self.cells.T, rows, axis=1).T, **by_unit)
+
+
+@dataclass(frozen=True)
+class Strata(Sample):
+    """Each unit is a case followed by its controls.
+
+    `offset` holds the pilot's log rates. Strata with the same `origin` are copies of one row of cases.
+    """
+
+    offset: np.ndarray
+    origin: np.ndarray
+
+
+@dataclass(frozen=True)
+class SampledCells(Sample):
+    """Each unit is an occupied or a sampled empty cell.
+
+    Cases of several weights or clusters give a cell several rows, of which one is `first`.
+    """
+
+    first: np.ndarray
