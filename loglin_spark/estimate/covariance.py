@@ -1,0 +1,110 @@
+"""The covariance of the estimates: (H + 2ρI)⁻¹, or the sandwich."""
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import lapack
+
+from loglin_spark.engine.base import Blocks, Program
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.newton import PINNED, Solution
+from loglin_spark.estimate.objective import DenseInformation, Sampled
+from loglin_spark.estimate.result import Covariance
+from loglin_spark.likelihood.sandwich import Meat, projected_meat
+from loglin_spark.table.gram import symmetric, unpack
+from loglin_spark.table.samples import Sample, Strata
+
+MOST_PARAMETERS = 8000
+"""The largest model whose Hessian is ever formed."""
+
+
+def inverted(information: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    if not len(penalty):
+        return information
+    inverse = lapack.dpotri(DenseInformation(information).cholesky(penalty), lower=1, overwrite_c=1)[0]
+    inverse = symmetric(inverse.T)
+    inverse[penalty >= PINNED] = inverse[:, penalty >= PINNED] = 0
+    return inverse
+
+
+def edf(information: np.ndarray, penalty: np.ndarray) -> float:
+    """tr((H + 2ρI)⁻¹ H)."""
+    return float(np.vdot(inverted(information, penalty), information))
+
+
+def cluster_correction(data: Dataset) -> float:
+    """G / (G − 1), because the scores of G clusters add up to zero."""
+    return data.clusters / (data.clusters - 1) if data.clustered else 1.0
+
+
+def needs_sandwich(objective: Sampled, data: Dataset, blocks: Blocks[Sample]) -> bool:
+    if objective.likelihood.composite or data.weighted or data.clustered:
+        return True
+    shared = data.census.rows < data.cases
+    return (
+        shared and blocks.sum(lambda block: int(isinstance(block, Strata) and block.frequency.max() > 1)) > 0
+    )
+
+
+def full(
+    objective: Sampled, theta: np.ndarray, penalty: np.ndarray, data: Dataset, blocks: Blocks[Sample]
+) -> Covariance:
+    sandwich, clustered, design = needs_sandwich(objective, data, blocks), data.clustered, objective.design
+
+    def matrices(block: Sample) -> tuple[np.ndarray, Meat | None]:
+        eta = design.log_rates(theta, block.cells)
+        information = objective.likelihood.derivatives(block, eta).curvature.information(design, block.cells)
+        return information, objective.likelihood.meat(block, design, eta, clustered) if sandwich else None
+
+    information, meat = blocks.sum(matrices)
+    bread = inverted(unpack(information), penalty)
+    return Covariance.full(bread @ meat.matrix() @ bread * cluster_correction(data) if sandwich else bread)
+
+
+def chosen(
+    objective: Sampled,
+    solution: Solution,
+    penalty: np.ndarray,
+    data: Dataset,
+    blocks: Blocks[Sample],
+    positions: np.ndarray,
+) -> tuple[Covariance, bool]:
+    """The covariance of a few parameters, with no dense Hessian, and whether the solver converged."""
+    targets = np.zeros((len(positions), objective.design.size))
+    targets[np.arange(len(positions)), positions] = penalty[positions] < PINNED
+    columns, solved = blocks.run(conjugate_gradients(objective, solution, penalty, targets, 1e-5))
+    if not needs_sandwich(objective, data, blocks):
+        return Covariance(positions, (columns[:, positions] + columns[:, positions].T) / 2), solved
+    theta, clustered, design = solution.theta, data.clustered, objective.design
+
+    def meat(block: Sample) -> Meat:
+        residual = objective.likelihood.random_residual(block, design.log_rates(theta, block.cells))
+        changes = np.column_stack([design.log_rates(column, block.cells) for column in columns])
+        return projected_meat(block, changes, residual, clustered)
+
+    return Covariance(positions, blocks.sum(meat).matrix() * cluster_correction(data)), solved
+
+
+def conjugate_gradients(
+    objective: Sampled, solution: Solution, penalty: np.ndarray, targets: np.ndarray, tolerance: float
+) -> Program[tuple[np.ndarray, bool]]:
+    """(H + 2ρI)⁻¹ t for each row t of `targets`, and whether all converged. One pass serves every row."""
+    solve = solution.information.inverse(penalty)
+    answers, left = np.zeros_like(targets), targets.copy()
+    directions = np.array([solve(row) for row in left])
+    size = (left * directions).sum(axis=1)
+    goal = tolerance**2 * size
+    for _ in range(500):
+        going = np.flatnonzero(size > goal)
+        if not len(going):
+            return answers, True
+        moving = directions[going]
+        turned = (yield partial(objective.times, solution.theta, moving)) + 2 * penalty * moving
+        length = (size[going] / (moving * turned).sum(axis=1))[:, None]
+        answers[going] += length * moving
+        left[going] -= length * turned
+        solved = np.array([solve(row) for row in left[going]])
+        new_size = (left[going] * solved).sum(axis=1)
+        directions[going] = solved + (new_size / size[going])[:, None] * moving
+        size[going] = new_size
+    return answers, False

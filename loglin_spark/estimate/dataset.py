@@ -1,0 +1,208 @@
+"""The cases of one fit, collapsed to distinct rows and held by an engine."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from loglin_spark.engine.base import Blocks, Other, Result
+from loglin_spark.errors import InputError
+from loglin_spark.table import keys, lookup
+from loglin_spark.table.cases import Cases, changes, cut
+from loglin_spark.table.domain import Domain
+from loglin_spark.table.lookup import Tables
+from loglin_spark.table.terms import Term
+from loglin_spark.table.zeros import Zeros
+
+_BUCKET_CODES = 7_000_000
+"""Codes in one partition. With five controls for each case, that makes about 40 MB."""
+_BLOCK_ROWS = 8192
+
+
+class Census(NamedTuple):
+    """Sums over all the cases."""
+
+    cases: int
+    rows: int
+    cells: int
+    repeated_cells: int
+    mass: float
+    square_mass: float
+    clusters: int
+    open_clusters: dict[int, int]
+    margins: np.ndarray
+    fingerprint: int
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Weights average 1. A block holds whole clusters, or else part of one cluster only."""
+
+    domain: Domain
+    zeros: Zeros
+    weighted: bool
+    clustered: bool
+    census: Census
+    held: Blocks[Cases]
+
+    @classmethod
+    def of(
+        cls,
+        domain: Domain,
+        rows: Blocks[Cases],
+        at_most: int,
+        zeros: Zeros | None = None,
+        weighted: bool = False,
+        clustered: bool = False,
+    ) -> "Dataset":
+        """Collapse `rows`, of which there are `at_most` so many."""
+        zeros = zeros or Zeros.none(domain.sizes)
+        blocks = collapsed(domain, rows, at_most)
+        if clustered:
+            buckets = _buckets(rows, at_most, domain)
+            blocks = blocks.shuffle(
+                buckets, partial(_pieces, buckets=buckets, by_cluster=True), _merged_by_cluster
+            )
+        held = blocks.keep()
+        census = held.sum(partial(_census, domain=domain, zeros=zeros))
+        if census is None:
+            raise InputError("No cases are left to fit. Check the filters, --missing, --count and --weight.")
+        return cls(domain, zeros, weighted, clustered, census, held)
+
+    def __enter__(self) -> "Dataset":
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.held.release()
+
+    @property
+    def cases(self) -> int:
+        return self.census.cases
+
+    @property
+    def clusters(self) -> int:
+        return self.census.clusters + len(self.census.open_clusters)
+
+    @property
+    def effective_cases(self) -> float:
+        """Kish's effective sample size."""
+        return self.census.mass**2 / self.census.square_mass
+
+    @property
+    def blocks(self) -> Blocks[Cases]:
+        scale = self.cases / self.census.mass
+        return self.held.map(lambda cases: [replace(cases, weight=cases.weight * scale)])
+
+    @property
+    def margins(self) -> list[np.ndarray]:
+        """Each variable's weighted counts."""
+        scaled = self.census.margins * (self.cases / self.census.mass)
+        return np.split(scaled, np.cumsum(self.domain.sizes)[:-1])
+
+    def tabulate(self, terms: Sequence[Term]) -> list[np.ndarray]:
+        """The weighted counts in each term's margin."""
+        sizes = self.domain.sizes
+        tables = Tables.over(terms, sizes)
+        counts = self.blocks.sum(lambda cases: lookup.tabulate(tables, cases.cells, cases.mass))
+        parts = np.split(counts, tables.starts[1:-1])
+        return [part.reshape([sizes[v] for v in term]) for term, part in zip(terms, parts, strict=False)]
+
+    def by_cell(self, merge: Callable[[list[Cases]], list[Other]]) -> Blocks[Other]:
+        """`merge` of pieces that between them hold every row of their cells."""
+        buckets = _buckets(self.held, self.census.rows, self.domain)
+        return self.held.shuffle(buckets, partial(_pieces, buckets=buckets, by_cluster=False), merge)
+
+    def transformed(self, change: Callable[[Cases], Cases], at_most: int | None = None) -> "Dataset":
+        rows = self.held.map(lambda cases: [change(cases)])
+        size = min(at_most or self.census.rows, self.census.rows)
+        return Dataset.of(self.domain, rows, size, self.zeros, self.weighted, self.clustered)
+
+    def part(self, shares: Sequence[float], number: int, salt: np.uint64) -> "Dataset":
+        """One part of a random partition that keeps clusters whole."""
+        clustered = self.clustered
+        return self.transformed(lambda cases: cases.folds(shares, salt, clustered)[number])
+
+    def view(self) -> "Dataset":
+        """The same data, for a `with` block that must not release them."""
+        return replace(self, held=self.held.map(lambda block: [block]))
+
+    def at_most(self, cases: int, salt: np.uint64) -> "Dataset":
+        """A random sample of about so many respondents, or all of them. Use it in a `with` block."""
+        if self.cases <= cases:
+            return self.view()
+        shares = [cases / self.cases, 1 - cases / self.cases]
+        return self.transformed(lambda block: block.folds(shares, salt, False)[0], cases)
+
+    def tasks(self, function: Callable[["Dataset", Other], Result], items: Sequence[Other]) -> list[Result]:
+        """`function(these data, item)` for each item, each on an in-process engine within a task."""
+        rebuild = partial(Dataset, self.domain, self.zeros, self.weighted, self.clustered, self.census)
+        return self.held.tasks(lambda blocks, item: function(rebuild(blocks), item), items)
+
+
+def collapsed(domain: Domain, rows: Blocks[Cases], at_most: int) -> Blocks[Cases]:
+    """Equal rows merged, and each cell's respondents numbered. Cells may have gaps."""
+    buckets = _buckets(rows, at_most, domain)
+    return rows.shuffle(buckets, partial(_pieces, buckets=buckets, by_cluster=False), _merged_by_cell)
+
+
+def _buckets(blocks: Blocks[Cases], rows: int, domain: Domain) -> int:
+    return blocks.engine.buckets(rows * max(len(domain), 32) // _BUCKET_CODES + 1)
+
+
+def _pieces(cases: Cases, buckets: int, by_cluster: bool) -> Iterator[tuple[int, Cases]]:
+    if not by_cluster:
+        cases = replace(cases, group=np.zeros_like(cases.group)).collapsed()
+    owner = keys.combine(cases.cluster if by_cluster else keys.cell_keys(cases.cells), 0) % np.uint64(buckets)
+    order = np.argsort(owner, kind="stable")
+    bounds = np.append(np.flatnonzero(changes(owner[order])), len(order))
+    for start, stop in zip(bounds, bounds[1:], strict=False):
+        yield int(owner[order[start]]), cases[order[start:stop]]
+
+
+def _block_rows(rows: int) -> int:
+    """Even a small survey makes two blocks, for two cores."""
+    return min(_BLOCK_ROWS, max(1024, -(-rows // 2)))
+
+
+def _merged_by_cell(pieces: list[Cases]) -> list[Cases]:
+    cases = Cases.concatenate(pieces).collapsed()
+    return [cases[part] for part in cut(np.arange(len(cases)), _block_rows(len(cases)))]
+
+
+def _merged_by_cluster(pieces: list[Cases]) -> Iterator[Cases]:
+    cases = Cases.concatenate(pieces)
+    cases = cases[np.lexsort((cases.first_copy, keys.cell_keys(cases.cells), cases.cluster))]
+    _, which, rows = np.unique(cases.cluster, return_inverse=True, return_counts=True)
+    small = cases[rows[which] <= _BLOCK_ROWS]
+    yield from (small[part] for part in cut(small.cluster, _block_rows(len(small))))
+    for number in np.flatnonzero(rows > _BLOCK_ROWS):
+        large = cases[which == number]
+        yield from (large[part] for part in cut(np.arange(len(large)), _BLOCK_ROWS))
+
+
+def _census(cases: Cases, domain: Domain, zeros: Zeros) -> Census:
+    for term, table in zeros.rules.items():
+        for cell in cases.cells[table[tuple(cases.cells[:, term].T)]][:1]:
+            answers = " and ".join(f"{domain[v].name} = {domain[v].levels[cell[v]]!r}" for v in term)
+            raise InputError(
+                f"The data have cases with {answers}, which --zeros declares impossible. "
+                "Correct the declaration, or filter these rows out."
+            )
+    one_cluster = cases.cluster[0] == cases.cluster[-1]
+    content = keys.combine(keys.cell_keys(cases.cells), cases.count)
+    content = keys.combine(keys.combine(content, cases.weight.view(np.uint64)), cases.cluster)
+    each = Tables.over([(variable,) for variable in range(len(domain))], domain.sizes)
+    return Census(
+        cases=int(cases.count.sum()),
+        rows=len(cases),
+        cells=int((cases.first_copy == 0).sum()),
+        repeated_cells=int(((cases.first_copy <= 1) & (cases.first_copy + cases.count > 1)).sum()),
+        mass=float(cases.mass.sum()),
+        square_mass=float(cases.mass @ cases.weight),
+        clusters=0 if one_cluster else int(changes(cases.cluster).sum()),
+        open_clusters={int(cases.cluster[0]): 1} if one_cluster else {},
+        margins=lookup.tabulate(each, cases.cells, cases.mass),
+        fingerprint=int((content >> np.uint64(24)).sum()),
+    )

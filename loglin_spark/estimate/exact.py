@@ -1,0 +1,200 @@
+"""Fitting the exact Poisson and multinomial likelihoods, on any table whose graph allows it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.engine.base import Program
+from loglin_spark.errors import InputError
+from loglin_spark.estimate import covariance, ridge
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.newton import PINNED, Solution, finish, maximise, penalty_of
+from loglin_spark.estimate.objective import NEWTON, DenseInformation, Effort, Evaluation
+from loglin_spark.estimate.pilot import independence, working_ridge
+from loglin_spark.estimate.result import Covariance, Estimate
+from loglin_spark.inference import moments
+from loglin_spark.inference.junction_tree import JunctionTree
+from loglin_spark.likelihood.multinomial import Multinomial
+from loglin_spark.likelihood.sandwich import Meat, meat_of
+from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.progress import log
+from loglin_spark.table import keys
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.design import Design
+from loglin_spark.table.samples import Sample
+from loglin_spark.table.zeros import Zeros
+
+
+def exact_tree(design: Design, zeros: Zeros) -> JunctionTree | None:
+    """The junction tree, if an exact fit through it is affordable."""
+    tree = JunctionTree.of(design, zeros) if design.size <= covariance.MOST_PARAMETERS else None
+    return tree if tree and moments.affordable(tree) else None
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """`saturated` is the log-likelihood of the model that fits every cell."""
+
+    likelihood: Multinomial
+    start: np.ndarray
+    saturated: float = 0.0
+
+    @property
+    def design(self) -> Design:
+        return self.likelihood.tree.design
+
+    @property
+    def cases(self) -> float:
+        return self.likelihood.cases
+
+    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
+        yield from ()
+        value, score, information = self.likelihood.derivatives(theta, effort is not None)
+        return Evaluation(value, score, None if information is None else DenseInformation(information))
+
+    def penalty(self, strength: float) -> np.ndarray:
+        return penalty_of(self.design, strength, self.likelihood.tree.zeros)
+
+    def solve(
+        self, strength: float, previous: Solution | None, enough: float | None = ridge.ENOUGH
+    ) -> Solution:
+        cheap = self.likelihood.tree.cells * self.design.size < 3e6
+        start, information = (previous.theta, previous.information) if previous else (self.start, None)
+        effort = NEWTON if cheap else Effort(dense=True, reuse=0.75)
+        return finish(maximise(self, self.penalty(strength), start, effort, enough, information))
+
+    def deviance(self, theta: np.ndarray) -> float:
+        log_z = self.likelihood.tree.calibrate(theta).log_z
+        return float(2 * (self.saturated - self.likelihood.totals @ theta + self.cases * log_z))
+
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        return self.cases * moments.covariance(self.likelihood.tree.calibrate(theta))
+
+    def edf(self, solution: Solution, strength: float) -> float:
+        # The solver's last Hessian is at most a short step old.
+        assert isinstance(solution.information, DenseInformation)
+        return covariance.edf(solution.information.matrix, self.penalty(strength))
+
+
+def fit_exact(data: Dataset, design: Design, options: EstimateOptions) -> Estimate:
+    tree = exact_tree(design, data.zeros)
+    if tree is None:
+        raise InputError(
+            f"The model ({design.size:,} parameters) is too large or too densely connected for an exact "
+            f"{options.likelihood} fit in memory. Use --likelihood ncc, which fits any graph."
+        )
+    log.info("Fitting the exact likelihood with %s parameters", f"{design.size:,}")
+    with _by_cell(data) as cells:
+        totals, entropy = cells.blocks.sum(
+            lambda cases: (design.totals(cases.cells, cases.mass), cases.mass @ np.log(cases.mass))
+        )
+        saturated = entropy - data.cases * math.log(data.cases)
+        problem = _Problem(Multinomial(tree, totals, data.cases), independence(data, design), saturated)
+        path = _path(problem, data, options)
+        solution = replace(problem, start=problem.start if path.theta is None else path.theta).solve(
+            path.ridge, None, enough=None
+        )
+        model = tree.calibrate(solution.theta)
+        intercept = math.log(data.cases) - model.log_z
+        pearson = _pearson(cells, design, solution.theta, intercept)
+    penalty = problem.penalty(path.ridge)
+    facts: dict[str, Any] = {
+        "ridge": path.ridge,
+        "ridge_path": path.points,
+        "log_likelihood": solution.value,
+        "deviance": max(0.0, 2 * (saturated - solution.value)),
+        "pearson": pearson,
+        "df_residual": data.zeros.possible_cells - 1 - int((penalty < PINNED).sum()),
+    } | solution.facts()
+    poisson = options.likelihood == "poisson"
+    estimate = Estimate(design, solution.theta, None, intercept if poisson else None, facts=facts)
+    if not options.standard_errors:
+        return estimate
+    matrix, mean = covariance.inverted(problem.information(solution.theta), penalty), model.mean()
+    if data.weighted or data.clustered:
+        matrix, intercept_variance = _sandwich(data, design, matrix, mean)
+    else:
+        intercept_variance = 1 / data.cases + mean @ matrix @ mean
+    error = math.sqrt(max(0.0, intercept_variance)) if poisson else None
+    return replace(estimate, covariance=Covariance.full(matrix), intercept_error=error)
+
+
+def _by_cell(data: Dataset) -> Dataset:
+    """The data with one row for each cell. Weights and clusters otherwise give a cell several."""
+    if data.census.rows == data.census.cells:
+        return data.view()
+
+    def merged(pieces: list[Cases]) -> list[Cases]:
+        cases = Cases.concatenate(pieces)
+        _, first, which = np.unique(keys.cell_keys(cases.cells), return_index=True, return_inverse=True)
+        count = np.bincount(which, cases.count)
+        return [Cases.of(cases.cells[first], count, np.bincount(which, cases.mass) / count)]
+
+    return replace(data, held=data.by_cell(merged).keep())
+
+
+def _pearson(cells: Dataset, design: Design, theta: np.ndarray, intercept: float) -> float | None:
+    """Σ (n − μ)² / μ over the whole table, which is Σ n² / μ over the occupied cells, less N."""
+
+    def ratios(cases: Cases) -> float:
+        with np.errstate(over="ignore"):
+            return float(
+                np.exp(2 * np.log(cases.mass) - intercept - design.log_rates(theta, cases.cells)).sum()
+            )
+
+    statistic = cells.blocks.sum(ratios) - cells.cases
+    return max(0.0, statistic) if math.isfinite(statistic) else None
+
+
+def _sandwich(data: Dataset, design: Design, bread: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, float]:
+    """The covariance of λ and the variance of the intercept, from each case's score w (1, m − E m)."""
+    extended, clustered = design.with_intercept(), data.clustered
+
+    def meat(cases: Cases) -> Meat:
+        block = Sample(cases.cells, cases.count.astype(float), cases.weight, cases.cluster)
+        return meat_of(block, extended, cases.mass, clustered, np.append(0, mean))
+
+    influence = np.zeros((extended.size,) * 2)
+    influence[1:, 1:] = bread
+    influence[0] = np.append(1 / data.cases, -mean @ bread)
+    matrix = influence @ data.blocks.sum(meat).matrix() @ influence.T * covariance.cluster_correction(data)
+    return matrix[1:, 1:], float(matrix[0, 0])
+
+
+def _capped_gcv(deviance: float, edf: float, cases: float) -> float:
+    """GCV, but with the dispersion that it estimates, deviance / N, held to at most 1 in the charge for edf.
+
+    On a sparse table the deviance mostly counts empty cells. Plain GCV would take that for overdispersion.
+    """
+    if deviance <= cases:
+        return ridge.gcv(deviance, edf, cases)
+    return deviance / cases - 1 + ridge.gcv(cases, edf, cases)
+
+
+def _path(problem: _Problem, data: Dataset, options: EstimateOptions) -> ridge.Path:
+    if not isinstance(options.ridge, str):
+        return ridge.Path([], options.ridge)
+    log.info("Choosing the ridge by %s", options.ridge.upper())
+    near = working_ridge(problem.design.size, data.cases)
+    if options.ridge == "gcv":
+        return ridge.by_gcv([ridge.gcv_leg(problem, leg, _capped_gcv) for leg in ridge.legs(near)])
+    design, shares, clustered = problem.design, [1 / options.folds] * options.folds, data.clustered
+    salt = keys.stream(options.seed, "folds")
+    parts = data.blocks.sum(
+        lambda cases: tuple(
+            (design.totals(fold.cells, fold.mass), fold.mass.sum())
+            for fold in cases.folds(shares, salt, clustered)
+        )
+    )
+    whole = problem.likelihood
+    if max(cases for _, cases in parts) >= data.cases * (1 - 1e-9):
+        raise InputError("There are too few cases or clusters for --ridge cv. Use gcv, or a number.")
+
+    def fold(part: tuple[np.ndarray, float]) -> dict[float, float]:
+        training = Multinomial(whole.tree, whole.totals - part[0], whole.cases - part[1])
+        test = Multinomial(whole.tree, *part)
+        return ridge.held_out(_Problem(training, problem.start), _Problem(test, problem.start), near)
+
+    return ridge.by_cross_validation(data.held.engine.tasks(fold, parts), data.cases)

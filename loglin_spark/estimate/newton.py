@@ -1,0 +1,135 @@
+"""Ridge-Newton with a line search. Between Hessians, the last one is corrected by L-BFGS updates."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.engine.base import Program
+from loglin_spark.estimate.objective import Effort, Information, Objective, Solve
+from loglin_spark.progress import log
+from loglin_spark.table.aliasing import aliased
+from loglin_spark.table.design import Design
+from loglin_spark.table.zeros import Zeros
+
+SCORE_TOLERANCE = 0.005
+PINNED = 1e12
+"""The penalty that holds an aliased parameter at zero."""
+_LONGEST_STEP = 4.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`value` is unpenalised. `drifting` means that the score has vanished while λ is still running away."""
+
+    theta: np.ndarray
+    value: float
+    max_score: float
+    iterations: int
+    drifting: bool
+    information: Information
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "converged": self.max_score < SCORE_TOLERANCE,
+            "max_score": self.max_score,
+            "iterations": self.iterations,
+            "drifting": self.drifting,
+        }
+
+
+def penalty_of(design: Design, ridge: float, zeros: Zeros) -> np.ndarray:
+    """ρ for each parameter. The intercept is never penalised."""
+    penalty = np.where(aliased(design, zeros), PINNED, ridge)
+    penalty[: design.has_intercept] = 0
+    return penalty
+
+
+def maximise(
+    objective: Objective,
+    penalty: np.ndarray,
+    start: np.ndarray,
+    effort: Effort,
+    enough: float | None = None,
+    information: Information | None = None,
+) -> Program[Solution]:
+    """Maximise ℓ(λ) − Σ penalty · λ².
+
+    Stops once a step promises to gain less than `enough`. Without that, stops when the largest score is under
+    the tolerance and the step is so short that any other route to the maximum would give the same digits.
+    """
+    theta = np.where(penalty < PINNED, start, 0)
+    at = yield from objective.evaluate(theta, None if information else effort)
+    information = information or at.information
+    assert information is not None
+    solve, measured_at, age = information.inverse(penalty), theta, 0
+    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=20)
+    score = at.score - 2 * penalty * theta
+    shortest, spare = (1e-6, 8) if effort.dense else (5e-6, 80)
+    for iteration in range(200 if effort.dense else 1000):
+        step = _direction(score, solve, memory)
+        promise, length = score @ step, np.abs(step).max(initial=0)
+        flat = np.abs(score).max(initial=0) < SCORE_TOLERANCE
+        spare -= flat
+        if (flat and (length < shortest or spare < 0)) or (enough is not None and promise < 2 * enough):
+            break
+        height = at.value - penalty @ theta**2
+        fraction = min(1.0, _LONGEST_STEP / length)
+        moved = np.abs(theta + fraction * step - measured_at).max()
+        renew = (moved > effort.reuse and age >= (0 if effort.dense else 7)) or age >= 40
+        for _ in range(30):
+            trial_theta = theta + fraction * step
+            trial = yield from objective.evaluate(trial_theta, effort if renew else None)
+            gain = trial.value - penalty @ trial_theta**2 - height
+            trial_score = trial.score - 2 * penalty * trial_theta
+            # Near the top, gains drown in the rounding of large sums, and the slope is the better guide.
+            if gain >= 1e-4 * fraction * promise or (
+                abs(gain) < 1e-9 * (1 + abs(height)) and trial_score @ step > -0.9 * promise
+            ):
+                break
+            fraction *= np.clip(
+                np.nan_to_num(fraction * promise / (2 * (fraction * promise - gain))), 0.1, 0.5
+            )
+        else:
+            break
+        shift, turn = trial_theta - theta, score - trial_score
+        theta, at, score, age = trial_theta, trial, trial_score, age + 1
+        if shift @ turn > 0:
+            memory.append((shift, turn))
+        if trial.information is not None:
+            information = trial.information
+            solve, measured_at, age = information.inverse(penalty), theta, 0
+            if effort.dense:
+                memory.clear()
+        if enough is None and (effort.dense or iteration % 10 == 9):
+            log.info("  step %d: largest score %.3g", iteration + 1, np.abs(score).max())
+    largest = float(np.abs(score).max(initial=0))
+    drifting = bool(largest < SCORE_TOLERANCE and length > 0.05)
+    return Solution(
+        np.where(penalty < PINNED, theta, 0), float(at.value), largest, iteration, drifting, information
+    )
+
+
+def _direction(score: np.ndarray, solve: Solve, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The two-loop recursion, with `solve` as the first guess at the inverse Hessian."""
+    if not memory:
+        return solve(score)
+    left, amounts = score.copy(), []
+    for shift, turn in reversed(memory):
+        amounts.append(shift @ left / (shift @ turn))
+        left -= amounts[-1] * turn
+    shift, turn = memory[-1]
+    step = solve(left) * (shift @ turn / (turn @ solve(turn)))
+    for (shift, turn), amount in zip(memory, reversed(amounts), strict=True):
+        step += (amount - turn @ step / (shift @ turn)) * shift
+    return step
+
+
+def finish(program: Program[Solution]) -> Solution:
+    """The result of a program that needs no pass over data."""
+    try:
+        next(program)
+    except StopIteration as stop:
+        return stop.value
+    raise RuntimeError("this program needs data")

@@ -1,0 +1,139 @@
+"""A log-likelihood as a function of λ, with each evaluation one pass over the blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from loglin_spark.engine.base import Program
+from loglin_spark.estimate import termwise
+from loglin_spark.likelihood.base import Derivatives, Likelihood
+from loglin_spark.table.design import Design
+from loglin_spark.table.gram import unpack
+from loglin_spark.table.samples import Sample
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+
+class Information(Protocol):
+    def inverse(self, penalty: np.ndarray) -> Solve:
+        """Applies (H + 2 diag penalty)⁻¹, or something near it."""
+
+
+@dataclass(frozen=True)
+class DenseInformation:
+    matrix: np.ndarray
+
+    def inverse(self, penalty: np.ndarray) -> Solve:
+        return partial(cho_solve, (self.cholesky(penalty), True), check_finite=False)
+
+    def cholesky(self, penalty: np.ndarray) -> np.ndarray:
+        """The lower factor. Where nothing determines a parameter, a little is added to the diagonal."""
+        diagonal = np.diag(self.matrix)
+        for jitter in 0, 1e-12, 1e-9, 1e-6, 1e-3, 1:
+            penalised = self.matrix.copy()
+            np.fill_diagonal(penalised, diagonal + 2 * penalty + jitter * (np.abs(diagonal) + 1))
+            try:
+                return cho_factor(penalised.T, lower=True, overwrite_a=True, check_finite=False)[0]
+            except LinAlgError:
+                continue
+        raise LinAlgError("the information is not finite")
+
+
+@dataclass(frozen=True)
+class TermwiseInformation:
+    design: Design
+    squares: np.ndarray
+    diagonal: np.ndarray
+
+    def inverse(self, penalty: np.ndarray) -> Solve:
+        return termwise.preconditioner(self.design, self.squares, self.diagonal, penalty)
+
+
+class Evaluation(NamedTuple):
+    value: float
+    score: np.ndarray
+    information: Information | None
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much second-order work a step gets.
+
+    The information is `dense` or termwise, comes from every `stride`-th unit, and is computed anew once λ has
+    moved further than `reuse`.
+    """
+
+    dense: bool
+    reuse: float = 0.25
+    stride: int = 1
+
+
+NEWTON = Effort(dense=True, reuse=0)
+
+
+class Objective(Protocol):
+    @property
+    def design(self) -> Design: ...
+
+    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
+        """The unpenalised value and score and, given an effort, the information."""
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A likelihood of cases and controls."""
+
+    likelihood: Likelihood
+    design: Design
+
+    def derivatives(self, theta: np.ndarray, block: Sample) -> Derivatives:
+        return self.likelihood.derivatives(block, self.design.log_rates(theta, block.cells))
+
+    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
+        value, score, second = yield partial(self._on_block, theta, effort)
+        if effort is None:
+            return Evaluation(value, score, None)
+        if not effort.dense:
+            squares, diagonal = (effort.stride * part for part in second)
+            return Evaluation(value, score, TermwiseInformation(self.design, squares, diagonal))
+        matrix = unpack(second)
+        if effort.stride > 1:
+            # A rare combination that the subsample missed still has information.
+            matrix = effort.stride * (matrix + 0.1 * np.eye(len(matrix)))
+        return Evaluation(value, score, DenseInformation(matrix))
+
+    def _on_block(
+        self, theta: np.ndarray, effort: Effort | None, block: Sample
+    ) -> tuple[float, np.ndarray, Any]:
+        value, residual, curvature = self.derivatives(theta, block)
+        score = self.design.totals(block.cells, residual)
+        if effort is None:
+            return value, score, None
+        if effort.stride > 1:
+            block = block.take(np.arange(0, len(block), effort.stride))
+            curvature = self.derivatives(theta, block).curvature
+        if effort.dense:
+            return value, score, curvature.information(self.design, block.cells)
+        squares = curvature.by_table(termwise.own_tables(self.design).tables, block.cells)
+        return value, score, (squares, self.design.totals(block.cells, curvature.row_weights()))
+
+    def times(self, theta: np.ndarray, vectors: np.ndarray, block: Sample) -> np.ndarray:
+        """A block's H v, for each row v of `vectors`."""
+        curvature = self.derivatives(theta, block).curvature
+        changes = (self.design.log_rates(vector, block.cells) for vector in vectors)
+        return np.array([self.design.totals(block.cells, curvature.times(change)) for change in changes])
+
+
+def effort_for(design: Design, rows: float, seconds_per_pass: float) -> Effort:
+    """Newton's method takes about 6 passes with a Hessian each, and a termwise fit 40 without."""
+    terms, size = len(design.terms), design.size
+    one_pass = 4e-4 + seconds_per_pass + rows * (terms * 0.3 + 25) * 1e-9
+    stride = max(1, int(rows / max(100_000, 100 * size)))
+    hessian = rows / stride * (terms**2 * 1.5e-10 + terms * 3e-9) + size**2 * 3e-8 + size**3 * 1e-11
+    if size > 2500 or 6 * (one_pass + hessian) > 40 * one_pass + terms * 1e-4:
+        return Effort(dense=False, stride=stride)
+    return Effort(dense=True, reuse=0 if hessian < one_pass and stride == 1 else 0.25, stride=stride)

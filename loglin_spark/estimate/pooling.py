@@ -1,0 +1,39 @@
+"""Rubin's rules."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from loglin_spark.estimate.result import Covariance, Estimate
+
+
+def pooled(fits: Sequence[Estimate]) -> tuple[Estimate, Covariance | None]:
+    """The mean estimate with covariance W + (1 + 1/M) B, and the second of those two parts."""
+    first, count = fits[0], len(fits)
+    if count == 1:
+        return first, None
+    thetas = np.array([fit.theta for fit in fits])
+    facts = first.facts | {
+        "converged": all(fit.facts["converged"] for fit in fits),
+        "separated": any(fit.facts["separated"] for fit in fits),
+        "max_score": max(fit.facts["max_score"] for fit in fits),
+    }
+    for name in "deviance", "pearson", "log_likelihood":
+        values = [fit.facts.get(name) for fit in fits]
+        facts[name] = None if None in values else float(np.mean(np.array(values)))
+    # Warnings that differ in their figures alone are one warning.
+    warnings = tuple({warning[:30]: warning for fit in reversed(fits) for warning in fit.warnings}.values())
+    result = replace(first, theta=thetas.mean(axis=0), facts=facts, warnings=warnings)
+    if first.intercept is not None:
+        intercepts, errors = np.array([(fit.intercept, fit.intercept_error) for fit in fits], float).T
+        variance = np.mean(errors**2) + (1 + 1 / count) * intercepts.var(ddof=1)
+        error = None if first.intercept_error is None else float(variance) ** 0.5
+        result = replace(result, intercept=float(intercepts.mean()), intercept_error=error)
+    if first.covariance is None:
+        return result, None
+    known = first.covariance.known
+    departures = (thetas - result.theta)[:, known]
+    between = (1 + 1 / count) * departures.T @ departures / (count - 1)
+    within = sum(fit.covariance.matrix for fit in fits if fit.covariance) / count
+    return replace(result, covariance=Covariance(known, within + between)), Covariance(known, between)

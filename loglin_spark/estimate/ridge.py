@@ -1,0 +1,89 @@
+"""Choosing the ridge along a warm-started path, by GCV or by cross-validation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from loglin_spark.estimate.newton import Solution
+from loglin_spark.progress import log
+
+GRID = (0.001, 0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 512.0)
+_PATIENCE = 3
+ENOUGH = 1e-3
+
+
+class Problem(Protocol):
+    """A likelihood on some data."""
+
+    @property
+    def cases(self) -> float: ...
+
+    def solve(self, ridge: float, previous: Solution | None) -> Solution: ...
+
+    def deviance(self, theta: np.ndarray) -> float: ...
+
+    def edf(self, solution: Solution, ridge: float) -> float:
+        """tr((H + 2ρI)⁻¹ H)."""
+
+
+@dataclass(frozen=True)
+class Path:
+    """A row of JSON for each ridge, the chosen ridge, and the estimate there if one was made."""
+
+    points: list[dict[str, Any]]
+    ridge: float
+    theta: np.ndarray | None = None
+
+
+def legs(near: float) -> list[Sequence[float]]:
+    """The grid as two walks, up and down from about `near`."""
+    middle = int(np.argmin(np.abs(np.log(np.array(GRID) / near))))
+    return [GRID[middle:], GRID[:middle][::-1]]
+
+
+def walk(problem: Problem, ridges: Sequence[float]) -> Iterator[tuple[float, Solution]]:
+    solution = None
+    for ridge in ridges:
+        solution = problem.solve(ridge, solution)
+        yield ridge, solution
+
+
+def gcv(deviance: float, edf: float, cases: float) -> float:
+    """N · deviance / (N − edf)²."""
+    return cases * max(deviance, 0) / max(cases - edf, 1e-3) ** 2
+
+
+def gcv_leg(
+    problem: Problem, ridges: Sequence[float], criterion: Callable[[float, float, float], float] = gcv
+) -> list[tuple[dict[str, Any], np.ndarray]]:
+    """Points and their estimates, until the criterion has risen for a few in a row."""
+    points: list[tuple[dict[str, Any], np.ndarray]] = []
+    for ridge, solution in walk(problem, ridges):
+        deviance, edf = problem.deviance(solution.theta), problem.edf(solution, ridge)
+        value = criterion(deviance, edf, problem.cases)
+        log.info("  ridge %g: GCV %.6g", ridge, value)
+        points.append(
+            ({"ridge": ridge, "criterion": value, "deviance": deviance, "edf": edf}, solution.theta)
+        )
+        values = [point["criterion"] for point, _ in points[-_PATIENCE:]]
+        if len(values) == _PATIENCE and (np.diff(values) > 0).all():
+            break
+    return points
+
+
+def by_gcv(walked: list[list[tuple[dict[str, Any], np.ndarray]]]) -> Path:
+    points = sorted((point for leg in walked for point in leg), key=lambda point: point[0]["ridge"])
+    best, theta = min(points, key=lambda point: point[0]["criterion"])
+    return Path([point for point, _ in points], best["ridge"], theta)
+
+
+def held_out(training: Problem, test: Problem, near: float) -> dict[float, float]:
+    """One fold's held-out deviance at each ridge."""
+    return {ridge: test.deviance(fit.theta) for leg in legs(near) for ridge, fit in walk(training, leg)}
+
+
+def by_cross_validation(folds: list[dict[float, float]], cases: float) -> Path:
+    points = [{"ridge": ridge, "criterion": sum(fold[ridge] for fold in folds) / cases} for ridge in GRID]
+    return Path(points, min(points, key=lambda point: point["criterion"])["ridge"])

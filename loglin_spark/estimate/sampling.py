@@ -1,0 +1,131 @@
+"""Drawing the sample of controls that a likelihood needs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from loglin_spark.controls.matched import Matched
+from loglin_spark.controls.strata import MOST_STRATA, Sampler, strata_by
+from loglin_spark.controls.uniform import NEGLIGIBLE, Bernoulli, EmptyCells, Uniform
+from loglin_spark.engine.base import Blocks
+from loglin_spark.errors import InputError
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.pilot import Pilot
+from loglin_spark.likelihood.base import Likelihood
+from loglin_spark.likelihood.clogit import Breslow
+from loglin_spark.likelihood.dlogit import DegenerateLogit
+from loglin_spark.likelihood.ncc import NestedCaseControl
+from loglin_spark.likelihood.zdpoi import DesignBasedPoisson, ZeroDeflatedPoisson
+from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.table import keys, lookup
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.design import Design
+from loglin_spark.table.samples import Sample, SampledCells
+
+_MOST_FINGERPRINTS = 30_000_000
+_MOST_CODES = {"local": 4e9, "spark": 1e13}
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Cases with their controls, about `rows` in all, and the likelihood that reads them."""
+
+    likelihood: Likelihood
+    blocks: Blocks[Sample]
+    rows: float
+    intercept: float = 0.0
+    """Where to start the intercept, if there is one, with all other parameters at zero."""
+    log_pi: float | None = None
+
+    def __enter__(self) -> "Drawn":
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.blocks.release()
+
+    def start(self, design: Design, pilot: Pilot | None) -> np.ndarray:
+        theta = design.adopt(pilot.theta, pilot.design) if pilot else np.zeros(design.size)
+        if design.has_intercept and not (pilot and pilot.design.has_intercept):
+            theta[0] = self.intercept
+        return theta
+
+
+def draw(data: Dataset, options: EstimateOptions, pilot: Pilot | None, purpose: str = "fit") -> Drawn:
+    """Matched controls if there is a pilot, and otherwise uniform ones."""
+    salt = keys.stream(options.seed, "controls", purpose)
+    units = min(data.cases, max(MOST_STRATA, data.census.rows))
+    if options.likelihood == "zdpoi":
+        return _cells(data, options, units, salt)
+    rows = units * (options.controls + 1)
+    _check_size(data, rows, f"--controls {options.controls}")
+    sampler: Sampler
+    if pilot:
+        sampler = Matched(pilot.design, pilot.theta, data.zeros, options.controls, options.sweeps, salt)
+    else:
+        possible = data.zeros.possible_cells
+        empty = possible - data.census.cells
+        if empty < options.controls or empty * 1000 < possible:
+            raise InputError(
+                f"Only {empty:,} of the table's {possible:,} cells are empty, too few for {options.controls} "
+                "uniform controls a case. Use --likelihood poisson, or ncc with --sampler matched."
+            )
+        sampler = Uniform(_empty_cells(data, rows), options.controls, salt)
+    likelihood = {"ncc": NestedCaseControl, "dlogit": DegenerateLogit, "clogit": Breslow}[options.likelihood]
+    strata = data.blocks.map(strata_by(sampler, data.cases, data.clustered)).keep()
+    return Drawn(likelihood(), strata, rows, -math.log(options.controls + 1))  # type: ignore[abstract, arg-type]
+
+
+def _cells(data: Dataset, options: EstimateOptions, units: int, salt: np.uint64) -> Drawn:
+    empty = data.zeros.possible_cells - data.census.cells
+    if options.pi is None:
+        log_pi = min(0.0, math.log(options.controls * units) - math.log(max(empty, 1)))
+    else:
+        log_pi = math.log(options.pi) if options.pi else -math.inf
+    if log_pi == -math.inf and not data.census.repeated_cells:
+        raise InputError(
+            "With --pi 0 only repeated cells say anything, and here every cell has one case. "
+            "Give a larger --pi, or --controls."
+        )
+    controls = math.exp(min(700, log_pi + math.log(max(empty, 1))))
+    rows = data.census.rows + controls
+    _check_size(data, rows, f"--controls {options.controls}" if options.pi is None else f"--pi {options.pi}")
+    sampler = Bernoulli(_empty_cells(data, rows), log_pi, salt)
+    clustered = data.clustered
+
+    def occupied(cases: Cases) -> list[SampledCells]:
+        key = cases.cluster if clustered else keys.cell_keys(cases.cells)
+        cells = lookup.by_column(cases.cells).T
+        return [SampledCells(cells, cases.count.astype(float), cases.weight, key, cases.first_copy == 0)]
+
+    blocks = data.blocks.map(occupied)
+    if empty and sampler.parts:
+        blocks = blocks.union(blocks.engine.distribute(range(sampler.parts)).map(sampler.part))
+    likelihood = (DesignBasedPoisson if data.weighted or data.clustered else ZeroDeflatedPoisson)(log_pi)
+    mean = math.log(data.cases) - math.log(
+        data.zeros.possible_cells if options.pi != 0 else data.census.cells
+    )
+    return Drawn(likelihood, blocks.keep(), rows, mean, log_pi)  # type: ignore[arg-type]
+
+
+def _check_size(data: Dataset, rows: float, cause: str) -> None:
+    if rows * (len(data.domain) + 24) > _MOST_CODES[data.held.engine.name]:
+        raise InputError(
+            f"{cause} gives {rows:.3g} cases and controls, too many for memory. "
+            "Ask for fewer controls" + (", or use --engine spark." if rows < 1e11 else ".")
+        )
+
+
+def _empty_cells(data: Dataset, draws: float) -> EmptyCells:
+    """On a huge table no control could hit an occupied cell or a fellow control, so none are listed."""
+    if math.log(draws * (data.census.cells + 1000)) - math.log(data.zeros.possible_cells) < math.log(
+        NEGLIGIBLE
+    ):
+        return EmptyCells(data.zeros, np.zeros(0, np.uint64))
+    if data.census.cells > _MOST_FINGERPRINTS:
+        raise InputError(
+            f"Uniform controls need a list of the {data.census.cells:,} occupied cells, which is too long. "
+            "Use --likelihood ncc with --sampler matched."
+        )
+    found = data.held.sum(lambda cases: [keys.cell_keys(cases.cells[cases.first_copy == 0])])
+    return EmptyCells(data.zeros, np.sort(np.concatenate(found)))

@@ -1,0 +1,134 @@
+"""The information one term at a time, each adjusted for the terms beneath it.
+
+This costs far less than the Hessian. It preconditions large fits, and gives the score and Wald statistics
+that rank a search's moves.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce
+
+import numpy as np
+from scipy import sparse
+
+from loglin_spark.likelihood.curvature import square_starts
+from loglin_spark.table.design import Design
+from loglin_spark.table.lookup import Tables
+from loglin_spark.table.terms import Term, table_size
+
+MOST_CELLS = 1024
+"""A term with a larger table gets no block of its own."""
+
+
+@lru_cache(maxsize=256)
+def _layout(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A term and its subsets have as many parameters as it has cells, if the constant is counted.
+
+    Returns their design over its cells, and each parameter's subset (a bit mask) and place in that subset.
+    The term's own parameters come last.
+    """
+    one_variable = [np.column_stack([np.ones(size), np.eye(size)[:, 1:]]) for size in shape]
+    basis = reduce(np.kron, one_variable, np.ones((1, 1)))
+    subset, place = np.zeros(len(basis), int), np.zeros(len(basis), int)
+    for axis, levels in enumerate(np.indices(shape).reshape(len(shape), len(basis))):
+        subset += (levels > 0) << axis
+        place = np.where(levels > 0, place * (shape[axis] - 1) + levels - 1, place)
+    order = np.lexsort((place, subset))
+    return basis[:, order], subset[order], place[order]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Terms of one shape. The first axis of each array runs over them.
+
+    `parameters` indexes each closure in the design, with −1 for those it lacks. `lift` carries a change in
+    a term's own parameters to the best matching change in its closure, and `schur` is the information then.
+    """
+
+    numbers: np.ndarray
+    basis: np.ndarray
+    parameters: np.ndarray
+    lift: np.ndarray
+    schur: np.ndarray
+
+    def adjusted(self, squares: np.ndarray) -> np.ndarray:
+        """Matrices over the term's cells, as matrices over its own parameters."""
+        lifted = self.basis @ self.lift
+        return lifted.swapaxes(1, 2) @ squares @ lifted
+
+
+@dataclass(frozen=True)
+class TermTables:
+    """Some terms, in the design or not, and the layout of their tables."""
+
+    design: Design
+    terms: Sequence[Term]
+
+    @cached_property
+    def tables(self) -> Tables:
+        return Tables.over(self.terms, self.design.sizes)
+
+    def vectors(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        starts = self.tables.starts
+        return values[starts[numbers, None] + np.arange(starts[numbers[0] + 1] - starts[numbers[0]])]
+
+    def squares(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        size = table_size(self.terms[numbers[0]], self.design.sizes)
+        places = square_starts(self.tables)[numbers, None] + np.arange(size * size)
+        return values[places].reshape(-1, size, size)
+
+    def batches(self, information: np.ndarray, penalty: np.ndarray, ridge: float) -> Iterator[Batch]:
+        """`penalty` is that of each parameter of the design, and `ridge` that of any other."""
+        by_shape = defaultdict(list)
+        for number, term in enumerate(self.terms):
+            by_shape[tuple(self.design.sizes[variable] for variable in term)].append(number)
+        for shape, listed in by_shape.items():
+            if 1 in shape:
+                continue
+            numbers = np.array(listed)
+            basis, subset, place = _layout(shape)
+            offsets = np.array([self._offsets(self.terms[number]) for number in listed])[:, subset]
+            parameters = np.where(offsets < 0, -1, offsets + place)
+            closure = basis.T @ self.squares(information, numbers) @ basis
+            diagonal = np.einsum("tii->ti", closure)
+            diagonal += 2 * np.append(penalty, ridge)[parameters] + 1e-9 * diagonal + 1e-8
+            if not self.design.has_intercept:
+                diagonal[:, 0] += 1
+            below = int((subset < subset[-1]).sum())
+            lift = np.tile(np.eye(len(basis))[:, below:], (len(numbers), 1, 1))
+            lift[:, :below] = -np.linalg.solve(closure[:, :below, :below], closure[:, :below, below:])
+            yield Batch(numbers, basis, parameters, lift, closure[:, below:] @ lift)
+
+    def _offsets(self, term: Term) -> list[int]:
+        subsets: list[Term] = [()]
+        for variable in term:
+            subsets += [(*subset, variable) for subset in subsets]
+        return [self.design.offsets.get(subset, -1) for subset in subsets]
+
+
+@lru_cache(maxsize=4)
+def own_tables(design: Design) -> TermTables:
+    return TermTables(design, [term for term in design.terms if table_size(term, design.sizes) <= MOST_CELLS])
+
+
+def preconditioner(
+    design: Design, information: np.ndarray, diagonal: np.ndarray, penalty: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Σ terms lift · schur⁻¹ · liftᵀ, which is the inverse Hessian where the variables are independent."""
+    alone = 1 / (diagonal + 2 * penalty + 1e-8)
+    rows, columns, entries = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    for batch in own_tables(design).batches(information, penalty, 0.0):
+        values, vectors = np.linalg.eigh(batch.schur)
+        factor = batch.lift @ (vectors / np.sqrt(np.maximum(values, 1e-8))[:, None, :])
+        own = batch.parameters[:, -factor.shape[2] :]
+        alone[own] = 0
+        present = np.broadcast_to(batch.parameters[:, :, None] >= 0, factor.shape)
+        rows.append(np.broadcast_to(batch.parameters[:, :, None], factor.shape)[present])
+        columns.append(np.broadcast_to(own[:, None, :], factor.shape)[present])
+        entries.append(factor[present])
+    root = sparse.csr_matrix(
+        (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), (design.size,) * 2
+    )
+    transposed = root.T
+    return lambda score: root @ (transposed @ score) + alone * score

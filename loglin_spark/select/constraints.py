@@ -1,0 +1,28 @@
+"""What a search may and may not do."""
+
+import time
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+from loglin_spark.table.terms import Edge, Term
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """`required` is a hierarchy of terms that stay. `deadline` is a time, as `time.time` gives it."""
+
+    required: frozenset[Term] = frozenset()
+    forbidden: frozenset[Edge] = frozenset()
+    max_order: int | None = None
+    deadline: float | None = None
+
+    def allows(self, term: Term) -> bool:
+        fits = self.max_order is None or len(term) <= self.max_order
+        return fits and self.forbidden.isdisjoint(combinations(term, 2))
+
+    def restarted(self, seconds: float | None) -> "Constraints":
+        return replace(self, deadline=None if seconds is None else time.time() + seconds)
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.deadline is not None and time.time() > self.deadline

@@ -1,0 +1,189 @@
+"""Score and Wald statistics for every move, from two passes and no fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import chdtri
+
+from loglin_spark.engine.base import Program
+from loglin_spark.estimate.objective import Sampled
+from loglin_spark.estimate.termwise import MOST_CELLS, TermTables
+from loglin_spark.likelihood.sandwich import meat_by_table
+from loglin_spark.select.moves import Move, Neighbourhood
+from loglin_spark.table import lookup
+from loglin_spark.table.design import main_effects
+from loglin_spark.table.gram import Gram, unpack
+from loglin_spark.table.lookup import Tables
+from loglin_spark.table.samples import Sample
+from loglin_spark.table.terms import Term, parameters, table_size
+
+_SQUARE_BUDGET = 6_000_000
+_HIGHER_TERMS = 100
+
+
+@dataclass(frozen=True)
+class Prices:
+    """κ for each parameter. With `tests`, never less than the largest χ² that so many tests give by chance."""
+
+    kappa: float
+    tests: int = 0
+
+    def of(self, df: Any) -> Any:
+        chance = chdtri(df, 0.5 / self.tests) if self.tests else 0.0
+        return np.maximum(self.kappa * df, chance)
+
+
+class Ranked(NamedTuple):
+    """`statistic` estimates the deviance that the move's terms explain, and `price` is what they cost."""
+
+    move: Move
+    statistic: float
+    price: float
+
+    @property
+    def gain(self) -> float:
+        return self.statistic - self.price if self.move.adds else self.price - self.statistic
+
+    @property
+    def odds(self) -> float:
+        """Above 1 for a move that looks gainful, on a scale that suits terms of any size."""
+        ratio = (self.statistic + 1e-9) / (self.price + 1e-9)
+        return ratio if self.move.adds else 1 / ratio
+
+
+@dataclass(frozen=True)
+class Screen:
+    """`calibrated` multiplies each price by tr(H⁻¹J) / df, for likelihoods whose statistics are not χ²."""
+
+    objective: Sampled
+    theta: np.ndarray
+    penalty: np.ndarray
+    ridge: float
+    prices: Prices
+    calibrated: bool
+    clustered: bool
+
+    def rank(self, near: Neighbourhood, higher: bool) -> Program[list[Ranked]]:
+        """The removals, and the additions that a rough statistic finds most promising."""
+        sizes = near.sizes
+        larger = (
+            [term for term in near.higher_terms() if table_size(term, sizes) <= MOST_CELLS] if higher else []
+        )
+        by_pair, by_larger = yield from self._rough(larger)
+        first, second = np.triu_indices(len(sizes), 1)
+        df = np.maximum((np.array(sizes)[first] - 1) * (np.array(sizes)[second] - 1), 1)
+        levels, which = np.unique(df, return_inverse=True)
+        # Most pairs are null, which fixes the rough statistic's scale.
+        by_pair = by_pair[first, second]
+        by_pair *= 1 / max(np.median(by_pair / chdtri(levels, 0.5)[which]), 1e-12) if len(df) else 1
+        moves = list(near.removals())
+        rough = {}
+        for pair in np.argsort(-np.round(by_pair / (self.prices.of(levels)[which] + 1e-9), 6), kind="stable"):
+            edge = int(first[pair]), int(second[pair])
+            if len(rough) < max(300, 2 * len(sizes)) and near.may_add(edge):
+                rough[edge] = by_pair[pair]
+                moves.append(near.adding(edge))
+        promise = np.round(
+            [value / parameters(term, sizes) for term, value in zip(larger, by_larger, strict=True)], 6
+        )
+        moves += [
+            Move(larger[n], (larger[n],), True) for n in np.argsort(-promise, kind="stable")[:_HIGHER_TERMS]
+        ]
+        tests = yield from self._tests(_affordable(moves, sizes))
+
+        def ranked(move: Move) -> Ranked:
+            unknown = rough.get(move.subject, 0.0) if move.adds else np.inf  # type: ignore[arg-type]
+            statistic = sum(
+                tests[term][0] if term in tests else unknown if term == move.subject else 0
+                for term in move.terms
+            )
+            price = sum(
+                self.prices.of(parameters(term, sizes)) * tests.get(term, (0, 1))[1] for term in move.terms
+            )
+            return Ranked(move, round(float(statistic), 4), round(float(price), 4))
+
+        return [ranked(move) for move in moves]
+
+    def _rough(self, larger: Sequence[Term]) -> Program[tuple[np.ndarray, np.ndarray]]:
+        """For all pairs, the squared score against the two main effects' information. For `larger`, Σ R² / W."""
+        sizes = self.objective.design.sizes
+        mains, tables = main_effects(sizes), Tables.over(larger, sizes)
+        singles = Tables.over(mains.terms, sizes)
+
+        def sums(block: Sample) -> tuple[np.ndarray, ...]:
+            _, residual, curvature = self.objective.derivatives(self.theta, block)
+            gram = Gram(mains.size)
+            gram.add_cells(mains, block.cells, residual)
+            by_cell = (lookup.tabulate(tables, block.cells, x) for x in (residual, curvature.row_weights()))
+            return gram.packed(), curvature.by_table(singles, block.cells), *by_cell
+
+        scores, squares, residuals, weights = yield sums
+        whitening = []
+        for size, square in zip(sizes, np.split(squares, np.cumsum(np.square(sizes))), strict=False):
+            square = square.reshape(size, size)
+            if self.objective.design.has_intercept:
+                square = square - np.outer(square.sum(axis=0), square.sum(axis=0)) / square.sum()
+            values, vectors = np.linalg.eigh(square[1:, 1:])
+            whitening.append(vectors / np.sqrt(values.clip(0) + 1))
+        white = sparse.block_diag(whitening, format="csr")
+        owner = sparse.csr_matrix(np.repeat(np.eye(len(sizes)), np.array(sizes) - 1, axis=0))
+        by_pair = owner.T @ (owner.T @ (white.T @ (white.T @ unpack(scores)).T) ** 2).T
+        return by_pair, np.add.reduceat(residuals**2 / (weights + 1), tables.starts[:-1])
+
+    def _tests(self, terms: list[Term]) -> Program[dict[Term, tuple[float, float]]]:
+        """For each term, its Wald statistic if present or its score statistic if absent, and tr(H⁻¹J) / df."""
+        design = self.objective.design
+        local = TermTables(design, terms)
+        tables = local.tables
+
+        def sums(block: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+            eta = design.log_rates(self.theta, block.cells)
+            _, residual, curvature = self.objective.likelihood.derivatives(block, eta)
+            meat = None
+            if self.calibrated:
+                random = self.objective.likelihood.random_residual(block, eta)
+                meat = meat_by_table(block, tables, random, self.clustered)
+            return (
+                lookup.tabulate(tables, block.cells, residual),
+                curvature.by_table(tables, block.cells),
+                meat,
+            )
+
+        residuals, information, meat = yield sums
+        theta, pull = np.append(self.theta, 0), np.append(2 * self.penalty * self.theta, 0)
+        tests = {}
+        for batch in local.batches(information, self.penalty, self.ridge):
+            inverse = np.linalg.inv(batch.schur)
+            closure_score = local.vectors(residuals, batch.numbers) @ batch.basis - pull[batch.parameters]
+            score = np.einsum("tk,tkd->td", closure_score, batch.lift)
+            own = batch.parameters[:, -score.shape[1] :]
+            statistic = np.where(
+                own[:, 0] < 0, _quadratic(score, inverse), _quadratic(theta[own], batch.schur)
+            )
+            inflation = np.ones(len(own))
+            if meat is not None:
+                traces = [
+                    (inverse * batch.adjusted(local.squares(x, batch.numbers))).sum(axis=(1, 2))
+                    for x in (meat, information)
+                ]
+                inflation = (traces[0] + 0.01) / (traces[1] + 0.01)
+            tests |= {terms[n]: (s, i) for n, s, i in zip(batch.numbers, statistic, inflation, strict=True)}
+        return tests
+
+
+def _quadratic(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("ti,tij,tj->t", vectors, matrices, vectors)
+
+
+def _affordable(moves: list[Move], sizes: Sequence[int]) -> list[Term]:
+    """The moves' terms, lower orders first, until their information would take too much memory."""
+    chosen, spent = [], 0
+    for term in sorted(dict.fromkeys(term for move in moves for term in move.terms), key=len):
+        cells = table_size(term, sizes)
+        if cells <= MOST_CELLS and spent + cells**2 <= _SQUARE_BUDGET:
+            chosen.append(term)
+            spent += cells**2
+    return chosen

@@ -1,0 +1,238 @@
+"""Running the search that the options ask for."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.exact import exact_tree
+from loglin_spark.estimate.fit import EXACT, resolved
+from loglin_spark.estimate.pilot import Pilot, find_pilot, independence
+from loglin_spark.options.fit import EstimateOptions, Options
+from loglin_spark.progress import log
+from loglin_spark.select import birth_death, pseudo
+from loglin_spark.select.constraints import Constraints
+from loglin_spark.select.screen import Prices
+from loglin_spark.select.stepwise import TASK_CODES, Point, State, Stepwise, log_step
+from loglin_spark.table import keys
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.design import design_of
+from loglin_spark.table.terms import Edge, Term, edges, graphical, hierarchy
+from loglin_spark.table.zeros import Zeros
+
+_WHOLE_TABLE = 50_000
+"""Up to this many cells, a search can use the exact likelihood."""
+_LATE_ACCEPTANCE = 10
+_STEPS_PER_TASK = 8
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The chosen terms, estimates to start from, and JSON about the search."""
+
+    terms: tuple[Term, ...]
+    pilot: Pilot | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+    inclusion: dict[Edge, float] | None = None
+    stability: dict[Edge, float] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def select(
+    data: Dataset,
+    options: Options,
+    constraints: Constraints,
+    start: tuple[Term, ...] | None = None,
+    checkpoint: Checkpoint = NO_CHECKPOINT,
+) -> Selection:
+    log.info("Choosing the model")
+    if options.select == "stepwise":
+        chosen = _stepwise(data, options, constraints, start or (), checkpoint)
+    elif options.select == "auto" and start is not None:
+        chosen = _stepwise(data, options, constraints, start, checkpoint)
+    else:
+        graph, trace = pseudo.greedy(data, edges(start or ()), constraints, options.edge_prior, checkpoint)
+        if options.select == "auto":
+            chosen = _stepwise(data, options, constraints, tuple(graph), checkpoint)
+            chosen = replace(chosen, facts=chosen.facts | {"trace": trace + chosen.facts["trace"]})
+        elif options.select == "birthdeath":
+            chosen = _birth_death(data, options, constraints, graph, trace)
+        else:
+            chosen = Selection(_closed(graph, data, constraints), facts={"trace": trace})
+    chosen = replace(chosen, facts={"method": options.select, "cases": data.cases} | chosen.facts)
+    if constraints.out_of_time:
+        late = "The search used up its --time-budget. This is the best model that it had found by then."
+        chosen = replace(chosen, warnings=(*chosen.warnings, late))
+    if options.bootstrap:
+        chosen = replace(chosen, stability=_stability(data, options, constraints, start, checkpoint))
+    return chosen
+
+
+def _closed(graph: list[Edge], data: Dataset, constraints: Constraints) -> tuple[Term, ...]:
+    sizes = data.domain.sizes
+    return hierarchy([*graphical(graph, sizes, constraints.max_order), *constraints.required], sizes)
+
+
+def _sample(data: Dataset, options: Options) -> Dataset:
+    if data.cases > options.search_cases:
+        log.info("Searching on a sample of about %s respondents", f"{options.search_cases:,}")
+    return data.at_most(options.search_cases, keys.stream(options.seed, "search"))
+
+
+def _birth_death(
+    data: Dataset, options: Options, constraints: Constraints, start: list[Edge], trace: list[dict[str, Any]]
+) -> Selection:
+    log.info("Running %d birth-death chains of %d jumps", options.chains, options.jumps)
+    with data.view() if data.census.rows <= options.search_cases else _sample(data, options) as sample:
+        inclusion, error = birth_death.inclusion(
+            sample, start, constraints, options.edge_prior, options.chains, options.jumps, options.seed
+        )
+    terms = _closed([edge for edge, chance in inclusion.items() if chance > 0.5], data, constraints)
+    unsettled = (
+        f"The birth-death chains disagree: an inclusion probability has a Monte Carlo error of {error:.2f}. "
+        "Give more --jumps or --chains."
+    )
+    facts = {"trace": trace, "cases": sample.cases, "inclusion_error": error}
+    return Selection(terms, None, facts, inclusion, warnings=(unsettled,) if error > 0.1 else ())
+
+
+def _search_likelihood(data: Dataset, options: Options) -> EstimateOptions:
+    """A stepwise search uses the likelihood of the fit. Otherwise it is exact if it can be, and else matched."""
+    settings = EstimateOptions(**{name: getattr(options, name) for name in EstimateOptions.model_fields})
+    if options.select == "stepwise" and (named := resolved(settings, data)).likelihood not in EXACT:
+        return named
+    if data.domain.cells <= _WHOLE_TABLE:
+        return settings.model_copy(update={"likelihood": "zdpoi", "sampler": "uniform", "pi": 1.0})
+    # More controls make the criterion less noisy, which saves more steps than they cost on a small survey.
+    small = min(data.cases, options.search_cases) * len(data.domain) <= 1_500_000
+    controls = max(options.controls, 10 if small and options.select == "auto" else 1)
+    return settings.model_copy(
+        update={"likelihood": "ncc", "sampler": "matched", "pi": None, "controls": controls}
+    )
+
+
+def _fits_exactly(zeros: Zeros, terms: tuple[Term, ...]) -> bool:
+    return exact_tree(design_of(zeros.sizes, terms), zeros) is not None
+
+
+def _stepwise(
+    data: Dataset, options: Options, constraints: Constraints, start: tuple[Term, ...], checkpoint: Checkpoint
+) -> Selection:
+    auto, sizes = options.select == "auto", data.domain.sizes
+    settings = _search_likelihood(data, options)
+    graphs = options.space == "graphs" or (options.space == "auto" and not auto)
+    admits = partial(_fits_exactly, data.zeros) if options.likelihood in EXACT else None
+    start = tuple(term for term in hierarchy(start, sizes) if constraints.allows(term))
+    terms = hierarchy([*start, *constraints.required], sizes)
+    terms = _closed(edges(terms), data, constraints) if graphs else terms
+    if admits and not admits(terms):
+        terms = hierarchy(constraints.required, sizes)
+    with data.view() if settings.pi == 1 else _sample(data, options) as sample:
+        kappa = (
+            {"bic": math.log(sample.cases), "aic": 2.0}[options.criterion]
+            if options.kappa is None
+            else options.kappa
+        )
+        guarded = auto and options.criterion == "bic" and options.kappa is None
+        prices = Prices(kappa, max(1, math.comb(len(sizes), 2)) if guarded else 0)
+        search = Stepwise(
+            settings,
+            constraints,
+            prices,
+            graphs,
+            options.calibrate,
+            0 if auto else _LATE_ACCEPTANCE,
+            8,
+            admits,
+        )
+        saved = checkpoint.load("stepwise search")
+        state = State.from_json(saved) if saved else _first_state(sample, terms, settings)
+
+        def keep(state: State) -> None:
+            checkpoint.save("stepwise search", state.as_json())
+
+        small = sample.cases * (settings.controls + 1) * len(sizes) <= TASK_CODES
+        if auto and small and sample.held.engine.seconds_per_pass:
+            # Most steps fit one candidate, so jobs would cost more than the work.
+            while not state.done and not constraints.out_of_time:
+                shown = len(state.trace)
+                [state] = sample.tasks(
+                    lambda local, at: search.advance(local, at, _STEPS_PER_TASK, lambda _: None), [state]
+                )
+                keep(state)
+                for number, row in enumerate(state.trace[shown:], start=shown + 1):
+                    log_step(number, row)
+        else:
+            state = search.advance(sample, state, 10**9, keep)
+    facts = {
+        "trace": state.trace,
+        "cases": sample.cases,
+        "kappa": kappa,
+        "space": "graphs" if graphs else "terms",
+    }
+    facts["likelihood"] = "poisson" if settings.pi == 1 else settings.likelihood
+    pilot = state.best.pilot(sizes) if settings.sampler == "matched" else None
+    return Selection(tuple(term for term in state.best.terms if term), pilot, facts)
+
+
+def _first_state(data: Dataset, terms: tuple[Term, ...], settings: EstimateOptions) -> State:
+    design = design_of(data.domain.sizes, terms)
+    theta = np.zeros(design.size)
+    if settings.sampler == "matched":
+        interactions = len(terms) > len(data.domain)
+        theta = (
+            find_pilot(data, design, settings.sweeps, settings.seed).theta
+            if interactions
+            else independence(data, design)
+        )
+    point = Point(terms, theta)
+    return State(point, point, point)
+
+
+def _resampled(cases: Cases, clustered: bool, salt: np.uint64) -> Cases:
+    """The Poisson bootstrap: each respondent, or whole cluster, appears a Poisson(1) number of times."""
+    from scipy.stats import poisson
+
+    if clustered:
+        times = poisson.ppf(keys.uniforms(cases.cluster, salt), 1).clip(0)
+        return replace(cases, count=cases.count * times.astype(np.int64))
+    own = keys.combine(keys.cell_keys(cases.cells), cases.first_copy)
+    return replace(cases, count=poisson.ppf(keys.uniforms(own, salt), cases.count).clip(0).astype(np.int64))
+
+
+def _stability(
+    data: Dataset,
+    options: Options,
+    constraints: Constraints,
+    start: tuple[Term, ...] | None,
+    checkpoint: Checkpoint,
+) -> dict[Edge, float]:
+    """The share of resamples whose search keeps each edge. Each resample gets the time budget anew."""
+    plain = options.model_copy(update={"bootstrap": 0})
+
+    def replicate(local: Dataset, number: int) -> list[Edge]:
+        salt = keys.stream(options.seed, "bootstrap", number)
+        resample = local.transformed(partial(_resampled, clustered=local.clustered, salt=salt))
+        return edges(select(resample, plain, constraints.restarted(options.time_budget), start).terms)
+
+    most = max(options.search_cases, int(TASK_CODES / max(len(data.domain), 32)))
+    share = most / data.census.rows
+    kept: Counter[Edge] = Counter()
+    with (
+        data.part([share, 1 - share], 0, keys.stream(options.seed, "stability"))
+        if share < 1
+        else data.view() as sample
+    ):
+        for first in range(0, options.bootstrap, 16):
+            numbers = range(first, min(first + 16, options.bootstrap))
+            log.info("Bootstrap: resamples %d to %d of %d", first + 1, numbers.stop, options.bootstrap)
+            for graph in checkpoint.once(
+                f"bootstrap from {first}", partial(sample.tasks, replicate, numbers)
+            ):
+                kept.update((a, b) for a, b in graph)
+    return {edge: times / options.bootstrap for edge, times in sorted(kept.items())}

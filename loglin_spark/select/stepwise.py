@@ -1,0 +1,275 @@
+"""Stepwise search by an information criterion, with late acceptance."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loglin_spark.engine.base import Program, Result
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.newton import maximise, penalty_of
+from loglin_spark.estimate.objective import Sampled, effort_for
+from loglin_spark.estimate.pilot import Pilot
+from loglin_spark.estimate.sampling import Drawn, draw
+from loglin_spark.likelihood.base import Likelihood
+from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.progress import log
+from loglin_spark.select.constraints import Constraints
+from loglin_spark.select.moves import Move, Neighbourhood, applied
+from loglin_spark.select.screen import Prices, Ranked, Screen
+from loglin_spark.table import keys
+from loglin_spark.table.design import design_of
+from loglin_spark.table.terms import Term, edges
+from loglin_spark.table.zeros import Zeros
+
+TASK_CODES = 1e8
+"""Cases and controls with more codes than this do not fit in one task."""
+_MOST_DRAWS = 60
+
+
+class Point(NamedTuple):
+    """A model and its estimates. The terms include the intercept's, where the likelihood has one."""
+
+    terms: tuple[Term, ...]
+    theta: np.ndarray
+
+    def pilot(self, sizes: tuple[int, ...]) -> Pilot:
+        return Pilot(design_of(sizes, self.terms), self.theta)
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a search needs to go on. `criteria` holds the criterion after each step, from 0 at the start."""
+
+    current: Point
+    best: Point
+    pilot: Point
+    draws: int = 0
+    criteria: tuple[float, ...] = (0.0,)
+    drawn_at: float = 0.0
+    recent: tuple[Term, ...] = ()
+    higher: bool = False
+    done: bool = False
+    trace: list[dict[str, Any]] = field(default_factory=list)
+
+    def as_json(self) -> dict[str, Any]:
+        points = {name: getattr(self, name) for name in ("current", "best", "pilot")}
+        return vars(self) | {name: [point.terms, point.theta.tolist()] for name, point in points.items()}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "State":
+        points = {
+            n: Point(tuple(map(tuple, saved[n][0])), np.array(saved[n][1]))
+            for n in ("current", "best", "pilot")
+        }
+        return cls(
+            **saved
+            | points
+            | {"criteria": tuple(saved["criteria"]), "recent": tuple(map(tuple, saved["recent"]))}
+        )
+
+
+class Tried(NamedTuple):
+    moves: list[Ranked]
+    point: Point
+    change: float
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """What a task needs to fit a candidate."""
+
+    likelihood: Likelihood
+    zeros: Zeros
+    ridge: float
+    rows: float
+
+    def objective(self, terms: tuple[Term, ...]) -> tuple[Sampled, np.ndarray]:
+        design = design_of(self.zeros.sizes, terms)
+        return Sampled(self.likelihood, design), penalty_of(design, self.ridge, self.zeros)
+
+    def fit(self, terms: tuple[Term, ...], start: Point) -> Program[tuple[Point, float]]:
+        """The fit from a warm start, and −2 times its penalised log-likelihood."""
+        objective, penalty = self.objective(terms)
+        theta = objective.design.adopt(start.theta, design_of(self.zeros.sizes, start.terms))
+        solution = yield from maximise(
+            objective, penalty, theta, effort_for(objective.design, self.rows, 0), 0.02
+        )
+        return Point(terms, solution.theta), -2 * float(solution.value - penalty @ solution.theta**2)
+
+
+@dataclass(frozen=True)
+class Stepwise:
+    """Each step screens all moves, fits the `singles` best and bundles of them, and takes the best fit.
+
+    With a `memory` of N, a worse model is taken if it beats that of N steps before. `admits` vets models.
+    """
+
+    options: EstimateOptions
+    constraints: Constraints
+    prices: Prices
+    graphs: bool
+    calibrate: bool
+    memory: int
+    singles: int
+    admits: Callable[[tuple[Term, ...]], bool] | None = None
+
+    def advance(self, data: Dataset, state: State, steps: int, keep: Callable[[State], None]) -> State:
+        """Take up to so many steps, and show each new state to `keep`."""
+        while steps > 0 and not state.done:
+            pilot = state.pilot.pilot(data.domain.sizes) if self.options.sampler == "matched" else None
+            draws = state.draws
+            with draw(data, self.options, pilot, f"search {draws}") as drawn:
+                while steps > 0 and not state.done and state.draws == draws:
+                    if self.constraints.out_of_time:
+                        return state
+                    state, steps = self._step(data, drawn, state), steps - 1
+                    keep(state)
+        return state
+
+    def _step(self, data: Dataset, drawn: Drawn, state: State) -> State:
+        ridge = 0.25 if isinstance(self.options.ridge, str) else self.options.ridge
+        fitter = Fitter(drawn.likelihood, data.zeros, ridge, drawn.rows)
+        start = state.current
+        if drawn.likelihood.has_intercept and () not in start.terms:
+            design = design_of(data.domain.sizes, ((), *start.terms))
+            start = Point(design.terms, drawn.start(design, start.pilot(data.domain.sizes)))
+        run = partial(_run_all, drawn, drawn.rows * len(data.domain) <= TASK_CODES)
+        calibrated = self.calibrate and (drawn.likelihood.composite or data.weighted or data.clustered)
+        [(current, deviance, ranked)] = run(
+            [partial(self._survey, fitter, start, state.higher, calibrated, data.clustered)]
+        )
+
+        def attempt(bundles: list[list[Ranked]]) -> list[Tried]:
+            models = [applied(current.terms, (each.move for each in bundle)) for bundle in bundles]
+            fits = run([partial(fitter.fit, terms, current) for terms in models]) if models else []
+            prices = [
+                sum(each.price if each.move.adds else -each.price for each in bundle) for bundle in bundles
+            ]
+            return [
+                Tried(bundle, point, round(value - deviance + price, 3))
+                for bundle, (point, value), price in zip(bundles, fits, prices, strict=True)
+            ]
+
+        ranked = [
+            each for each in ranked if each.move.subject not in state.recent and each.statistic < np.inf
+        ]
+        bundle = self._compatible(current.terms, [each for each in ranked if each.gain > 0])
+        tried = attempt(
+            [bundle, bundle[: len(bundle) // 2]]
+            if len(bundle) > 7 and self.memory
+            else [bundle]
+            if len(bundle) > 1
+            else []
+        )
+        if not tried or min(each.change for each in tried) >= 0:
+            tried = attempt([[each] for each in self._singles(current.terms, ranked, state)])
+            # A fit can show a gain that the screen missed. Join all such moves.
+            proven = [
+                each.moves[0]._replace(
+                    statistic=each.moves[0].price + (-1 if each.moves[0].move.adds else 1) * each.change
+                )
+                for each in tried
+                if each.change < 0
+            ]
+            if len(joined := self._compatible(current.terms, proven)) > 1:
+                tried += attempt([joined])
+        return self._decide(
+            replace(state, current=current), min(tried, key=lambda each: each.change, default=None), data
+        )
+
+    def _survey(
+        self, fitter: Fitter, start: Point, higher: bool, calibrated: bool, clustered: bool
+    ) -> Program[tuple[Point, float, list[Ranked]]]:
+        current, deviance = yield from fitter.fit(start.terms, start)
+        objective, penalty = fitter.objective(current.terms)
+        screen = Screen(objective, current.theta, penalty, fitter.ridge, self.prices, calibrated, clustered)
+        near = Neighbourhood(current.terms, fitter.zeros.sizes, self.constraints, self.graphs)
+        return current, deviance, (yield from screen.rank(near, higher))
+
+    def _admitted(self, terms: tuple[Term, ...], moves: Sequence[Move]) -> bool:
+        return (
+            self.admits is None
+            or not moves[-1].adds
+            or self.admits(tuple(filter(None, applied(terms, moves))))
+        )
+
+    def _compatible(self, terms: tuple[Term, ...], gainful: list[Ranked]) -> list[Ranked]:
+        """The best moves that share no variable. A move waits if all its variables have much better ones."""
+        gainful = sorted(gainful, key=lambda each: -each.gain)
+        best: dict[int, float] = {}
+        bundle: list[Ranked] = []
+        busy: set[int] = set()
+        for each in gainful:
+            variables = {variable for term in each.move.terms for variable in term}
+            timely = each.gain >= 0.25 * min(best.setdefault(variable, each.gain) for variable in variables)
+            if busy.isdisjoint(variables) and (timely or not each.move.adds):
+                if not self._admitted(terms, [taken.move for taken in [*bundle, each]]):
+                    best = {variable: gain for variable, gain in best.items() if variable in busy}
+                    continue
+                bundle.append(each)
+                busy |= variables
+        return bundle
+
+    def _singles(self, terms: tuple[Term, ...], ranked: list[Ranked], state: State) -> list[Ranked]:
+        """The likeliest moves and, when climbing, a random one."""
+        order = sorted(ranked, key=lambda each: -each.odds)
+        if not self.memory:
+            order = [each for each in order if each.odds > 0.6]
+        elif len(order) > self.singles:
+            random = np.random.default_rng(int(keys.stream(self.options.seed, "move", len(state.criteria))))
+            order.insert(self.singles - 1, order.pop(random.integers(self.singles - 1, len(order))))
+        chosen = (each for each in order if self._admitted(terms, [each.move]))
+        return [each for each, _ in zip(chosen, range(self.singles), strict=False)]
+
+    def _decide(self, state: State, tried: Tried | None, data: Dataset) -> State:
+        criterion = state.criteria[-1] + (tried.change if tried else np.inf)
+        lowest = min(state.criteria)
+        if criterion >= lowest - 0.05 and not state.higher and not self.graphs:
+            return replace(state, higher=True)
+        since_best = len(state.criteria) - 1 - int(np.argmin(state.criteria))
+        late = self.memory > since_best and criterion < max(
+            state.criteria[-1], state.criteria[-self.memory :][0]
+        )
+        improves = criterion < lowest - 0.05
+        if tried is None or not (improves or late):
+            return replace(state, done=True)
+        row = {
+            "method": "stepwise",
+            "criterion": criterion,
+            "edges": len(edges(tried.point.terms)),
+            "added": sum(each.move.adds for each in tried.moves),
+            "removed": sum(not each.move.adds for each in tried.moves),
+        }
+        log_step(len(state.trace) + 1, row)
+        subjects = tuple(each.move.subject for each in tried.moves)
+        state = replace(
+            state,
+            current=tried.point,
+            best=tried.point if improves else state.best,
+            criteria=(*state.criteria, criterion if improves else max(criterion, lowest)),
+            recent=() if improves else state.recent + subjects,
+            higher=state.higher or len(subjects) < len(data.domain) / 10,
+            trace=[*state.trace, row],
+        )
+        # Without late acceptance the aim is prediction, to which a long tail of tiny gains adds nothing.
+        if not self.memory and len(state.trace) >= 12 and state.criteria[-4] - criterion < 0.01 * data.cases:
+            return replace(state, done=True)
+        outgrown = improves and state.drawn_at - criterion > max(200, 0.1 * data.cases)
+        if self.options.sampler == "matched" and outgrown and state.draws < _MOST_DRAWS:
+            return replace(state, pilot=tried.point, draws=state.draws + 1, drawn_at=criterion)
+        return state
+
+
+def log_step(number: int, row: dict[str, Any]) -> None:
+    text = "  step %d: %d added, %d removed, %d edges, criterion %.1f"
+    log.info(text, number, row["added"], row["removed"], row["edges"], row["criterion"])
+
+
+def _run_all(drawn: Drawn, fits_in_task: bool, programs: list[Callable[[], Program[Result]]]) -> list[Result]:
+    """A task for each program or, where the sample is too large for that, passes that serve them all."""
+    if fits_in_task:
+        return drawn.blocks.tasks(lambda blocks, program: blocks.run(program()), programs)
+    return drawn.blocks.run_in_step([program() for program in programs])
