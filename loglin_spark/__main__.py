@@ -1,0 +1,5 @@
+"""`python -m loglin_spark` is `loglin`."""
+
+from loglin_spark.cli import main
+
+main()

@@ -1,0 +1,37 @@
+"""The `loglin` command. Heavy imports wait until a command runs."""
+
+import errno
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from loglin_spark.errors import FitWarning, InputError, one_line
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exits with 0 when done, 2 for bad input or options, and 1 for any other failure."""
+    from loglin_spark.cli.commands import app
+
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # The commands print these themselves.
+            app(args=arguments, prog_name="loglin")
+    except InputError as error:
+        _fail(str(error), 2)
+    except MemoryError:
+        _fail("The model or the data are too large for memory. Use a smaller model, or --engine spark.", 2)
+    except Exception as error:
+        if os.environ.get("LOGLIN_DEBUG"):
+            raise
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            _fail("The disk is full. Any earlier output is as it was. Free some space, and run again.", 1)
+        _fail(f"{one_line(error)}\nSet LOGLIN_DEBUG=1 to see the traceback and Spark's log.", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(status)

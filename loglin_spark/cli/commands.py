@@ -1,0 +1,111 @@
+"""The commands' arguments and help."""
+
+from typing import Annotated, Any
+
+import typer
+
+from loglin_spark.cli.flags import with_flags
+from loglin_spark.options.fit import EngineOptions, EstimateOptions, Options, SelectOptions
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.version import VERSION
+
+app = typer.Typer(
+    help="Loglinear models for huge contingency tables.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+_RUNNING = list(EngineOptions.model_fields)
+_READING = ["encoding", "delimiter", "decimal", "header_row", "sheet", "missing_codes", "answer_codes"]
+_FITTING = [*SelectOptions.model_fields, *EstimateOptions.model_fields, *SurveyOptions.model_fields]
+_ALL = [*_FITTING, *(name for name in Options.model_fields if name not in _FITTING + _RUNNING), *_RUNNING]
+
+Data = Annotated[
+    str, typer.Argument(metavar="DATA", help="A file, folder, URI or table.", show_default=False)
+]
+Saved = Annotated[str, typer.Argument(metavar="DIR", help="The output of `loglin fit`.", show_default=False)]
+Config = Annotated[str | None, typer.Option(metavar="FILE", help="A study file in TOML. Flags win over it.")]
+
+
+def _actions() -> Any:
+    from loglin_spark.cli import actions
+
+    return actions
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"loglin-spark {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the release.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+@with_flags(_ALL)
+def fit(
+    data: Data,
+    out: Annotated[
+        str, typer.Option(metavar="DIR", help="A folder, a URI, or table:name.", show_default=False)
+    ],
+    config: Config = None,
+    **flags: Any,
+) -> None:
+    """Read a survey, choose a graph, fit it, and write a report."""
+    _actions().fit(data, out, config, flags)
+
+
+@app.command()
+@with_flags(["count", "weight", *_READING, *_RUNNING])
+def score(
+    folder: Saved,
+    data: Data,
+    prepared: Annotated[bool | None, typer.Option(help="Whether the data are already recoded.")] = None,
+    **flags: Any,
+) -> None:
+    """Print the mean log-likelihood of new data, as JSON."""
+    _actions().score(folder, data, flags | {"prepared": prepared})
+
+
+@app.command()
+@with_flags(_RUNNING)
+def sample(
+    folder: Saved,
+    rows: Annotated[int, typer.Option(metavar="N", min=0, help="How many respondents.", show_default=False)],
+    out: Annotated[str, typer.Option(metavar="FILE", help="A .csv or .parquet file, a URI, or table:name.")],
+    seed: Annotated[int, typer.Option(metavar="N", help="Seed of the random numbers.")] = 0,
+    **flags: Any,
+) -> None:
+    """Write synthetic respondents."""
+    _actions().sample(folder, rows, out, seed, flags)
+
+
+@app.command()
+@with_flags(["columns", "exclude", "count", "weight", "cluster", *_READING, *_RUNNING])
+def inspect(
+    data: Data,
+    out: Annotated[str | None, typer.Option(metavar="FILE", help="Write a starter study file here.")] = None,
+    config: Config = None,
+    **flags: Any,
+) -> None:
+    """Show each column's levels and missing share, and draft a study file."""
+    _actions().inspect(data, out, config, flags)
+
+
+@app.command()
+@with_flags(_RUNNING)
+def demo(
+    out: Annotated[str, typer.Option(metavar="DIR", help="The output folder.")] = "out/demo", **flags: Any
+) -> None:
+    """Run the main job on a real personality survey, on embedded Spark."""
+    _actions().demo(out, flags)

@@ -1,0 +1,95 @@
+"""What one group contributes to a comparison: fits of a model that all groups share."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.fit import estimate
+from loglin_spark.model.contrasts import Centring
+from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.table import keys
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.design import Design
+
+BATCHES = 20
+_RIDGE = 0.1
+"""One light penalty for all groups, so that none is shrunk more than the size of its sample dictates."""
+
+
+@dataclass(frozen=True)
+class Half:
+    """The estimates from a random half of a group, and Σ m(x) and Σ 1 over each of its random batches."""
+
+    theta: np.ndarray
+    totals: np.ndarray
+    mass: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.totals.sum(axis=0) / self.mass.sum()
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`effects` and `covariances` hold each term's centred effects, and are empty if none were computed."""
+
+    halves: list[Half]
+    effects: list[np.ndarray]
+    covariances: list[np.ndarray]
+    converged: bool
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "halves": [[array.tolist() for array in vars(half).values()] for half in self.halves],
+            "effects": [array.tolist() for array in self.effects],
+            "covariances": [array.tolist() for array in self.covariances],
+            "converged": self.converged,
+        }
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Profile":
+        halves = [Half(*map(np.array, half)) for half in saved["halves"]]
+        return cls(
+            halves,
+            list(map(np.array, saved["effects"])),
+            list(map(np.array, saved["covariances"])),
+            saved["converged"],
+        )
+
+
+def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, tests: bool) -> Profile:
+    """`shares` are the pooled margins, about which every group's effects are centred."""
+    options = EstimateOptions(ridge=_RIDGE, seed=seed, standard_errors=False)
+    halves, converged = [], True
+    for number in range(2):
+        with data.part([0.5, 0.5], number, keys.stream(seed, "halves")) as half:
+            fit = estimate(replace(half, clustered=False), design.terms, options)
+            converged &= fit.facts["converged"]
+            halves.append(Half(fit.theta, *_batches(half, design, keys.stream(seed, "batches"))))
+    effects, covariances = [], []
+    if tests:
+        fit = estimate(data, design.terms, options.model_copy(update={"standard_errors": True}))
+        converged &= fit.facts["converged"]
+        centring = Centring(design, shares)
+        for term in design.terms if fit.covariance else ():
+            assert fit.covariance is not None
+            positions, matrix = centring.matrix(term)
+            # Differences from the reference level determine centred effects, even where a share is zero.
+            matrix = np.linalg.lstsq(matrix[:, : len(design.positions(term))], matrix, rcond=None)[0]
+            effects.append(matrix @ fit.theta[positions])
+            covariances.append(matrix @ fit.covariance.block(positions) @ matrix.T)
+    return Profile(halves, effects, covariances, converged)
+
+
+def _batches(data: Dataset, design: Design, salt: np.uint64) -> tuple[np.ndarray, np.ndarray]:
+    clustered = data.clustered
+
+    def sums(cases: Cases) -> tuple[np.ndarray, np.ndarray]:
+        batches = cases.folds([1 / BATCHES] * BATCHES, salt, clustered)
+        return np.array([design.totals(b.cells, b.mass) for b in batches]), np.array(
+            [b.mass.sum() for b in batches]
+        )
+
+    return data.blocks.sum(sums)

@@ -1,0 +1,132 @@
+"""A group's rows as complete data sets: one, or one for each imputation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from loglin_spark.engine.base import Blocks, Result
+from loglin_spark.errors import InputError, listing
+from loglin_spark.estimate.dataset import Dataset, collapsed
+from loglin_spark.options.fit import Options
+from loglin_spark.progress import log
+from loglin_spark.survey import impute
+from loglin_spark.table import keys
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.domain import Domain
+from loglin_spark.table.zeros import Zeros
+
+TASK_CODES = 10_000_000
+"""Respondents with more answers than this between them are not fitted within one task."""
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """`together` counts, for each two variables, the rows that answer both."""
+
+    cases: int
+    margins: list[np.ndarray]
+    together: np.ndarray
+    needed: np.ndarray
+
+
+@dataclass(frozen=True)
+class Completion:
+    """Rows that may have gaps, and at most `size` of them."""
+
+    domain: Domain
+    zeros: Zeros
+    options: Options
+    size: int
+    rows: Blocks[Cases] | None
+    gaps: Gaps | None = None
+
+    @classmethod
+    @contextmanager
+    def of(
+        cls, domain: Domain, zeros: Zeros, options: Options, rows: Blocks[Cases], size: int
+    ) -> Iterator["Completion"]:
+        if options.missing != "impute":
+            yield cls(domain, zeros, options, size, rows)
+            return
+        with collapsed(domain, rows, size).keep() as kept:
+            cases, lacking, together, margins = kept.sum(partial(_gap_sums, domain))
+            gaps = Gaps(cases, list(margins), together, np.flatnonzero(lacking))
+            yield cls(domain, zeros, options, size, kept, gaps if len(gaps.needed) else None)
+
+    @property
+    def imputations(self) -> int:
+        return self.options.imputations if self.gaps else 1
+
+    def dataset(self, number: int = 0) -> Dataset:
+        assert self.rows is not None
+        rows, size = self.rows, self.size
+        if self.gaps:
+            imputer, zeros = self._imputer(number), self.zeros
+            rows = rows.map(lambda cases: [imputer.complete(cases, zeros)])
+            size = min(self.gaps.cases, size * impute.MOST_COPIES)
+        return Dataset.of(
+            self.domain, rows, size, self.zeros, bool(self.options.weight), bool(self.options.cluster)
+        )
+
+    def _imputer(self, number: int) -> impute.Imputer:
+        assert self.rows is not None and self.gaps is not None
+        log.info("Imputing the missing answers, set %d", number + 1)
+        domain, gaps, options = self.domain, self.gaps, self.options
+        salt, share = keys.stream(options.seed, "impute", number), impute.TRAINING_CASES / gaps.cases
+
+        def trained(sample: Blocks[Cases], _: None) -> impute.Imputer:
+            cases = Cases.concatenate(sample.sum(lambda block: [block]))
+            return impute.train(domain, cases, gaps.margins, gaps.needed, options.impute_iterations, salt)
+
+        with self.rows.map(
+            lambda c: [c if share >= 1 else c.folds([share, 1 - share], salt, False)[0]]
+        ) as sample:
+            return sample.tasks(trained, [None])[0]
+
+    def each(self, function: Callable[[Dataset], Result], numbers: Sequence[int]) -> list[Result]:
+        """The function of each of these completed sets, as parallel tasks if a set fits in one."""
+
+        def on(completion: Completion, number: int) -> Result:
+            with completion.dataset(number) as data:
+                return function(data)
+
+        assert self.rows is not None
+        if not numbers or self.size * len(self.domain) > TASK_CODES:
+            return [on(self, number) for number in numbers]
+        bare = replace(self, rows=None)
+        return self.rows.tasks(lambda rows, number: on(replace(bare, rows=rows), number), numbers)
+
+    def warnings(self) -> Iterator[str]:
+        if not self.gaps:
+            return
+        names = self.domain.names
+        if apart := [
+            f"{names[a]} and {names[b]}" for a, b in np.argwhere(np.triu(self.gaps.together == 0, 1))
+        ]:
+            yield (
+                f"{len(apart):,} pairs of questions were never asked together: {listing(apart, 5)}. The data say "
+                "nothing of their direct dependence, and the imputation takes it to be none."
+            )
+        if self.imputations == 1 and self.options.standard_errors:
+            yield (
+                "With one imputation, standard errors treat imputed answers as observed, and are too small. "
+                "Give --imputations 5 or more."
+            )
+
+
+def _gap_sums(domain: Domain, cases: Cases) -> tuple[int, np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+    known = cases.cells != domain.gap
+    margins = tuple(
+        np.bincount(cases.cells[known[:, v], v], cases.count[known[:, v]], size)
+        for v, size in enumerate(domain.sizes)
+    )
+    answered = known.astype(np.float32)
+    return int(cases.count.sum()), (~known).sum(axis=0), (answered.T @ answered).astype(float), margins
+
+
+def check_options(options: Options) -> None:
+    if options.imputations > 1 and options.missing != "impute":
+        raise InputError("--imputations needs --missing impute.")

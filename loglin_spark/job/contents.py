@@ -1,0 +1,65 @@
+"""The files of an output folder."""
+
+import hashlib
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import networkx
+
+from loglin_spark.compare.comparison import Comparison
+from loglin_spark.job.spreadsheet import csv_text
+from loglin_spark.model import storage, tables
+from loglin_spark.model.fitted import Fitted
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+
+
+def contents(result: Fitted | Comparison) -> Iterator[tuple[str, bytes]]:
+    """Each file's relative path and bytes."""
+    files = _model_files(result) if isinstance(result, Fitted) else _group_files(result)
+    return ((name, text.encode(errors="replace")) for name, text in files)
+
+
+def _model_files(model: Fitted) -> Iterator[tuple[str, str]]:
+    from loglin_spark.report.page import model_page
+
+    yield "model.json", storage.dumps(storage.to_json(model))
+    yield "coefficients.csv", csv_text(tables.coefficients(model))
+    yield "edges.csv", csv_text(tables.edges(model))
+    yield "terms.csv", csv_text(tables.tests(model))
+    graph = "\n".join(networkx.generate_graphml(tables.graph(model), prettyprint=False))
+    yield "graph.graphml", '<?xml version="1.0" encoding="utf-8"?>\n' + _NOT_XML.sub("\ufffd", graph) + "\n"
+    yield "report.html", model_page(model)
+
+
+def _group_files(comparison: Comparison) -> Iterator[tuple[str, str]]:
+    from loglin_spark.report.page import comparison_page
+
+    folders = folder_names(comparison.models)
+    for group, model in comparison.models.items():
+        yield from ((f"groups/{folders[group]}/{name}", text) for name, text in _model_files(model))
+    yield "groups.json", storage.dumps(comparison.as_json(folders))
+    yield "distances.csv", csv_text(comparison.distances)
+    yield "differences.csv", csv_text(comparison.differences)
+    yield "edges.csv", csv_text(comparison.edges)
+    yield "report.html", comparison_page(comparison, folders)
+
+
+def folder_names(groups: Iterable[str]) -> dict[str, str]:
+    """A name that is safe on any file system, and distinct even where letter case is ignored."""
+    names = {}
+    for group in groups:
+        name = re.sub(r"[^\w\- ]+", "_", unicodedata.normalize("NFC", group).replace(", ", "_"))[:50].strip(
+            "_- "
+        )
+        names[group] = name if name and not _RESERVED.fullmatch(name) else f"group {name}".strip()
+    taken = Counter(name.casefold() for name in names.values())
+    return {
+        group: name
+        if taken[name.casefold()] == 1
+        else f"{name}.{hashlib.sha256(group.encode(errors='replace')).hexdigest()[:8]}"
+        for group, name in names.items()
+    }

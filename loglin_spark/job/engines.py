@@ -1,0 +1,40 @@
+"""Choosing the engine for a job."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from loglin_spark.engine import session
+from loglin_spark.engine.base import Engine
+from loglin_spark.engine.local import LocalEngine
+from loglin_spark.errors import InputError
+from loglin_spark.options.fit import EngineOptions
+from loglin_spark.survey.read import wants_spark
+
+
+@contextmanager
+def engine_for(data: Any, options: EngineOptions) -> Iterator[Engine]:
+    """A Spark DataFrame is fitted on its own session. A session that is started here is stopped on exit."""
+    on_cluster = options.master or options.remote
+    if options.master and options.remote:
+        raise InputError("Give --master or --remote, not both.")
+    if options.engine == "local" and (on_cluster or session.is_spark_frame(data)):
+        cause = "--master and --remote" if on_cluster else "a Spark DataFrame"
+        raise InputError(f"--engine local starts no Spark, and so cannot use {cause}. Leave out --engine.")
+    # Asked first, because it refuses a missing file before any JVM starts.
+    large = data is not None and not session.is_spark_frame(data) and wants_spark(data)
+    wanted = session.is_spark_frame(data) or on_cluster or large or session.under_spark_submit()
+    if options.engine == "local" or (options.engine == "auto" and not wanted):
+        yield LocalEngine()
+        return
+    from loglin_spark.engine.spark import SparkEngine
+
+    if session.is_spark_frame(data):
+        with SparkEngine(data.sparkSession, options.partitions, options.scratch) as engine:
+            yield engine
+        return
+    with (
+        session.session(options.master, options.remote) as spark,
+        SparkEngine(spark, options.partitions, options.scratch) as engine,
+    ):
+        yield engine

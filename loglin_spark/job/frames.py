@@ -1,0 +1,151 @@
+"""Results with a row for each respondent: a Spark DataFrame on Spark, and otherwise a pandas one."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from loglin_spark.engine import session
+from loglin_spark.engine.base import Blocks, Engine
+from loglin_spark.engine.local import LocalBlocks, LocalEngine
+from loglin_spark.errors import InputError
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.pilot import Pilot
+from loglin_spark.estimate.sampling import draw
+from loglin_spark.job.folder import replacing
+from loglin_spark.job.spreadsheet import csv_text
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.queries import Predictions, RowScores, labelled
+from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.survey.read import answers_with_rows, read_answers
+from loglin_spark.table import keys
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.samples import Strata
+
+_SAMPLE_ROWS = 100_000
+
+
+def lasting_engine(spark: Any = None) -> Engine:
+    """On a session that outlives the call, as a DataFrame that is returned needs."""
+    from loglin_spark.engine.spark import SparkEngine
+
+    return SparkEngine(spark or session.active_session() or session.start())
+
+
+def _engine_of(data: Any) -> Engine:
+    if session.is_spark_frame(data):
+        return lasting_engine(data.sparkSession)
+    return LocalEngine()
+
+
+def _frame(tables: Blocks[pa.Table], fields: list[pa.Field], after: Any = None) -> Any:
+    if isinstance(tables, LocalBlocks):
+        parts = list(tables.keep()) or [pa.schema(fields).empty_table()]
+        return pd.concat([part.to_pandas() for part in parts], ignore_index=True)
+    from loglin_spark.engine.spark import spark_schema
+
+    return tables.as_frame(spark_schema(fields, after))  # type: ignore[attr-defined]
+
+
+def _answer_fields(model: Fitted) -> list[pa.Field]:
+    return [pa.field(name, pa.string()) for name in model.domain.names]
+
+
+def _sampled(model: Fitted, rows: int, seed: int, engine: Engine) -> Blocks[pa.Table]:
+    if not isinstance(rows, int | np.integer) or rows < 0:
+        raise InputError(f"The number of rows must be a whole number that is 0 or more, not {rows!r}.")
+    distribution, domain = model.distribution.prepared(), model.domain
+    step = max(1000, _SAMPLE_ROWS * 50 // max(50, len(domain)))
+    starts = engine.distribute(range(0, max(rows, 1), step))
+    return starts.map(
+        lambda start: [labelled(domain, distribution.sample(start, min(start + step, rows), seed))]
+    )
+
+
+def sample(model: Fitted, rows: int, seed: int, engine: Engine) -> Any:
+    if engine.name == "local" and isinstance(rows, int) and rows * len(model.domain) > 2e9:
+        raise InputError(f'{rows:,} rows are too many for memory. Use engine="spark", or `loglin sample`.')
+    return _frame(_sampled(model, rows, seed, engine), _answer_fields(model))
+
+
+def write_sample(model: Fitted, rows: int, seed: int, path: Path) -> None:
+    """A piece at a time, so that memory does not grow with the rows."""
+    name = path.name.lower()
+    if not name.endswith((".csv", ".csv.gz", ".parquet")):
+        raise InputError(f"Cannot tell the format of {path}. End --out with .csv, .csv.gz or .parquet.")
+    tables = _sampled(model, rows, seed, LocalEngine())
+    assert isinstance(tables, LocalBlocks)
+    with replacing(path) as aside:
+        if name.endswith(".parquet"):
+            from pyarrow import parquet
+
+            with parquet.ParquetWriter(aside, pa.schema(_answer_fields(model))) as writer:
+                for table in tables:
+                    writer.write_table(table)
+            return
+        with pa.output_stream(aside, compression="gzip" if name.endswith(".gz") else None) as file:
+            for number, table in enumerate(tables):
+                file.write(csv_text(table.to_pandas(), header=not number).encode())
+
+
+def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions) -> Any:
+    """The user's rows, each with what `compute` says of it."""
+    fields = compute.fields
+
+    def extended(rows: tuple[pa.Table, Cases]) -> list[pa.Table]:
+        table, cases = rows
+        for field, values in zip(fields, compute(cases.cells), strict=True):
+            table = table.append_column(field, pa.array(values, field.type))
+        return [table]
+
+    tables = answers_with_rows(data, model.domain, model.codebook, _engine_of(data)).map(extended)
+    if isinstance(data, pd.DataFrame):
+        added = _frame(
+            tables.map(
+                lambda table: [table.select(range(table.num_columns - len(fields), table.num_columns))]
+            ),
+            fields,
+        )
+        return data.assign(**{name: column.to_numpy() for name, column in added.items()})
+    return _frame(tables, fields, data if session.is_spark_frame(data) else None)
+
+
+def strata(model: Fitted, data: Any) -> Any:
+    """The cases and controls that the fit used, given its data."""
+    fit = model.fit
+    if fit.get("likelihood") not in ("ncc", "dlogit", "clogit"):
+        raise InputError(f"A {fit.get('likelihood')} fit has no strata. Fit with likelihood ncc or dlogit.")
+    if fit.get("imputations") or (model.selection or {}).get("split"):
+        raise InputError("The strata of a fit with imputation or a sample split cannot be drawn again.")
+    engine, domain = _engine_of(data), model.domain
+    survey = read_answers(data, domain, model.codebook, engine, {"cluster": fit.get("cluster_column")})
+    rows = survey.rows.map(lambda cases: [cases[(cases.cells != domain.gap).all(axis=1)]])
+    cases = Dataset.of(domain, rows, survey.counts.used, model.zeros, fit["weighted"], bool(fit["clusters"]))
+    options = EstimateOptions(
+        likelihood="ncc", controls=fit["controls"], sweeps=fit["sweeps"] or 1, seed=fit["seed"]
+    )
+    pilot = Pilot(model.design, np.array(fit["pilot"])) if fit["pilot"] else None
+    kinds = {
+        "stratum": pa.int64(),
+        "is_case": pa.bool_(),
+        "offset": pa.float64(),
+        "case_weight": pa.float64(),
+    }
+
+    def table(block: Strata) -> list[pa.Table]:
+        names = keys.combine(
+            keys.combine(block.key, keys.cell_keys(block.cells[:: block.width])), np.arange(len(block))
+        )
+        columns = [
+            np.repeat((names >> np.uint64(1)).astype(np.int64), block.width),
+            np.arange(len(block.cells)) % block.width == 0,
+            block.offset.ravel(),
+            np.repeat(block.frequency * block.weight, block.width),
+        ]
+        answers = labelled(domain, block.cells)
+        return [pa.Table.from_arrays([*columns, *answers.columns], [*kinds, *domain.names])]
+
+    fields = [*(pa.field(*pair) for pair in kinds.items()), *_answer_fields(model)]
+    return _frame(draw(cases, options, pilot).blocks.map(table), fields)  # type: ignore[arg-type]

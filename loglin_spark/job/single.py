@@ -1,0 +1,140 @@
+"""One model from one set of rows: complete them, choose the terms, fit, and describe the result."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.engine.base import Blocks
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.fit import estimate
+from loglin_spark.estimate.pooling import pooled
+from loglin_spark.estimate.result import Estimate
+from loglin_spark.job.completion import Completion
+from loglin_spark.job.specification import Specification
+from loglin_spark.model import diagnostics
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.wald import term_errors
+from loglin_spark.options.fit import EngineOptions, Options
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.progress import log
+from loglin_spark.select.search import Selection, select
+from loglin_spark.table import keys
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.domain import Domain
+from loglin_spark.version import VERSION
+
+_NAMING = ("model", "start", "require", "forbid", "errors_for", "zeros")
+_NOT_IN_THE_RESULT = {
+    *EngineOptions.model_fields,
+    *SurveyOptions.model_fields,
+    *_NAMING,
+    "checkpoint",
+    "time_budget",
+}
+
+
+def identity(domain: Domain, spec: Specification, options: Options) -> tuple[Any, ...]:
+    """All that a result depends on, other than the rows."""
+    settings = {name: value for name, value in options if name not in _NOT_IN_THE_RESULT}
+    return VERSION, domain, spec.identity(), settings, bool(options.weight), bool(options.cluster)
+
+
+def portable(options: Options) -> Options:
+    """Without the user's own objects, which a task does not need once there is a specification."""
+    return options.model_copy(update={name: Options.model_fields[name].default for name in _NAMING})
+
+
+def choose(data: Dataset, spec: Specification, options: Options, checkpoint: Checkpoint) -> Selection:
+    with _part(data, options, 0) as searched:
+        chosen = select(
+            searched, options, spec.constraints.restarted(options.time_budget), spec.start, checkpoint
+        )
+    return replace(chosen, facts=chosen.facts | {"split": options.split})
+
+
+def _part(data: Dataset, options: Options, number: int) -> Dataset:
+    if options.split is None:
+        return data.view()
+    return data.part([options.split, 1 - options.split], number, keys.stream(options.seed, "split"))
+
+
+def fit_rows(
+    domain: Domain,
+    rows: Blocks[Cases],
+    size: int,
+    spec: Specification,
+    options: Options,
+    checkpoint: Checkpoint,
+    chosen: Selection | None = None,
+) -> Fitted:
+    """`size` bounds the number of rows. The search is skipped if its result, `chosen`, is given."""
+    with ExitStack() as stack:
+        completion = stack.enter_context(Completion.of(domain, spec.zeros, options, rows, size))
+        everyone = stack.enter_context(completion.dataset())
+        checkpoint = checkpoint.within(everyone.census.fingerprint, identity(domain, spec, options))
+        if spec.terms is None and chosen is None:
+            chosen = choose(everyone, spec, options, checkpoint)
+        terms = chosen.terms if chosen else spec.terms or ()
+        pilot, errors_for = (
+            chosen.pilot if chosen else None,
+            [term for term in spec.errors_for if term in terms],
+        )
+        data = stack.enter_context(_part(everyone, options, 1))
+        first = estimate(data, terms, options, pilot, errors_for, checkpoint.within(terms))
+        same_ridge = options.model_copy(update={"ridge": first.facts["ridge"]})
+
+        def again(completed: Dataset) -> Estimate:
+            with _part(completed, same_ridge, 1) as part:
+                return estimate(part, terms, same_ridge, pilot, errors_for)
+
+        if completion.imputations > 1:
+            log.info("Imputing and fitting %d more sets", completion.imputations - 1)
+        result, between = pooled([first, *completion.each(again, range(1, completion.imputations))])
+        imputed = {"imputations": completion.imputations} if completion.gaps else {}
+        model = Fitted(
+            domain,
+            result.design,
+            result.theta,
+            spec.zeros,
+            result.facts
+            | imputed
+            | {"cluster_column": options.cluster, "engine": rows.engine.name, "version": VERSION},
+            term_errors(result.design, result.theta, result.covariance, between, completion.imputations),
+            result.covariance,
+            result.intercept,
+            result.intercept_error,
+            selection=chosen.facts if chosen else None,
+            inclusion=chosen.inclusion if chosen else None,
+            stability=chosen.stability if chosen else None,
+            counts=data.margins,
+            pair_counts=_pair_counts(data),
+        )
+        warnings = (*result.warnings, *(chosen.warnings if chosen else ()), *completion.warnings())
+    return replace(model, warnings=(*warnings, *_misfit(model)))
+
+
+def _pair_counts(data: Dataset) -> np.ndarray | None:
+    sizes = data.domain.sizes
+    if sum(sizes) > diagnostics.MOST_LEVELS:
+        return None
+    sums = partial(diagnostics.pair_sums, sizes)
+    return diagnostics.pair_counts(sizes, data.blocks.sum(lambda cases: sums(cases.cells, cases.mass)))
+
+
+def _misfit(model: Fitted) -> Iterator[str]:
+    """Matched controls stay near their cases, and so can miss how far-apart groups of cells compare."""
+    if model.fit["sampler"] != "matched" or model.fit.get("imputations", 1) > 1:
+        return
+    log.info("Checking the fitted margins")
+    check = diagnostics.margin_fit(model)
+    if check and check.worst_error > 0.05 + 1.5 / model.fit["cases"] ** 0.5:
+        yield (
+            f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
+            "probabilities are off. Each answer's dependence on the others is less affected. The cause is a large "
+            "--ridge, or answers that move in blocks, as missing ones do: try --missing impute or more --sweeps."
+        )

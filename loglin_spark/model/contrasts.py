@@ -1,0 +1,62 @@
+"""Centred effects, as a linear map of λ over the whole model: higher terms feed lower ones."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from itertools import combinations
+
+import numpy as np
+
+from loglin_spark.table.design import Design
+from loglin_spark.table.terms import Term
+
+
+@lru_cache(maxsize=4)
+def _supersets(design: Design) -> dict[Term, list[Term]]:
+    found = defaultdict(list)
+    for term in design.terms:
+        for order in range(1, len(term) + 1):
+            for subset in combinations(term, order):
+                found[subset].append(term)
+    return found
+
+
+class Centring:
+    """Effects that average to zero over each variable, under `shares` or, by default, equal weights."""
+
+    def __init__(self, design: Design, shares: Sequence[np.ndarray] | None = None) -> None:
+        self.design = design
+        self.shares = shares or [np.full(size, 1 / size) for size in design.sizes]
+
+    def _maps(self, term: Term, larger: Term) -> list[np.ndarray]:
+        """For each variable of `larger`: centre it if it is in `term`, and average it out if not."""
+        means = [self.shares[variable][None, 1:] for variable in larger]
+        return [
+            np.eye(mean.size + 1)[:, 1:] - mean if v in term else mean
+            for v, mean in zip(larger, means, strict=True)
+        ]
+
+    def effects(self, theta: np.ndarray, term: Term) -> np.ndarray:
+        """The term's table over all levels."""
+        table = np.zeros([self.design.sizes[variable] for variable in term])
+        for larger in _supersets(self.design)[term]:
+            part = self.design.effects(theta, larger)
+            for one in self._maps(term, larger):
+                part = np.tensordot(part, one, (0, 1))
+            table += part.reshape(table.shape)
+        return table
+
+    def matrix(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the parameters that feed the term's flat table, and the map from them."""
+        supersets = _supersets(self.design)[term]
+        positions = np.concatenate([self.design.positions(larger) for larger in supersets])
+        return positions, np.hstack([reduce(np.kron, self._maps(term, larger)) for larger in supersets])
+
+    def free_rows(self, term: Term) -> np.ndarray:
+        """The entries of the flat table that determine the rest: those with no reference level."""
+        return np.flatnonzero(np.indices([self.design.sizes[variable] for variable in term]).all(axis=0))
+
+    def variance(self, theta: np.ndarray, term: Term) -> float:
+        """The weighted mean square of the term's effects."""
+        weights = reduce(np.multiply.outer, (self.shares[variable] for variable in term))
+        return float((weights * self.effects(theta, term) ** 2).sum())

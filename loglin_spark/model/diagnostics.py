@@ -1,0 +1,96 @@
+"""How well a model reproduces the observed one-way and two-way margins."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.table.design import main_effects
+from loglin_spark.table.gram import Gram, unpack
+from loglin_spark.table.terms import edges
+
+MOST_LEVELS = 800
+"""A model with more levels than this, over all its variables, keeps no counts of pairs."""
+_DRAWS = 50_000
+
+
+def pair_sums(sizes: tuple[int, ...], cells: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """A block's part of what `pair_counts` needs."""
+    design = main_effects(sizes).with_intercept()
+    gram = Gram(design.size)
+    gram.add_cells(design, cells, mass)
+    return gram.packed()
+
+
+def pair_counts(sizes: tuple[int, ...], sums: np.ndarray) -> np.ndarray:
+    """The count of each pair of levels. A reference level's indicator is 1 less those of the other levels."""
+    design = main_effects(sizes).with_intercept()
+    expand = np.zeros((sum(sizes), design.size))
+    for variable, start in enumerate(np.cumsum((0, *sizes[:-1]))):
+        others = design.positions((variable,))
+        expand[start, 0], expand[start, others] = 1, -1
+        expand[start + 1 + np.arange(len(others)), others] = 1
+    return (expand @ unpack(sums) @ expand.T).round(6).clip(0)
+
+
+@dataclass(frozen=True)
+class MarginFit:
+    """`margins`: term, levels, order, observed and fitted shares, for each cell of the model's one-way and
+    two-way margins. `left_out`: variable_a, variable_b and misfit (Cohen's w) of each absent edge, worst first.
+    `draws` is the size of the sample behind the fitted shares, and None if they are exact.
+    """
+
+    margins: pd.DataFrame
+    left_out: pd.DataFrame
+    draws: int | None
+
+    @property
+    def worst_error(self) -> float:
+        return float((self.margins["observed"] - self.margins["fitted"]).abs().max())
+
+
+@lru_cache(maxsize=2)
+def margin_fit(model: Fitted) -> MarginFit | None:
+    if model.pair_counts is None:
+        return None
+    sizes, domain = model.domain.sizes, model.domain
+    spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+    observed = model.pair_counts / model.pair_counts[spans[0], spans[0]].sum()
+    fitted, draws = _fitted_pairs(model)
+    rows = [
+        (variable.name, level, 1, observed[place, place], fitted[place, place])
+        for variable, span in zip(domain.variables, spans, strict=True)
+        for place, level in enumerate(variable.levels, start=span.start)
+    ]
+    present, left_out = set(edges(model.design.terms)), []
+    for a, b in combinations(range(len(sizes)), 2):
+        seen, expected = observed[spans[a], spans[b]], fitted[spans[a], spans[b]]
+        if (a, b) in present:
+            name = ":".join(model.names((a, b)))
+            rows += [
+                (name, f"{domain[a].levels[i]}:{domain[b].levels[j]}", 2, seen[i, j], expected[i, j])
+                for i, j in np.ndindex(seen.shape)
+            ]
+        else:
+            floor = 1 / (draws or 1e12)
+            left_out.append(
+                (*model.names((a, b)), float(((seen - expected) ** 2 / (expected + floor)).sum()) ** 0.5)
+            )
+    absent = pd.DataFrame(left_out, columns=["variable_a", "variable_b", "misfit"])
+    return MarginFit(
+        pd.DataFrame(rows, columns=["term", "levels", "order", "observed", "fitted"]),
+        absent.sort_values("misfit", ascending=False, ignore_index=True),
+        draws,
+    )
+
+
+def _fitted_pairs(model: Fitted) -> tuple[np.ndarray, int | None]:
+    sizes = model.domain.sizes
+    if model.domain.cells <= 2**17:
+        cells, shares = model.distribution.table()
+        return pair_counts(sizes, pair_sums(sizes, cells, shares * 1e9)) / 1e9, None
+    cells = model.distribution.sample(0, _DRAWS, 0)
+    return pair_counts(sizes, pair_sums(sizes, cells, np.ones(_DRAWS))) / _DRAWS, _DRAWS

@@ -1,0 +1,82 @@
+"""All that is known of a fitted model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.estimate.result import Covariance
+from loglin_spark.inference.distribution import Distribution
+from loglin_spark.table.design import Design
+from loglin_spark.table.domain import Domain
+from loglin_spark.table.terms import Edge, Term
+from loglin_spark.table.zeros import Zeros
+
+
+@dataclass(frozen=True)
+class TermErrors:
+    """A term's uncertainty, in flat arrays. Those named `sum_` are for its sum-to-zero effects.
+
+    `wald` tests that the sum-to-zero effects vanish. The last two are set by multiple imputation.
+    """
+
+    std_error: np.ndarray
+    sum_std_error: np.ndarray | None = None
+    wald: float | None = None
+    df: int | None = None
+    p_value: float | None = None
+    missing_information: np.ndarray | None = None
+    sum_missing_information: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """`fit`, `selection` and `codebook` are JSON, described in docs/output.md.
+
+    `counts` has each variable's weighted counts, and `pair_counts` those of all pairs of levels, in one
+    square matrix. `inclusion` and `stability` may name edges that the model lacks.
+    """
+
+    domain: Domain
+    design: Design
+    theta: np.ndarray
+    zeros: Zeros
+    fit: dict[str, Any]
+    errors: Mapping[Term, TermErrors] = field(default_factory=dict)
+    covariance: Covariance | None = None
+    intercept: float | None = None
+    intercept_error: float | None = None
+    group: str | None = None
+    selection: dict[str, Any] | None = None
+    inclusion: Mapping[Edge, float] | None = None
+    stability: Mapping[Edge, float] | None = None
+    counts: list[np.ndarray] | None = None
+    pair_counts: np.ndarray | None = None
+    codebook: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return Distribution(self.design, self.theta, self.zeros)
+
+    @cached_property
+    def shares(self) -> list[np.ndarray]:
+        """Each variable's observed margin, or a flat one for a model that came without."""
+        counts = self.counts or [np.ones(size) for size in self.domain.sizes]
+        return [count / count.sum() for count in counts]
+
+    def names(self, term: Term) -> tuple[str, ...]:
+        return tuple(self.domain[variable].name for variable in term)
+
+    @property
+    def status(self) -> str:
+        """`converged`, or what went wrong. Every table and plot of the estimates shows it."""
+        faults = {"separated": self.fit.get("separated"), "not converged": self.fit.get("converged") is False}
+        return ", ".join(fault for fault, found in faults.items() if found) or "converged"
+
+    @property
+    def searched_same_data(self) -> bool:
+        return self.selection is not None and not self.selection.get("split")

@@ -1,0 +1,71 @@
+"""Testing a model against a larger one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from loglin_spark.errors import InputError
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.storage import KEPT_COVARIANCE
+from loglin_spark.model.summary import OPTIMISTIC
+from loglin_spark.model.wald import wald_test
+
+
+class NestedTest(NamedTuple):
+    """`terms` are those that the larger model adds."""
+
+    method: str
+    statistic: float
+    df: int
+    p_value: float
+    terms: tuple[tuple[str, ...], ...]
+    warnings: tuple[str, ...]
+
+
+def nested_test(first: Fitted, second: Fitted) -> NestedTest:
+    """The likelihood ratio where both fits are exact and the sample is simple, and else the Wald test."""
+    small, large = sorted((first, second), key=lambda model: model.design.size)
+    levels = [
+        {variable.name: set(variable.levels) for variable in model.domain.variables}
+        for model in (small, large)
+    ]
+    if levels[0] != levels[1] or any(
+        small.fit.get(k) != large.fit.get(k) for k in ("cases", "occupied_cells", "weighted")
+    ):
+        raise InputError("The models were fitted to different data. Fit both to the same rows and columns.")
+    inside = {frozenset(small.names(term)) for term in small.design.terms}
+    extra = [term for term in large.design.terms if frozenset(large.names(term)) not in inside]
+    if not extra or len(inside) + len(extra) != len(large.design.terms):
+        raise InputError("The models are not nested: one must hold all the terms of the other, and more.")
+    if small.zeros.possible_cells != large.zeros.possible_cells:
+        raise InputError("The models have different structural zeros. Give both the same --zeros.")
+    names = tuple(large.names(term) for term in extra)
+    warnings = tuple(f"A fit is {model.status}." for model in (small, large) if model.status != "converged")
+    warnings += (OPTIMISTIC,) * (small.searched_same_data or large.searched_same_data)
+    fits = small.fit, large.fit
+    if all(
+        f.get("deviance") is not None and not (f.get("weighted") or f.get("clusters") or f.get("imputations"))
+        for f in fits
+    ):
+        statistic = max(0.0, small.fit["deviance"] - large.fit["deviance"])
+        df = small.fit["df_residual"] - large.fit["df_residual"]
+        if max(fit["ridge"] for fit in fits) > 0.1:
+            warnings += (
+                "The deviances come from penalised fits. For the classical test, fit both with ridge=0.",
+            )
+        return NestedTest(
+            "likelihood ratio", statistic, df, float(chdtrc(df, statistic)) if df else 1.0, names, warnings
+        )
+    positions = np.concatenate([large.design.positions(term) for term in extra])
+    covariance = large.covariance.block(positions) if large.covariance else None
+    if covariance is None:
+        raise InputError(
+            "The Wald test needs the larger model's covariance. Fit it with standard errors, and if it has "
+            f"over {KEPT_COVARIANCE:,} parameters, compare before saving and loading it."
+        )
+    if large.fit.get("imputations", 1) > 1:
+        warnings += (
+            "This test takes the variance between imputations as known. Use 20 or more imputations.",
+        )
+    return NestedTest("Wald", *wald_test(large.theta[positions], covariance), names, warnings)

@@ -1,0 +1,272 @@
+"""model.json, which docs/output.md describes."""
+
+import base64
+import json
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from loglin_spark import limits
+from loglin_spark.errors import InputError
+from loglin_spark.estimate.result import Covariance
+from loglin_spark.model.fitted import Fitted, TermErrors
+from loglin_spark.survey.survey import RowCounts
+from loglin_spark.table.design import design_of
+from loglin_spark.table.domain import Domain, Variable
+from loglin_spark.table.terms import Edge, Term, hierarchy, parameters, table_size
+from loglin_spark.table.zeros import Zeros
+
+FORMAT = 1
+KEPT_COVARIANCE = 2500
+"""The full covariance is saved up to this many parameters. Each term's errors and test always are."""
+
+
+def to_json(model: Fitted) -> dict[str, Any]:
+    covariance = model.covariance
+    counts = model.counts or [None] * len(model.domain)
+    return {
+        "format": FORMAT,
+        "group": model.group,
+        "variables": [
+            {"name": variable.name, "levels": variable.levels}
+            | _given(label=variable.label, topic=variable.topic, order=variable.order, counts=count)
+            for variable, count in zip(model.domain.variables, counts, strict=True)
+        ],
+        "intercept": model.intercept,
+        "intercept_std_error": model.intercept_error,
+        "terms": [_term_json(model, term) for term in model.design.terms],
+        "fit": model.fit,
+        "warnings": model.warnings,
+        "notes": model.notes,
+        "zeros": model.zeros.declarations(model.domain),
+        "selection": model.selection,
+        "inclusion": _edges_json(model, model.inclusion),
+        "stability": _edges_json(model, model.stability),
+        "codebook": model.codebook,
+        "pair_counts": None if model.pair_counts is None else _packed(model.pair_counts),
+        "covariance": {"parameters": covariance.known.tolist(), "triangle": _packed(covariance.matrix)}
+        if covariance and len(covariance.known) <= KEPT_COVARIANCE
+        else None,
+    }
+
+
+def dumps(document: Mapping[str, Any]) -> str:
+    """One line for each section, and for each variable and term."""
+
+    def line(value: Any) -> str:
+        return json.dumps(value, allow_nan=False, default=lambda array: array.tolist())
+
+    def section(value: Any) -> str:
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            return "[\n  " + ",\n  ".join(map(line, value)) + "\n ]"
+        return line(value)
+
+    return "{\n" + ",\n".join(f" {line(key)}: {section(value)}" for key, value in document.items()) + "\n}\n"
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in values.items() if x is not None}
+
+
+def _term_json(model: Fitted, term: Term) -> dict[str, Any]:
+    estimate = model.design.effects(model.theta, term)
+    saved = {"variables": model.names(term), "estimate": estimate.tolist(), "std_error": None}
+    for name, value in vars(model.errors[term]).items() if term in model.errors else ():
+        shape = np.array(estimate.shape) + name.startswith("sum_")
+        saved |= _given(**{name: value.reshape(shape) if isinstance(value, np.ndarray) else value})
+    return saved
+
+
+def _edges_json(model: Fitted, shares: Mapping[Edge, float] | None) -> list[list[Any]] | None:
+    return None if shares is None else [[*model.names(edge), share] for edge, share in shares.items()]
+
+
+def _packed(matrix: np.ndarray) -> str:
+    return base64.b64encode(matrix[np.triu_indices(len(matrix))].astype("<f8").tobytes()).decode()
+
+
+def _unpacked(text: str, size: int) -> np.ndarray:
+    values = np.frombuffer(base64.b64decode(text), "<f8")
+    if len(values) != size * (size + 1) // 2 or not np.isfinite(values).all():
+        raise ValueError("a packed matrix has the wrong size or values")
+    matrix = np.empty((size, size))
+    matrix[np.triu_indices(size)] = matrix.T[np.triu_indices(size)] = values
+    return matrix
+
+
+class _Saved(BaseModel):
+    model_config = ConfigDict(extra="allow", allow_inf_nan=False, defer_build=True)
+
+
+class _SavedVariable(_Saved):
+    name: str
+    levels: tuple[str, ...] = Field(min_length=1, max_length=limits.LEVELS)
+    label: str | None = None
+    topic: str | None = None
+    order: tuple[str, ...] | None = None
+    counts: list[float] | None = None
+
+
+class _SavedTerm(_Saved):
+    variables: list[str] = Field(min_length=1)
+    estimate: list[Any]
+    wald: float | None = None
+    df: int | None = Field(None, ge=0, le=limits.PARAMETERS)
+    p_value: float | None = None
+
+
+class _SavedFit(_Saved):
+    """The facts that summaries and reports compute with."""
+
+    cases: int = Field(0, ge=0)
+    clusters: int | None = None
+    imputations: int = Field(1, ge=1, le=10**6)
+    ridge: float | None = None
+    ridge_rule: str = ""
+    ridge_path: list[dict[str, float]] = []
+    max_score: float | None = None
+    deviance: float | None = None
+    pearson: float | None = None
+    df_residual: int | None = Field(None, ge=0)
+    rows: RowCounts | None = None
+    pilot: list[float] | None = None
+
+
+class _SavedSelection(_Saved):
+    cases: int = 0
+    trace: list[dict[str, float | str]] = []
+
+
+class _SavedCovariance(_Saved):
+    parameters: list[int]
+    triangle: str
+
+
+class _SavedModel(_Saved):
+    group: str | None = None
+    variables: list[_SavedVariable] = Field(min_length=1, max_length=limits.VARIABLES)
+    intercept: float | None = None
+    intercept_std_error: float | None = None
+    terms: list[_SavedTerm]
+    fit: _SavedFit = _SavedFit.model_construct()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    zeros: list[dict[str, str]] = []
+    selection: _SavedSelection | None = None
+    inclusion: list[tuple[str, str, float]] | None = None
+    stability: list[tuple[str, str, float]] | None = None
+    codebook: dict[str, Any] = {}
+    pair_counts: str | None = None
+    covariance: _SavedCovariance | None = None
+
+
+def parse(content: bytes, source: str) -> dict[str, Any]:
+    """A JSON object of a format that this release reads."""
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{source} is not JSON ({error}). Restore the file, or fit the model again."
+        ) from None
+    version = document.get("format") if isinstance(document, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f"{source} was not saved by loglin: it has no format number.")
+    if version > FORMAT:
+        raise InputError(
+            f"{source} has format {version}, and this release reads up to {FORMAT}. Upgrade loglin-spark."
+        )
+    return document
+
+
+def from_json(document: Mapping[str, Any], source: str) -> Fitted:
+    try:
+        return _built(_SavedModel.model_validate(document), document)
+    except ValidationError as error:
+        first = error.errors()[0]
+        fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+    except (ValueError, TypeError, OverflowError) as error:
+        fault = str(error)
+    raise InputError(f"{source} is damaged ({fault}). Restore the file, or fit the model again.")
+
+
+def _built(saved: _SavedModel, document: Mapping[str, Any]) -> Fitted:
+    domain = Domain(tuple(Variable(v.name, v.levels, v.label, v.topic, v.order) for v in saved.variables))
+    for listed in [domain.names, *(variable.levels for variable in domain.variables)]:
+        if len(set(listed)) < len(listed):
+            raise ValueError("a variable or level is listed twice")
+    if any(sorted(variable.shown_levels) != sorted(variable.levels) for variable in domain.variables):
+        raise ValueError("a variable's order does not list its levels")
+    positions = [tuple(map(domain.position, term.variables)) for term in saved.terms]
+    design = design_of(domain.sizes, hierarchy(positions, domain.sizes))
+    if len({frozenset(axes) for axes in positions}) < len(positions) or any(
+        len(set(p)) < len(p) for p in positions
+    ):
+        raise ValueError("a term, or a variable within one, is listed twice")
+    theta, errors = np.zeros(design.size), {}
+    for axes, term in zip(positions, saved.terms, strict=True):
+        key = tuple(sorted(axes))
+        if key not in design.offsets:
+            continue
+        theta[design.span(key)] = _array(term, "estimate", axes, domain)
+        if getattr(term, "std_error", None) is not None:
+            values = {field.name: getattr(term, field.name, None) for field in fields(TermErrors)}
+            arrays = (n for n, x in values.items() if x is not None and n not in ("wald", "df", "p_value"))
+            errors[key] = TermErrors(**values | {name: _array(term, name, axes, domain) for name in arrays})  # type: ignore[arg-type]
+    counts = [np.array(variable.counts or ()) for variable in saved.variables]
+    whole = all(
+        len(c) == size and c.min() >= 0 < c.sum() for c, size in zip(counts, domain.sizes, strict=True)
+    )
+    covariance = None
+    if saved.covariance:
+        known = np.array(saved.covariance.parameters, np.int64)
+        if (np.diff(known, prepend=-1, append=design.size) <= 0).any():
+            raise ValueError("the covariance names parameters that the model lacks")
+        covariance = Covariance(known, _unpacked(saved.covariance.triangle, len(known)))
+    return Fitted(
+        domain,
+        design,
+        theta,
+        Zeros.declared(domain, saved.zeros),
+        saved.fit.model_dump(exclude_unset=True),
+        errors,
+        covariance,
+        saved.intercept,
+        saved.intercept_std_error,
+        saved.group,
+        saved.selection.model_dump(exclude_unset=True) | {"trace": document["selection"].get("trace", [])}
+        if saved.selection
+        else None,
+        _edge_shares(saved.inclusion, domain),
+        _edge_shares(saved.stability, domain),
+        counts if whole else None,
+        None if saved.pair_counts is None else _unpacked(saved.pair_counts, sum(domain.sizes)),
+        saved.codebook,
+        saved.warnings,
+        saved.notes,
+    )
+
+
+def _array(term: _SavedTerm, name: str, axes: tuple[int, ...], domain: Domain) -> np.ndarray:
+    """Flat, with the variables in the domain's order."""
+    summed = name.startswith("sum_")
+    values = np.array(getattr(term, name), float)
+    size = table_size(axes, domain.sizes) if summed else parameters(axes, domain.sizes)
+    shape = tuple(domain.sizes[variable] - (not summed) for variable in axes)
+    if (values.shape != shape and (size or values.size)) or not (np.abs(values) < 1e100).all():
+        raise ValueError(
+            f"the {name} of {':'.join(term.variables)} must be finite numbers in the shape {shape}"
+        )
+    return values.reshape(shape).transpose(np.argsort(axes)).ravel()
+
+
+def _edge_shares(rows: list[tuple[str, str, float]] | None, domain: Domain) -> dict[Edge, float] | None:
+    if rows is None:
+        return None
+    return {
+        (min(ends), max(ends)): share
+        for *names, share in rows
+        for ends in [[domain.position(str(n)) for n in names]]
+    }  # type: ignore[misc]

@@ -1,0 +1,86 @@
+"""A model in a page of text."""
+
+import math
+import textwrap
+
+from loglin_spark.model import tables
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.survey.survey import RowCounts
+from loglin_spark.table.terms import edges
+
+OPTIMISTIC = (
+    "The terms were chosen on the same data, so p-values and intervals are optimistic. "
+    "For valid ones, use --split 0.5, which searches on one half and fits on the other."
+)
+_SHOWN_TERMS = 15
+
+
+def magnitude(number: int) -> str:
+    """An integer of any size, in few characters."""
+    if number < 10**12:
+        return f"{number:,}"
+    exponent = math.floor(math.log10(number))
+    return f"{number / 10**exponent:.1f}e{exponent}"
+
+
+def facts(model: Fitted) -> list[tuple[str, str]]:
+    """What was fitted to what, and how, as (heading, text)."""
+    fit, terms = model.fit, model.design.terms
+    higher = sum(len(term) > 2 for term in terms)
+    method = str(fit.get("likelihood", "not recorded"))
+    if fit.get("sampler"):
+        method += f", {fit['sampler']} controls" + (
+            f" ({fit['controls']} a case)" if fit.get("controls") else ""
+        )
+    rule = {"gcv": " (by GCV)", "cv": " (by cross-validation)"}.get(fit.get("ridge_rule", ""), "")
+    lines = {
+        "Group": model.group,
+        "Rows": fit.get("rows") and str(RowCounts(**fit["rows"])),
+        "Cases": fit.get("cases")
+        and f"{fit['cases']:,}"
+        + (", weighted" if fit.get("weighted") else "")
+        + (f", in {fit['clusters']:,} clusters" if fit.get("clusters") else ""),
+        "Table": f"{len(model.domain):,} variables, {magnitude(model.domain.cells)} cells",
+        "Model": f"{len(edges(terms)):,} edges, {higher:,} higher terms, {model.design.size:,} parameters",
+        "Search": model.selection
+        and f"{model.selection.get('method')}, on {model.selection.get('cases', 0):,} cases",
+        "Likelihood": method,
+        "Ridge": fit.get("ridge") is not None and f"{fit['ridge']:g}{rule}",
+        "Imputations": fit.get("imputations") and str(fit["imputations"]),
+        "Status": model.status
+        + (f", largest score {fit['max_score']:.2g}" if fit.get("max_score") is not None else ""),
+        "Deviance": fit.get("deviance") is not None and _goodness(fit),
+    }
+    return [(heading, str(text)) for heading, text in lines.items() if text]
+
+
+def _goodness(fit: dict) -> str:
+    from scipy.special import chdtrc
+
+    df = fit.get("df_residual") or 0
+    text = f"{fit['deviance']:.4f} on {magnitude(df)} df"
+    # The χ² reference needs a simple random sample, and a table that is not mostly empty.
+    if 0 < df < fit.get("cases", 0) / 2 and not fit.get("weighted") and not fit.get("clusters"):
+        text += f" (p = {chdtrc(df, fit['deviance']):.3g})"
+    return text + (f"; Pearson X² {fit['pearson']:.6g}" if fit.get("pearson") is not None else "")
+
+
+def summary(model: Fitted) -> str:
+    lines = [textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in model.warnings]
+    lines += [f"{heading:<12}{text}" for heading, text in facts(model)]
+    table = tables.tests(model)
+    table = table[table["order"] > 1].sort_values("strength", ascending=False).drop(columns="order")
+    if len(table):
+        count = f" ({_SHOWN_TERMS} of {len(table):,})" if len(table) > _SHOWN_TERMS else ""
+        shown = table.head(_SHOWN_TERMS).dropna(axis=1, how="all")
+        formats = {"strength": "{:.3f}".format, "wald": "{:.1f}".format}
+        lines += [
+            "",
+            f"Strongest terms{count}",
+            shown.to_string(index=False, formatters=formats, float_format="{:.2g}".format),
+        ]
+    notes = [*([OPTIMISTIC] if model.searched_same_data and model.errors else []), *model.notes]
+    lines += [""] * bool(notes) + [
+        textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in notes
+    ]
+    return "\n".join(lines)

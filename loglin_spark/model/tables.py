@@ -1,0 +1,167 @@
+"""The estimates as tables."""
+
+from collections import defaultdict
+from itertools import combinations, product
+from typing import Any
+
+import networkx
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from loglin_spark.errors import InputError
+from loglin_spark.model.contrasts import Centring
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.wald import adjusted
+from loglin_spark.table.terms import Edge, Term, parameters
+
+
+def _choose(name: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def coefficients(model: Fitted, coding: str = "reference", level: float = 0.95) -> pd.DataFrame:
+    """A row for each effect, with its interval. Errors are missing where none was computed, or for an alias."""
+    _choose("coding", coding, ("reference", "sum"))
+    if not 0 < level < 1:
+        raise InputError(f"level is the coverage of the intervals, such as 0.95, and not {level}.")
+    summed, centring = coding == "sum", Centring(model.design)
+    labels: list[tuple[str, str, int]] = []
+    columns: list[np.ndarray] = [np.zeros((3, 0))]
+    if model.intercept is not None:
+        # In sum-to-zero coding the intercept is the mean log rate over all cells.
+        means = (model.design.table(model.theta, term).mean() for term in model.design.terms)
+        labels.append(("(intercept)", "", 0))
+        row = [model.intercept + sum(means), None] if summed else [model.intercept, model.intercept_error]
+        columns.append(np.array([*row, None], float)[:, None])
+    for term in model.design.terms:
+        levels = [model.domain[variable].levels[0 if summed else 1 :] for variable in term]
+        labels += [(":".join(model.names(term)), ":".join(cell), len(term)) for cell in product(*levels)]
+        estimate = (
+            centring.effects(model.theta, term).ravel() if summed else model.theta[model.design.span(term)]
+        )
+        known = (
+            getattr(model.errors.get(term), "sum_" * summed + name, None)
+            for name in ("std_error", "missing_information")
+        )
+        columns.append(
+            np.array([estimate, *(np.full(len(estimate), np.nan) if x is None else x for x in known)])
+        )
+    estimate, error, missing = np.hstack(columns)
+    error = np.where(error > 0, error, np.nan)
+    # Rubin's degrees of freedom, which are endless without imputation.
+    spare = np.maximum(model.fit.get("imputations", 1) - 1, 1) / np.nan_to_num(missing).clip(1e-7) ** 2
+    half = special.stdtrit(spare, 0.5 + level / 2) * error
+    table = pd.DataFrame(labels, columns=["term", "levels", "order"]).assign(
+        estimate=estimate,
+        std_error=error,
+        lower=estimate - half,
+        upper=estimate + half,
+        p_value=2 * special.stdtr(spare, -np.abs(estimate / error)),
+    )
+    if model.fit.get("imputations", 1) > 1:
+        table["missing_information"] = missing
+    return _with_status(table, model)
+
+
+def _with_status(table: pd.DataFrame, model: Fitted) -> pd.DataFrame:
+    return table if model.status == "converged" else table.assign(warning=model.status)
+
+
+def odds_ratios(model: Fitted, level: float = 0.95) -> pd.DataFrame:
+    """Each two-way effect as an odds ratio against the reference levels, with all other answers held fixed."""
+    table = coefficients(model, "reference", level)
+    table = table[table["order"] == 2].reset_index(drop=True)
+    pairs = [term for term in model.design.terms if len(term) == 2]
+    repeats = [parameters(term, model.domain.sizes) for term in pairs]
+    held = [
+        sorted(
+            {v for larger in model.design.terms[len(pairs) :] if set(term) < set(larger) for v in larger}
+            - set(term)
+        )
+        for term in pairs
+    ]
+    texts = {
+        "against": [":".join(model.domain[v].levels[0] for v in term) for term in pairs],
+        "where": [" & ".join(f"{model.domain[v].name}={model.domain[v].levels[0]}" for v in h) for h in held],
+    }
+    ratios = table[["term", "levels"]].assign(
+        against=np.repeat(texts["against"], repeats),
+        odds_ratio=np.exp(table["estimate"]),
+        lower=np.exp(table["lower"].clip(-700, 700)),
+        upper=np.exp(table["upper"].clip(-700, 700)),
+        p_value=table["p_value"],
+        where=np.repeat(texts["where"], repeats),
+    )
+    return _with_status(ratios, model)
+
+
+def variances(model: Fitted) -> dict[Term, float]:
+    """The variance of the log rate that each term brings, when answers are drawn from their own margins."""
+    centring = Centring(model.design, model.shares)
+    return {term: centring.variance(model.theta, term) for term in model.design.terms}
+
+
+def tests(model: Fitted, adjust: str = "holm") -> pd.DataFrame:
+    """A Wald test for each term. Main effects and interactions are adjusted as two families."""
+    _choose("adjust", adjust, ("holm", "fdr"))
+    terms, spread = model.design.terms, variances(model)
+    table = pd.DataFrame(
+        {
+            "term": [":".join(model.names(term)) for term in terms],
+            "order": [len(term) for term in terms],
+            "strength": [spread[term] ** 0.5 for term in terms],
+            **{
+                name: np.array([getattr(model.errors.get(term), name, None) for term in terms], float)
+                for name in ("wald", "df", "p_value")
+            },
+        }
+    )
+    table["df"] = (
+        table["df"].fillna(pd.Series([parameters(term, model.domain.sizes) for term in terms])).astype(int)
+    )
+    table["p_adjusted"] = table.groupby(table["order"] > 1)["p_value"].transform(
+        lambda p: adjusted(p.to_numpy(), adjust)
+    )
+    return _with_status(table, model)
+
+
+def edges(model: Fitted) -> pd.DataFrame:
+    """A row for each edge, strongest first. Its strength counts every term that holds both variables."""
+    by_term = tests(model).to_dict("records")
+    spread: dict[Edge, float] = defaultdict(float)
+    order: dict[Edge, int] = {}
+    for term, row in zip(model.design.terms, by_term, strict=True):
+        for edge in combinations(term, 2):
+            spread[edge] += row["strength"] ** 2
+            order[edge] = len(term)
+    kept = ["wald", "df", "p_value", "p_adjusted"]
+    extras = {"inclusion_probability": model.inclusion, "stability": model.stability}
+    extras = {name: values for name, values in extras.items() if values is not None}
+    rows = [
+        [*model.names(term), spread[term] ** 0.5, order[term], *(row[name] for name in kept)]
+        + [values.get(term, 0.0) for values in extras.values() if values is not None]
+        for term, row in zip(model.design.terms, by_term, strict=True)
+        if len(term) == 2
+    ]
+    table = pd.DataFrame(
+        rows, columns=["variable_a", "variable_b", "strength", "highest_order", *kept, *extras]
+    )
+    return _with_status(
+        table.sort_values("strength", ascending=False, kind="stable", ignore_index=True), model
+    )
+
+
+def graph(model: Fitted) -> networkx.Graph:
+    network = networkx.Graph(status=model.status)
+    for variable in model.domain.variables:
+        described = {"label": variable.label, "topic": variable.topic, "levels": len(variable.levels)}
+        network.add_node(variable.name, **_known(described))
+    for row in edges(model).to_dict("records"):
+        network.add_edge(row.pop("variable_a"), row.pop("variable_b"), weight=row["strength"], **_known(row))
+    return network
+
+
+def _known(values: dict[Any, Any]) -> dict[Any, Any]:
+    return {name: value for name, value in values.items() if not pd.isna(value)}
