@@ -105,9 +105,8 @@ class _NewData:
         overrides: Mapping[str, Any],
     ) -> "_NewData":
         book = read_codebook(codebook)
-        stated = {
-            name: value for name, value in overrides.items() if value is not None and name != "prepared"
-        }
+        stated = {name: value for name, value in overrides.items() if value not in (None, (), [], {})}
+        stated.pop("prepared", None)
         options = validate(SurveyOptions, book.options.model_dump(exclude_defaults=True) | stated)
         source = open_source(data, options, engine)
         if absent := [name for name in domain.names if not source.find(name)]:

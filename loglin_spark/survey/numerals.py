@@ -32,6 +32,8 @@ def decimal_mark(texts: Iterable[str], usual: Mark) -> Mark:
     proved = set()
     for text in {tidy(text) for text in texts if "," in text or "." in text}:
         marks = [mark for mark in _FORMS if _read(text, mark) is not None]
+        if not marks and re.fullmatch(r"[0-9]+(,[0-9]+){2,}", text):  # A list of answers.
+            return Mark.LIKELY_POINT
         if len(marks) == 1:
             proved.add(marks[0])
     if len(proved) == 1:
@@ -64,6 +66,8 @@ def numbers(values: pa.Array, mark: Mark, column: str) -> np.ndarray:
         distinct = distinct.cast(pa.int8())
     texts = pc.utf8_trim_whitespace(widened(distinct).cast(pa.string())).fill_null("")
     typed = not (pa.types.is_string(distinct.type) or pa.types.is_large_string(distinct.type))
+    if mark is Mark.LIKELY_POINT and pc.any(pc.match_substring(texts, ",")).as_py():
+        mark = Mark.UNKNOWN  # Commas that no sample of the file showed.
     point = "," if mark is Mark.COMMA and not typed else "."
     plain = pc.match_substring_regex(texts, rf"^-?[0-9]+([{point}][0-9]+)?([eE][+-]?[0-9]+)?$")
     if mark is Mark.UNKNOWN and not typed:

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _COMMA_FRACTION = re.compile(r"[+-]?[0-9]+,[0-9]+")
-# Three zeros may be a thousand, so they go only after the mark that is known to be decimal.
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]+)?")
 _WHOLE = re.compile(r"([+-]?[0-9]+)([.,])(0+)")
 
 
@@ -28,10 +28,6 @@ class Mark(Enum):
     COMMA = "comma"
     LIKELY_POINT = "auto"  # 1.500 is one and a half, and 1,500 is refused.
     UNKNOWN = "unknown"  # Both are refused.
-
-    @property
-    def character(self) -> str | None:
-        return None if self is Mark.UNKNOWN else "," if self is Mark.COMMA else "."
 
 
 def tidy(text: str) -> str:
@@ -52,11 +48,20 @@ def text_of(value: Any, mark: Mark = Mark.LIKELY_POINT) -> str | None:
     if isinstance(value, datetime.datetime):
         return value.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
     text = tidy(value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value))
-    if (whole := _WHOLE.fullmatch(text)) and (len(whole[3]) != 3 or whole[2] == mark.character):
+    if mark is Mark.COMMA and _THOUSANDS.fullmatch(text):
+        text = text.replace(".", "")
+    if (whole := _WHOLE.fullmatch(text)) and _is_fraction(whole[2], whole[3], mark):
         return "0" if whole[1] == "-0" else whole[1]
     if mark is Mark.COMMA and _COMMA_FRACTION.fullmatch(text):
         return text.replace(",", ".")
     return text or None
+
+
+def _is_fraction(separator: str, zeros: str, mark: Mark) -> bool:
+    """Three zeros may be a thousand, and where points are usual, 1,0 may be a list of two answers."""
+    if mark is Mark.UNKNOWN:
+        return len(zeros) != 3
+    return separator == "." or mark is Mark.COMMA
 
 
 def key(text: str) -> str:
@@ -81,14 +86,22 @@ def dictionary(values: pa.ChunkedArray | pa.Array) -> tuple[pa.Array, np.ndarray
     if isinstance(values, pa.ChunkedArray):
         values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
     if pa.types.is_dictionary(values.type):
-        used, index = dictionary(values.indices)
-        return values.dictionary.take(used), index
+        null = len(values.dictionary)
+        index = values.indices.cast(pa.int64()).fill_null(null).to_numpy()
+        used, index = _renumbered(index, null + 1)
+        return values.dictionary.take(pa.array(used, mask=used == null)), index
     if pa.types.is_null(values.type) or str(values.type) == "string_view":
         values = values.cast(pa.string())
     elif pa.types.is_float16(values.type):
         values = values.cast(pa.float32())
     encoded = pc.dictionary_encode(values, null_encoding="encode")
     return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def _renumbered(index: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which of `size` positions occur, and the index into just those."""
+    occurs = np.bincount(index, minlength=size) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - occurs).astype(np.min_scalar_type(size)).take(index)
 
 
 def widened(values: pa.Array) -> pa.Array:
@@ -113,10 +126,8 @@ class Distinct:
         """The chosen rows, with only the texts that occur in them."""
         if chosen.dtype == bool and chosen.all():
             return self
-        index = self.index[chosen]
-        used = np.bincount(index, minlength=len(self.texts)) > 0
-        renumbered: np.ndarray = (np.cumsum(used) - used).astype(index.dtype)
-        return Distinct([self.texts[position] for position in np.flatnonzero(used)], renumbered.take(index))
+        used, index = _renumbered(self.index[chosen], len(self.texts))
+        return Distinct([self.texts[position] for position in used], index)
 
     def renamed(self, function: Callable[[str | None], str | None]) -> "Distinct":
         return Distinct([function(text) for text in self.texts], self.index)

@@ -6,6 +6,7 @@ import io
 import tracemalloc
 
 import openpyxl
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -113,6 +114,25 @@ def test_decimal_marks(text, options, weights, read):
 def test_a_thousand_or_one_is_not_guessed(text, read):
     with pytest.raises(InputError, match="--decimal"):
         read(text, count="n")
+
+
+def test_thousands_are_binned_as_thousands(read, answers_of):
+    survey = read("q;pay\nx;1.125\nx;1,125\nx;2.000,5\n", variables={"pay": {"bins": [1000]}})
+    assert [pay for _, pay in answers_of(survey)] == ["1000 and over", "under 1000", "1000 and over"]
+
+
+def test_lists_of_answers_are_not_decimals(read):
+    assert set(read('q\n"1,0"\n1\n"1,2"\n"0,1,2"\n').domain[0].levels) == {"1,0", "1", "1,2", "0,1,2"}
+
+
+def test_text_in_a_frame_with_both_marks_is_not_guessed(read):
+    with pytest.raises(InputError, match="--decimal"):
+        read(pd.DataFrame({"q": "x", "w": ["1.500", "0,5"]}), weight="w")
+
+
+def test_true_and_one_differ_in_a_sheet(tmp_path, read):
+    pd.DataFrame({"q": [True, 1]}).to_excel(tmp_path / "s.xlsx", index=False)
+    assert read(tmp_path / "s.xlsx").domain[0].levels == ("1", "True")
 
 
 @pytest.mark.parametrize("unit", [b"x,y\n", b"x"])

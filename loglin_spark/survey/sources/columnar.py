@@ -27,8 +27,8 @@ def _check_size(name: str, rows: int, columns: int) -> None:
     """Parquet can hold billions of equal rows in a small file."""
     if rows * (columns + _BYTES_A_CASE) > limits.UNPACKED_BYTES:
         raise InputError(
-            f"{name} has {rows:,} rows, past the limit of {limits.UNPACKED_BYTES >> 30} GB of answers for one "
-            "process. Give it as a file: URI with --engine spark, or count equal rows and give --count."
+            f"{name} has {rows:,} rows, past the limit of {limits.UNPACKED_BYTES >> 30} GB of answers for "
+            "one process. Give it as a file: URI with --engine spark, or count equal rows and give --count."
         )
 
 

@@ -64,8 +64,9 @@ def _cell(value: Any, comma: bool = False) -> str:
 
 
 def _column(values: Sequence[Any], comma: bool) -> pa.Array:
-    texts = {value: _cell(value, comma) for value in set(values)}
-    return pa.array(list(map(texts.__getitem__, values)), pa.string())
+    typed = [(type(value), value) for value in values]  # True equals 1, but is another answer.
+    texts = {pair: _cell(pair[1], comma) for pair in set(typed)}
+    return pa.array([texts[pair] for pair in typed], pa.string())
 
 
 def _chosen_sheet(workbook: Any, name: str, wanted: str | None) -> tuple[Any, tuple[str, ...]]:
