@@ -1,0 +1,118 @@
+"""Places for nodes and labels, in pixels with y pointing down. Nothing depends on chance."""
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+LABEL_DROP = 17.0
+"""From the centre of a node to the centre of its label."""
+_HEIGHT, _GAP, _ASPECT, _AREA_PER_NODE = 38.0, 7.0, 1.2, 8200.0
+
+
+def place_nodes(strengths: np.ndarray, topics: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Strongly tied nodes lie close, and no labels overlap. Nodes with no edge go in rows underneath.
+
+    `strengths` is a symmetric matrix, and `topics` numbers each node's topic, with −1 for none.
+    """
+    widths = np.maximum(widths, 20) + _GAP
+    tied = strengths.any(axis=0)
+    points = np.zeros((len(widths), 2))
+    if tied.any():
+        among = strengths[np.ix_(tied, tied)]
+        spread = _filling(_least_stress(_lengths(among, topics[tied])))
+        points[tied] = _separated(spread, widths[tied], np.argwhere(np.triu(among)))
+        points[tied] -= (points[tied, 0] - widths[tied] / 2).min(), points[tied, 1].min()
+    room = max(points[:, 0].max(), 560.0)
+    x, y = 0.0, points[:, 1].max() + 1.6 * _HEIGHT * tied.any()
+    for node in sorted(np.flatnonzero(~tied), key=lambda node: topics[node]):
+        if x + widths[node] > room:
+            x, y = 0.0, y + 1.2 * _HEIGHT
+        points[node] = x + widths[node] / 2, y
+        x += widths[node] + _GAP
+    return points
+
+
+def _lengths(strengths: np.ndarray, topics: np.ndarray) -> np.ndarray:
+    """The distance wanted between each two nodes: the shortest path, where a shared topic is a long edge."""
+    present = strengths > 0
+    typical = np.median(np.sort(strengths, axis=1)[:, -2:].mean(axis=1))
+    lengths = np.where(present, ((typical / np.where(present, strengths, 1)) ** 0.5).clip(0.8, 3), np.inf)
+    alike = (topics[:, None] == topics) & (topics >= 0)
+    lengths = np.where(alike, np.minimum(lengths, 2.0), lengths * (1.4 if alike.any() else 1))
+    paths = shortest_path(lengths, directed=False)
+    return np.minimum(paths, paths[np.isfinite(paths)].max() + 0.5)
+
+
+def _least_stress(lengths: np.ndarray) -> np.ndarray:
+    """Stress majorisation, from the best of a few fixed starts."""
+    weights = np.divide(1, lengths**2, out=np.zeros_like(lengths), where=lengths > 0)
+    inverse = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1)
+
+    def descend(points: np.ndarray) -> tuple[float, np.ndarray]:
+        for _ in range(120):
+            gaps = np.abs(points[:, None] - points).clip(1e-9)
+            pull = weights * lengths / gaps
+            points = inverse @ (pull.sum(axis=1) * points - (pull * points).sum(axis=1))
+        return round(float((weights * (gaps - lengths) ** 2).sum()), 6), points
+
+    starts = np.random.default_rng(0).normal(size=(5, len(lengths), 2)) @ np.array([1, 1j])
+    best = min(map(descend, starts), key=lambda found: found[0])[1]
+    best = best * np.exp(-0.5j * np.angle((best**2).sum().round(9)))  # The long axis lies level.
+    return np.column_stack([best.real, best.imag]).round(6)
+
+
+def _filling(points: np.ndarray) -> np.ndarray:
+    """Scaled to a page. In a large network, crowded stretches widen at the cost of empty ones."""
+    count = len(points)
+    height = (max(count, min(3 * count, 24)) * _AREA_PER_NODE / _ASPECT) ** 0.5
+    points = points - points.min(axis=0)
+    if count < 20:
+        return points * height * _ASPECT / max(points[:, 0].max(), _ASPECT * points[:, 1].max())
+    ranks = points.argsort(axis=0, kind="stable").argsort(axis=0) / (count - 1)
+    even = 0.4 * points / points.max(axis=0).clip(1e-9) + 0.6 * ranks
+    return even * (height * _ASPECT, height)
+
+
+def _separated(points: np.ndarray, widths: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Push nodes off edges that are not theirs, and boxes off each other. The page grows if it must."""
+    reach = np.stack(np.broadcast_arrays((widths[:, None] + widths) / 2, _HEIGHT), axis=-1)
+    tie_break = np.sign(np.subtract.outer(*[np.arange(len(points))] * 2))[..., None] * (1e-3, 2e-3)
+    step = 0
+    while True:
+        settling = step < 60
+        offsets = points[:, None] - points + tie_break
+        depth = reach * (1.35 if settling else 1) - np.abs(offsets)
+        clash = (depth > 0).all(axis=-1) & ~np.eye(len(points), dtype=bool)
+        if not settling and not clash.any():
+            return points
+        shallower = np.eye(2)[depth.argmin(axis=-1)]
+        pushes = clash[..., None] * shallower * np.sign(offsets) * (depth + 1)
+        points = points + pushes.sum(axis=1) * (0.2 if settling else 0.5)
+        if settling and len(edges) <= 4 * len(points):
+            points = points + _off_edges(points, edges)
+        step += 1
+        if step > 90 and step % 10 == 0:
+            points = points * 1.03
+
+
+def _off_edges(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    nodes = points @ np.array([1, 1j])
+    start, run = nodes[edges[:, 0]], nodes[edges[:, 1]] - nodes[edges[:, 0]] + 1e-9
+    relative = (nodes[:, None] - start) / run
+    aside = relative.imag * np.abs(run)
+    near = (np.abs(relative.real - 0.5) < 0.48) & (np.abs(aside) < 14)
+    push = (near * 0.3 * (np.copysign(14, aside) - aside) * 1j * run / np.abs(run)).sum(axis=1)
+    return np.column_stack([push.real, push.imag])
+
+
+def place_labels(points: np.ndarray, widths: np.ndarray, size: tuple[float, float]) -> np.ndarray:
+    """For points that may not move, the centre of each label: the nearest free spot within `size`."""
+    sides = np.array([(1, 0), (-1, 0), (0, -1), (0, 1), (1, -1), (-1, -1), (1, 1), (-1, 1)])
+    centres, halves = points, np.full(points.shape, 5.0)
+    for point, width in zip(points, widths, strict=True):
+        half = np.array([width / 2 + 1, 8])
+        spots = np.vstack([point + sides * (half + gap) for gap in range(6, 200, 8)])
+        clashes = (np.abs(spots[:, None] - centres) < half + halves).all(axis=-1).sum(axis=1)
+        outside = ((spots < half) | (spots > size - half)).any(axis=1)
+        centres = np.vstack([centres, spots[np.argmin(clashes + 1000 * outside)]])
+        halves = np.vstack([halves, half])
+    return centres[len(points) :]

@@ -1,0 +1,132 @@
+"""The contents of one model's page."""
+
+from typing import Any
+
+from loglin_spark.model import diagnostics, summary, tables
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.report import charts, methods, text
+from loglin_spark.report.explorer import Explorer
+from loglin_spark.report.findings import Findings
+from loglin_spark.report.listing import Column, Listing, decimals, listing
+from loglin_spark.report.network import model_network
+from loglin_spark.table.terms import Term, edges
+
+MOST_INTERACTIONS, MOST_MAIN_EFFECTS = 1000, 300
+_FINDINGS, _WORST = 8, 10
+_INCLUSION = Column("inclusion", "Inclusion probability", decimals(2))
+_STABILITY = Column("stability", "Bootstrap stability", decimals(2))
+
+
+def faults(model: Fitted) -> list[str]:
+    """The warning that a fit in trouble carries wherever it is shown."""
+    return [f"This fit is {model.status}. Do not rely on its estimates."] * (model.status != "converged")
+
+
+def notes(model: Fitted) -> list[str]:
+    return [*[summary.OPTIMISTIC] * (model.searched_same_data and bool(model.errors)), *model.notes]
+
+
+def contents(model: Fitted) -> dict[str, Any]:
+    network, findings, explorer = model_network(model), Findings(model), Explorer(model.domain)
+    strongest = findings.strongest(_FINDINGS)
+    tests = dict(zip(model.design.terms, tables.tests(model).to_dict("records"), strict=True))
+    ranked = sorted(tests, key=lambda term: -tests[term]["strength"])
+    interactions = [term for term in ranked if len(term) > 1][:MOST_INTERACTIONS]
+    listed = interactions + [term for term in ranked if len(term) == 1][:MOST_MAIN_EFFECTS]
+    drawn: list[Term] = [link.ends for link in network.links]
+    for term in dict.fromkeys([*(finding.term for finding in strongest), *drawn, *listed]):
+        finding = findings.about(term) if len(term) == 2 else None
+        facts = _facts(tests[term] | _support(model, term))
+        explorer.add(model.names(term), [model], facts, finding.sentence if finding else "")
+    rows = (
+        tests[term]
+        | _support(model, term)
+        | {"term": text.term_name(model.names(term)), "opens": explorer.number(model.names(term))}
+        for term in listed
+    )
+    check = diagnostics.margin_fit(model)
+    return {
+        "model": model,
+        "title": "Dependence network" + (f": {model.group}" if model.group else ""),
+        "status": "" if model.status == "converged" else model.status,
+        "faults": faults(model),
+        "warnings": model.warnings,
+        "notes": notes(model),
+        "figures": _figures(model),
+        "network": network,
+        "explorer": explorer,
+        "findings": strongest,
+        "terms": listing(
+            rows,
+            Column("term", "Term"),
+            Column("order", "Variables", decimals(0)),
+            Column("strength", "Strength", decimals(3)),
+            Column("wald", "Wald χ²", decimals(1)),
+            Column("df", "df", decimals(0)),
+            Column("p_value", "p", text.p_value),
+            Column("p_adjusted", "p (Holm)", text.p_value),
+            _INCLUSION,
+            _STABILITY,
+        ),
+        "facts": summary.facts(model),
+        "charts": charts.diagnostic_charts(model, check),
+        "check": check,
+        "worst_margins": check and _worst_margins(check),
+        "left_out": check and _left_out(check),
+        "near_misses": _near_misses(model),
+        "methods": methods.model_methods(model),
+    }
+
+
+def _figures(model: Fitted) -> list[tuple[str, str]]:
+    terms = model.design.terms
+    counts = {
+        "cases": model.fit.get("cases") or None,
+        "variables": len(model.domain),
+        "edges": len(edges(terms)),
+        "higher terms": sum(len(term) > 2 for term in terms) or None,
+        "parameters": model.design.size,
+    }
+    return [(name, f"{count:,}") for name, count in counts.items() if count is not None]
+
+
+def _support(model: Fitted, term: Term) -> dict[str, float]:
+    measures = {"inclusion": model.inclusion, "stability": model.stability} if len(term) == 2 else {}
+    return {name: of.get((term[0], term[1]), 0.0) for name, of in measures.items() if of is not None}
+
+
+def _facts(row: dict[Any, Any]) -> str:
+    parts = [f"Strength {row['strength']:.3f}"]
+    if row["wald"] >= 0:
+        parts += [f"χ² {row['wald']:,.1f} on {row['df']} df", f"p (Holm) {text.p_value(row['p_adjusted'])}"]
+    parts += [f"{c.heading.lower()} {row[c.key]:.2f}" for c in (_INCLUSION, _STABILITY) if c.key in row]
+    return " · ".join(parts)
+
+
+def _worst_margins(check: diagnostics.MarginFit) -> Listing:
+    cells = check.margins
+    worst = cells.loc[(cells["observed"] - cells["fitted"]).abs().nlargest(_WORST).index]
+    return listing(
+        worst.to_dict("records"),
+        Column("term", "Margin"),
+        Column("levels", "Answers"),
+        Column("observed", "Observed", "{:.1%}".format),
+        Column("fitted", "Fitted", "{:.1%}".format),
+    )
+
+
+def _left_out(check: diagnostics.MarginFit) -> Listing:
+    worst = check.left_out.head(_WORST).itertuples(index=False)
+    return listing(
+        ({"pair": text.term_name((a, b)), "misfit": misfit} for a, b, misfit in worst),
+        Column("pair", "Pair"),
+        Column("misfit", "Misfit (Cohen’s w)", decimals(3)),
+    )
+
+
+def _near_misses(model: Fitted) -> Listing:
+    """The absent edges that the search or the bootstrap favoured most."""
+    absent = sorted({*(model.inclusion or ()), *(model.stability or ())} - set(model.design.terms))
+    absent.sort(key=lambda edge: -max(_support(model, edge).values()))
+    rows = ({"pair": text.term_name(model.names(edge)), **_support(model, edge)} for edge in absent[:_WORST])
+    return listing(rows, Column("pair", "Pair"), _INCLUSION, _STABILITY)

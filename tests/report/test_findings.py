@@ -1,0 +1,59 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import loglin_spark as ll
+from loglin_spark.model import tables
+from loglin_spark.report import effects
+from loglin_spark.report.findings import Findings
+from loglin_spark.table.zeros import Zeros
+
+
+@pytest.fixture(scope="module")
+def swamped():
+    """The largest effect by far is that of giving no answer twice."""
+    counts = [[400, 100, 2], [150, 350, 3], [1, 2, 12]]
+    levels = ["yes", "no", "no answer"]
+    rows = [(a, b, counts[i][j]) for i, a in enumerate(levels) for j, b in enumerate(levels)]
+    return ll.fit(
+        pd.DataFrame(rows, columns=["a", "b", "n"]), count="n", model="a*b", ridge=0, quiet=True
+    )._fitted
+
+
+def test_the_sentence_quotes_the_odds_ratio_of_common_answers_with_woolfs_interval(swamped):
+    [finding] = Findings(swamped).strongest(5)
+    assert finding.log_odds_ratio == pytest.approx(math.log(400 * 350 / (100 * 150)), abs=1e-3)
+    assert finding.margin == pytest.approx(1.96 * (1 / 400 + 1 / 100 + 1 / 150 + 1 / 350) ** 0.5, abs=1e-3)
+    assert finding.first_levels == finding.second_levels
+    assert "9.3 times the odds" in finding.sentence
+    assert "no answer" not in finding.sentence
+
+
+def test_rare_levels_recede_and_do_not_set_the_colour_scale(swamped):
+    table = effects.centred(swamped, (0, 1))
+    rare = [variable.shown_levels.index("no answer") for variable in table.variables]
+    assert table.faint[rare[0]].all() and table.faint[:, rare[1]].all()
+    assert effects.colour_limit([table]) < table.estimate[tuple(rare)]
+
+
+def test_a_ratio_under_a_three_way_term_is_called_an_average(model):
+    assert Findings(model).about((0, 1)).sentence.endswith("the ratio varies with news.")
+
+
+def test_a_structural_zero_has_no_effect_and_no_ratio(written):
+    model = written([{"name": name, "levels": ["x", "y"]} for name in "ab"], [(0, 1)])
+    model = replace(model, zeros=Zeros.declared(model.domain, ["a=x & b=y"]))
+    assert np.isnan(effects.centred(model, (1, 0)).estimate).tolist() == [[False, False], [True, False]]
+    assert Findings(model).strongest(5) == []
+
+
+def test_intervals_after_imputation_are_those_of_the_coefficients(model):
+    errors = model.errors[0, 1]
+    missing = {(0, 1): replace(errors, sum_missing_information=np.linspace(0.1, 0.8, 6))}
+    pooled = replace(model, errors=model.errors | missing, fit=model.fit | {"imputations": 3})
+    rows = tables.coefficients(pooled, "sum").query("term == 'trust:vote'")
+    margins = effects.centred(pooled, (0, 1)).margin.ravel()
+    assert sorted(margins) == pytest.approx(sorted(rows["upper"] - rows["estimate"]))

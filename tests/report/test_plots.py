@@ -1,0 +1,95 @@
+from itertools import combinations
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.text import Text
+
+from loglin_spark.errors import InputError
+from loglin_spark.model import tables
+from loglin_spark.report import distances, plots, style, text
+
+
+def words(figure):
+    return [part.get_text() for part in figure.findobj(Text)]
+
+
+def test_a_heatmap_follows_the_order_of_its_arguments(model):
+    axes = plots.effect(model, ("vote", "trust")).axes[0]
+    rows, columns = (
+        [t.get_text().split("\n")[0] for t in ts] for ts in (axes.get_yticklabels(), axes.get_xticklabels())
+    )
+    assert columns == ["low", "some", "high"]
+    expected = tables.coefficients(model, "sum").query("term == 'trust:vote'").set_index("levels")["estimate"]
+    numbers = [label for label in axes.texts if "(" not in label.get_text()]
+    assert len(numbers) == 6
+    for label in numbers:
+        x, y = map(int, label.get_position())
+        assert float(label.get_text().replace("−", "-")) == round(expected[f"{columns[x]}:{rows[y]}"], 2)
+
+
+def test_three_variables_give_panels_and_one_gives_dots(model):
+    assert (
+        sum(word.startswith("news: ") for word in words(plots.effect(model, ("trust", "vote", "news")))) == 4
+    )
+    dots = plots.effect(model, ("trust",)).axes[0].collections[-1].get_offsets()[:, 0]
+    expected = tables.coefficients(model, "sum").query("term == 'trust'").set_index("levels")["estimate"]
+    assert list(dots) == pytest.approx(list(expected[["low", "some", "high"]]))
+
+
+@pytest.mark.parametrize(
+    "variables, message",
+    [
+        (("pet", "vote"), "no term pet:vote"),
+        (("vot",), "Did you mean 'vote'"),
+        ((), "Name one"),
+        (("pet", "pet"), "different"),
+    ],
+)
+def test_a_term_that_the_model_lacks_is_refused(model, variables, message):
+    with pytest.raises(InputError, match=message):
+        plots.effect(model, variables)
+
+
+def test_every_figure_draws_users_text_shows_the_status_and_leaves_matplotlib_alone(hostile, compared):
+    before, names = dict(dict.items(matplotlib.rcParams)), hostile.domain.names
+    groups = compared(dict.fromkeys(names[3:5], hostile))
+    figures = [plots.network(hostile), plots.networks(groups), plots.distances(groups)]
+    figures += [plots.effect(hostile, (names[4], *names[:count])) for count in range(3)]
+    for figure in figures:
+        # As mathematics, the label $\x$ would fail to draw.
+        assert figure._repr_png_().startswith(b"\x89PNG")
+        assert any(names[4] in word for word in words(figure))
+        assert any("not converged" in " ".join(word.split()) for word in words(figure))
+    assert "__proto__" in words(figures[0].legends[0])
+    assert dict(dict.items(matplotlib.rcParams)) == before
+
+
+def test_one_group_with_no_edges(written, compared):
+    alone = compared({"only": written(3, [])})
+    assert {"only", "item0"} <= set(words(plots.networks(alone)))
+    with pytest.raises(InputError, match="no distances"):
+        plots.distances(alone)
+
+
+@pytest.mark.parametrize("count", [2, 3, 60])
+def test_the_map_and_the_dendrogram_keep_the_distances(written, compared, count):
+    groups = compared(dict.fromkeys((f"land {n}" for n in range(count)), written(2, [])))
+    places = distances.group_map(groups).places
+    gaps = np.array([np.hypot(*np.subtract(a.point, b.point)) for a, b in combinations(places, 2)])
+    roots = groups.distances["distance"].to_numpy() ** 0.5
+    assert gaps / gaps.max() == pytest.approx(roots / roots.max(), abs=0.002)
+    for a, b in combinations(places, 2):
+        across, down = np.abs(np.subtract(a.label, b.label))
+        assert down >= 15 or across >= (text.width(a.name) + text.width(b.name)) / 2
+
+    tree = distances.tree(groups)
+    nearest = groups.distances.loc[groups.distances["distance"].idxmin()]
+    heights, first = dict(tree.leaves), tree.branches[0]
+    assert {first[0][1], first[-1][1]} == {heights[nearest["group_a"]], heights[nearest["group_b"]]}
+    on_axis = np.interp(first[1][0], [x for x, _ in tree.ticks], [float(label) for _, label in tree.ticks])
+    assert on_axis == pytest.approx(nearest["distance"], abs=0.01)
+
+
+def test_many_topics_stay_distinct():
+    assert len({style.marker(number) for number in range(49)}) == 49
