@@ -56,7 +56,7 @@ def _chart(
 ) -> Chart:
     """`words` are the title, the caption and the labels of the axes. By default x counts steps."""
     x_ticks = x_ticks or ticks(min(x), max(x), finest=1)
-    heights = [*y] if target is None else [*y, target - 0.1]
+    heights = [*y] if target is None else [*y, target, 0]
     y_ticks = x_ticks if scatter else ticks(min(heights), max(heights))
 
     def scale(marks: list[tuple[float, str]], start: int, end: int) -> Callable[[float], float]:

@@ -54,7 +54,7 @@ def contents(comparison: Comparison, folders: Mapping[str, str]) -> dict[str, An
         "warnings": warnings(comparison),
         "notes": notes(comparison),
         "figures": [
-            ("groups", f"{len(comparison.models):,}"),
+            ("group" + "s" * (len(comparison.models) != 1), f"{len(comparison.models):,}"),
             *[("failed", f"{len(comparison.failures):,}")] * bool(comparison.failures),
             ("rows used", f"{comparison.rows.used:,}"),
             ("variables", f"{len(network.domain):,}"),

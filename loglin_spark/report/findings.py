@@ -40,7 +40,7 @@ class Finding:
         if self.margin:
             words += f" (95% interval {text.ratio(value - self.margin)} to {text.ratio(value + self.margin)})"
         if self.varies_with:
-            words += f". This is an average: the ratio varies with {', '.join(self.varies_with)}"
+            words += f". This is an average: the model lets it vary with {', '.join(self.varies_with)}"
         return words + "."
 
 

@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import shortest_path
 LABEL_DROP = 17.0
 """From the centre of a node to the centre of its label."""
 _HEIGHT, _GAP, _ASPECT, _AREA_PER_NODE = 38.0, 7.0, 1.2, 8200.0
+_LARGE = 20
 
 
 def place_nodes(strengths: np.ndarray, topics: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -35,7 +36,10 @@ def _lengths(strengths: np.ndarray, topics: np.ndarray) -> np.ndarray:
     """The distance wanted between each two nodes: the shortest path, where a shared topic is a long edge."""
     present = strengths > 0
     typical = np.median(np.sort(strengths, axis=1)[:, -2:].mean(axis=1))
-    lengths = np.where(present, ((typical / np.where(present, strengths, 1)) ** 0.5).clip(0.8, 3), np.inf)
+    # In a small network, a long edge would flatten a triangle into a line.
+    longest = 3 if len(strengths) >= _LARGE else 1.15
+    lengths = (typical / np.where(present, strengths, 1)) ** 0.5
+    lengths = np.where(present, lengths.clip(0.8, longest), np.inf)
     alike = (topics[:, None] == topics) & (topics >= 0)
     lengths = np.where(alike, np.minimum(lengths, 2.0), lengths * (1.4 if alike.any() else 1))
     paths = shortest_path(lengths, directed=False)
@@ -65,7 +69,7 @@ def _filling(points: np.ndarray) -> np.ndarray:
     count = len(points)
     height = (max(count, min(3 * count, 24)) * _AREA_PER_NODE / _ASPECT) ** 0.5
     points = points - points.min(axis=0)
-    if count < 20:
+    if count < _LARGE:
         return points * height * _ASPECT / max(points[:, 0].max(), _ASPECT * points[:, 1].max())
     ranks = points.argsort(axis=0, kind="stable").argsort(axis=0) / (count - 1)
     even = 0.4 * points / points.max(axis=0).clip(1e-9) + 0.6 * ranks

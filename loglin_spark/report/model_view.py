@@ -81,13 +81,13 @@ def contents(model: Fitted) -> dict[str, Any]:
 def _figures(model: Fitted) -> list[tuple[str, str]]:
     terms = model.design.terms
     counts = {
-        "cases": model.fit.get("cases") or None,
-        "variables": len(model.domain),
-        "edges": len(edges(terms)),
-        "higher terms": sum(len(term) > 2 for term in terms) or None,
-        "parameters": model.design.size,
+        "case": model.fit.get("cases") or None,
+        "variable": len(model.domain),
+        "edge": len(edges(terms)),
+        "higher term": sum(len(term) > 2 for term in terms) or None,
+        "parameter": model.design.size,
     }
-    return [(name, f"{count:,}") for name, count in counts.items() if count is not None]
+    return [(name + "s" * (count != 1), f"{count:,}") for name, count in counts.items() if count is not None]
 
 
 def _support(model: Fitted, term: Term) -> dict[str, float]:

@@ -14,7 +14,7 @@ from loglin_spark.report import layout, style, text
 from loglin_spark.table.domain import Domain, Variable
 from loglin_spark.table.terms import Edge
 
-MOST_NODES, MOST_EDGES = 150, 500
+MOST_NODES, MOST_EDGES = 120, 400
 _MOST_TOPICS, _FEWEST_FOR_COMMUNITIES = 28, 10
 
 

@@ -140,6 +140,8 @@ drawing.addEventListener("keydown", (event) => {
   event.preventDefault();
 });
 
+// A narrow window scrolls the network, where shrinking it would make the labels too small.
+drawing.style.minWidth = `${0.72 * drawing.viewBox.baseVal.width}px`;
 search.addEventListener("input", showMatches);
 groupMenu?.addEventListener("change", drawGroup);
 showStart();
