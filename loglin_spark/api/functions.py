@@ -24,7 +24,7 @@ def fit(data: Any, config: Location | None = None, **options: Any) -> Any:
     >>> model = ll.fit(frame, model=[("a", "b"), ("b", "c", "d")], ridge=0.5)
     """
     settings = options_from(options, config)
-    run.check_options(settings)
+    run.check(data, settings)
     with progress.shown(not settings.quiet, silent_seconds=3), engine_for(data, settings) as engine:
         result = run.run(data, settings, engine)
     run.finish(result, settings)

@@ -119,21 +119,21 @@ class Model:
             )
             return queries.score(fitted, survey.rows)
 
-    def score_rows(self, data: Any) -> Any:
+    def score_rows(self, data: Any, **options: Any) -> Any:
         """The data with each row's log-likelihood: a Spark DataFrame for a Spark one, and else pandas."""
         return frames.with_columns(
-            self._fitted, data, queries.RowScores(self._doubted().distribution.prepared())
+            self._fitted, data, queries.RowScores(self._doubted().distribution.prepared()), options
         )
 
-    def predict(self, data: Any, variable: str) -> Any:
+    def predict(self, data: Any, variable: str, **options: Any) -> Any:
         """The data with the probabilities of one answer given each row's others, and the likeliest level."""
         fitted = self._doubted()
         compute = queries.Predictions(fitted.distribution, fitted.domain, fitted.domain.position(variable))
         if isinstance(data, pd.DataFrame) and variable not in data.columns:
-            return frames.with_columns(fitted, data.assign(**{variable: None}), compute).drop(
+            return frames.with_columns(fitted, data.assign(**{variable: None}), compute, options).drop(
                 columns=variable
             )
-        return frames.with_columns(fitted, data, compute)
+        return frames.with_columns(fitted, data, compute, options)
 
     def sample(self, rows: int, seed: int = 0, engine: Literal["local", "spark"] = "local") -> Any:
         """Synthetic respondents, as a pandas DataFrame or, with `engine="spark"`, a Spark one."""
@@ -157,20 +157,20 @@ class Model:
         """The fitted count of every cell of a small table."""
         return residuals.fitted_counts(self._fitted)
 
-    def residuals(self, data: Any = None) -> pd.DataFrame:
+    def residuals(self, data: Any = None, **options: Any) -> pd.DataFrame:
         """Observed and fitted counts with Pearson and deviance residuals. A loaded model needs the data."""
         data = self._given_or_own(data)
         with engine_for(data, EngineOptions()) as engine:
-            survey = read_answers(data, self._fitted.domain, self._fitted.codebook, engine)
+            survey = read_answers(data, self._fitted.domain, self._fitted.codebook, engine, options)
             cases = Cases.concatenate(survey.rows.sum(lambda block: [block.collapsed()]))
         dropped = self._fitted.fit.get("rows", {}).get("dropped")
         return residuals.residuals(
             self._fitted, cases[(cases.cells != survey.domain.gap).all(axis=1)] if dropped else cases
         )
 
-    def strata(self, data: Any = None) -> Any:
+    def strata(self, data: Any = None, **options: Any) -> Any:
         """The fit's cases and controls, labelled, with `stratum`, `is_case`, `offset` and `case_weight`."""
-        return frames.strata(self._fitted, self._given_or_own(data))
+        return frames.strata(self._fitted, self._given_or_own(data), options)
 
     def plot_network(self) -> "Figure":
         from loglin_spark.report import plots

@@ -4,22 +4,29 @@ import errno
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from loglin_spark.errors import FitWarning, InputError, one_line
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exits with 0 when done, 2 for bad input or options, and 1 for any other failure."""
     from loglin_spark.cli.commands import app
 
+    run(app, arguments, "loglin")
+
+
+def run(app: Callable[..., object], arguments: Sequence[str] | None, name: str) -> None:
+    """Exits with 0 when done, 2 for bad input or options, and 1 for any other failure."""
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # The commands print these themselves.
-            app(args=arguments, prog_name="loglin")
+            app(args=arguments, prog_name=name)
+    except SystemExit as stop:
+        if stop.code:  # A notebook platform takes even a clean exit for a failure.
+            raise
     except InputError as error:
         _fail(str(error), 2)
     except MemoryError:

@@ -34,7 +34,7 @@ def _session_for(location: str, options: Options) -> Any:
 
 def fit(data: Any, out: str, config: str | None, flags: dict[str, Any]) -> None:
     options = options_from(flags, config)
-    run.check_options(options)
+    run.check(data, options)
     if (folder := places.local_path(out)) and not options.checkpoint:
         folder = folder.resolve()
         if os.access(next(parent for parent in [*folder.parents, folder] if parent.exists()), os.W_OK):

@@ -8,10 +8,12 @@ import numpy as np
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.model.contrasts import Centring
+from loglin_spark.model.diagnostics import pair_sums
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import Design
+from loglin_spark.table.gram import unpack
 
 BATCHES = 20
 _RIDGE = 0.1
@@ -25,6 +27,8 @@ class Half:
     theta: np.ndarray
     totals: np.ndarray
     mass: np.ndarray
+    answer_covariance: np.ndarray
+    """The covariance of the main effects' indicators."""
 
     @property
     def mean(self) -> np.ndarray:
@@ -66,12 +70,16 @@ def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, 
     for number in range(2):
         with data.part([0.5, 0.5], number, keys.stream(seed, "halves")) as half:
             fit = estimate(replace(half, clustered=False), design.terms, options)
-            converged &= fit.facts["converged"]
-            halves.append(Half(fit.theta, *_batches(half, design, keys.stream(seed, "batches"))))
+            converged &= fit.facts["converged"] and not fit.facts["separated"]
+            halves.append(
+                Half(
+                    fit.theta, *_batches(half, design, keys.stream(seed, "batches")), _answer_covariance(half)
+                )
+            )
     effects, covariances = [], []
     if tests:
         fit = estimate(data, design.terms, options.model_copy(update={"standard_errors": True}))
-        converged &= fit.facts["converged"]
+        converged &= fit.facts["converged"] and not fit.facts["separated"]
         centring = Centring(design, shares)
         for term in design.terms if fit.covariance else ():
             assert fit.covariance is not None
@@ -81,6 +89,12 @@ def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, 
             effects.append(matrix @ fit.theta[positions])
             covariances.append(matrix @ fit.covariance.block(positions) @ matrix.T)
     return Profile(halves, effects, covariances, converged)
+
+
+def _answer_covariance(data: Dataset) -> np.ndarray:
+    sizes = data.domain.sizes
+    moments = unpack(data.blocks.sum(lambda cases: pair_sums(sizes, cases.cells, cases.mass))) / data.cases
+    return moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
 
 
 def _batches(data: Dataset, design: Design, salt: np.uint64) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loglin_spark.inference.gibbs import Gibbs
+from loglin_spark.inference.jumps import Jumps, Proposal
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.design import Design
 from loglin_spark.table.zeros import Zeros
@@ -21,6 +22,7 @@ class Matched:
     design: Design
     pilot: np.ndarray
     zeros: Zeros
+    proposal: Proposal
     controls: int
     sweeps: int
     salt: np.uint64
@@ -29,16 +31,20 @@ class Matched:
         # Rounding keeps the order of a sum from flipping a draw.
         pilot = np.round(self.pilot, 2)
         gibbs = Gibbs(self.design, pilot, self.zeros)
+        steps: list[Jumps | Gibbs] = [
+            Jumps(self.design, pilot, self.zeros, self.proposal),
+            *[gibbs] * self.sweeps,
+        ]
         cases = lookup.by_column(cells)
         hubs, states = cases.copy(), keys.combine(case_keys, self.salt)
-        for _ in range(self.sweeps):
-            gibbs.sweep(hubs, states, backward=True)
+        for step in reversed(steps):
+            step.sweep(hubs, states, backward=True)
         columns = np.empty((*cases.shape, self.controls + 1), cases.dtype)
         columns[:, :, 0] = cases
         for control in range(1, self.controls + 1):
             moved, own_states = hubs.copy(), keys.combine(states, control)
-            for _ in range(self.sweeps):
-                gibbs.sweep(moved, own_states)
+            for step in steps:
+                step.sweep(moved, own_states)
             columns[:, :, control] = moved
         rows = columns.reshape(len(cases), -1).T
         return rows, self.design.log_rates(pilot, rows).reshape(len(cells), -1)

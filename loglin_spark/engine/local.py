@@ -122,7 +122,9 @@ class LocalBlocks(Blocks[Block]):
 
         return LocalBlocks(gathered, merge)
 
-    def tasks(self, function: Callable[[Blocks[Block], Other], Result], items: Sequence[Other]) -> list[Result]:
+    def tasks(
+        self, function: Callable[[Blocks[Block], Other], Result], items: Sequence[Other]
+    ) -> list[Result]:
         kept = self.keep()
         return self.engine.tasks(lambda item: function(kept, item), items)
 

@@ -106,8 +106,7 @@ class Dataset:
         sizes = self.domain.sizes
         tables = Tables.over(terms, sizes)
         counts = self.blocks.sum(lambda cases: lookup.tabulate(tables, cases.cells, cases.mass))
-        parts = np.split(counts, tables.starts[1:-1])
-        return [part.reshape([sizes[v] for v in term]) for term, part in zip(terms, parts, strict=False)]
+        return lookup.shaped(counts, terms, sizes)
 
     def by_cell(self, merge: Callable[[list[Cases]], list[Other]]) -> Blocks[Other]:
         """`merge` of pieces that between them hold every row of their cells."""

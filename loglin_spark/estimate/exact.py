@@ -78,7 +78,8 @@ class _Problem:
         return covariance.edf(solution.information.matrix, self.penalty(strength))
 
 
-def fit_exact(data: Dataset, design: Design, options: EstimateOptions) -> Estimate:
+def fit_exact(data: Dataset, design: Design, options: EstimateOptions, exists: bool) -> Estimate:
+    """`exists` says that no empty margin stands in the way of an unpenalised estimate."""
     tree = exact_tree(design, data.zeros)
     if tree is None:
         raise InputError(
@@ -92,7 +93,7 @@ def fit_exact(data: Dataset, design: Design, options: EstimateOptions) -> Estima
         )
         saturated = entropy - data.cases * math.log(data.cases)
         problem = _Problem(Multinomial(tree, totals, data.cases), independence(data, design), saturated)
-        path = _path(problem, data, options)
+        path = _path(problem, data, options, exists)
         solution = replace(problem, start=problem.start if path.theta is None else path.theta).solve(
             path.ridge, None, enough=None
         )
@@ -163,23 +164,27 @@ def _sandwich(data: Dataset, design: Design, bread: np.ndarray, mean: np.ndarray
     return matrix[1:, 1:], float(matrix[0, 0])
 
 
-def _capped_gcv(deviance: float, edf: float, cases: float) -> float:
-    """GCV, but with the dispersion that it estimates, deviance / N, held to at most 1 in the charge for edf.
+def _dispersion(problem: _Problem, data: Dataset, strength: float) -> float:
+    """The mean design effect: how much weights and clusters inflate the variance of the estimates."""
+    if not (data.weighted or data.clustered) or not problem.design.size:
+        return 1.0
+    theta = problem.solve(strength, None).theta
+    information = problem.information(theta)
+    bread = covariance.inverted(information, problem.penalty(strength))
+    robust, _ = _sandwich(data, problem.design, bread, problem.likelihood.tree.calibrate(theta).mean())
+    return float(np.vdot(robust, information) / np.vdot(bread @ information @ bread, information))
 
-    On a sparse table the deviance mostly counts empty cells. Plain GCV would take that for overdispersion.
-    """
-    if deviance <= cases:
-        return ridge.gcv(deviance, edf, cases)
-    return deviance / cases - 1 + ridge.gcv(cases, edf, cases)
 
-
-def _path(problem: _Problem, data: Dataset, options: EstimateOptions) -> ridge.Path:
+def _path(problem: _Problem, data: Dataset, options: EstimateOptions, exists: bool) -> ridge.Path:
     if not isinstance(options.ridge, str):
         return ridge.Path([], options.ridge)
     log.info("Choosing the ridge by %s", options.ridge.upper())
-    near = working_ridge(problem.design.size, data.cases)
+    legs = ridge.legs(
+        working_ridge(options.ridge, problem.design.size, data.cases), 0 if exists else ridge.LOWEST_SAFE
+    )
     if options.ridge == "gcv":
-        return ridge.by_gcv([ridge.gcv_leg(problem, leg, _capped_gcv) for leg in ridge.legs(near)])
+        dispersion = _dispersion(problem, data, legs[0][0])
+        return ridge.by_gcv([ridge.gcv_leg(problem, leg, dispersion) for leg in legs])
     design, shares, clustered = problem.design, [1 / options.folds] * options.folds, data.clustered
     salt = keys.stream(options.seed, "folds")
     parts = data.blocks.sum(
@@ -195,6 +200,6 @@ def _path(problem: _Problem, data: Dataset, options: EstimateOptions) -> ridge.P
     def fold(part: tuple[np.ndarray, float]) -> dict[float, float]:
         training = Multinomial(whole.tree, whole.totals - part[0], whole.cases - part[1])
         test = Multinomial(whole.tree, *part)
-        return ridge.held_out(_Problem(training, problem.start), _Problem(test, problem.start), near)
+        return ridge.held_out(_Problem(training, problem.start), _Problem(test, problem.start), legs)
 
     return ridge.by_cross_validation(data.held.engine.tasks(fold, parts), data.cases)

@@ -8,7 +8,7 @@ import numpy as np
 
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.errors import InputError, listing
-from loglin_spark.estimate import covariance
+from loglin_spark.estimate import covariance, ridge
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.exact import exact_tree, fit_exact
 from loglin_spark.estimate.pilot import Pilot
@@ -66,13 +66,12 @@ def estimate(
         raise InputError(
             "The --cluster column has one value only. Name a column of several clusters, or none."
         )
-    exact = options.likelihood in EXACT
+    exact, empty = options.likelihood in EXACT, _empty_margins(data, terms)
     if exact:
         wanted = options.standard_errors or bool(errors_for)
-        result = fit_exact(data, design, options.model_copy(update={"standard_errors": wanted}))
+        result = fit_exact(data, design, options.model_copy(update={"standard_errors": wanted}), not empty)
     else:
         result = fit_sampled(data, design, options, start, errors_for, checkpoint)
-    empty = _empty_margins(data, terms)
     facts = {
         "likelihood": options.likelihood,
         "sampler": None if exact else options.sampler,
@@ -112,7 +111,7 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
             f"The fit did not converge: its largest score is {facts['max_score']:.3g}. "
             "Try a larger --ridge or a smaller model."
         )
-    if empty and facts["ridge"] < 0.02:
+    if empty and facts["ridge"] < ridge.LOWEST_SAFE:
         yield (
             f"The unpenalised estimate does not exist, because these margins are empty: {listing(empty)}. Their "
             "effects and errors mean nothing. Give a larger --ridge, pool levels, or declare them with --zeros."

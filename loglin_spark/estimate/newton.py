@@ -78,6 +78,8 @@ def maximise(
         fraction = min(1.0, _LONGEST_STEP / length)
         moved = np.abs(theta + fraction * step - measured_at).max()
         renew = (moved > effort.reuse and age >= (0 if effort.dense else 7)) or age >= 40
+        if not effort.dense and iteration >= effort.patience and not flat:
+            effort, renew = Effort(dense=True, reuse=1.0, stride=effort.stride), True
         for _ in range(30):
             trial_theta = theta + fraction * step
             trial = yield from objective.evaluate(trial_theta, effort if renew else None)

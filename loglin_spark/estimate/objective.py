@@ -1,5 +1,6 @@
 """A log-likelihood as a function of λ, with each evaluation one pass over the blocks."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -64,12 +65,13 @@ class Effort:
     """How much second-order work a step gets.
 
     The information is `dense` or termwise, comes from every `stride`-th unit, and is computed anew once λ has
-    moved further than `reuse`.
+    moved further than `reuse`. A termwise fit that has not converged in `patience` steps turns dense.
     """
 
     dense: bool
     reuse: float = 0.25
     stride: int = 1
+    patience: float = math.inf
 
 
 NEWTON = Effort(dense=True, reuse=0)
@@ -135,5 +137,6 @@ def effort_for(design: Design, rows: float, seconds_per_pass: float) -> Effort:
     stride = max(1, int(rows / max(100_000, 100 * size)))
     hessian = rows / stride * (terms**2 * 1.5e-10 + terms * 3e-9) + size**2 * 3e-8 + size**3 * 1e-11
     if size > 2500 or 6 * (one_pass + hessian) > 40 * one_pass + terms * 1e-4:
-        return Effort(dense=False, stride=stride)
+        patience = max(40, 3 * hessian / one_pass) if size <= 4000 else math.inf
+        return Effort(dense=False, stride=stride, patience=patience)
     return Effort(dense=True, reuse=0 if hessian < one_pass and stride == 1 else 0.25, stride=stride)

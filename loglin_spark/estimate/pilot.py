@@ -10,13 +10,16 @@ from loglin_spark.controls.strata import strata_by
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.newton import maximise, penalty_of
 from loglin_spark.estimate.objective import Sampled, effort_for
+from loglin_spark.inference.jumps import Proposal
 from loglin_spark.likelihood.ncc import NestedCaseControl
+from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
 from loglin_spark.table import keys
 from loglin_spark.table.design import Design
+from loglin_spark.table.terms import edges
 
-_CONTROLS = 5
-_MOST_ROUNDS = 12
+CONTROLS = 5
+_MOST_ROUNDS = 16
 _CASES = 20_000
 
 
@@ -37,36 +40,56 @@ def independence(data: Dataset, design: Design) -> np.ndarray:
     return theta
 
 
-def working_ridge(parameters: int, cases: int) -> float:
-    """A penalty to use until one is chosen. It grows where the model would otherwise overfit."""
-    return max(0.5, min(50.0, 5 * parameters / cases))
+def proposal_for(data: Dataset, design: Design) -> Proposal:
+    pairs = edges(design.terms)
+    return Proposal.of(design.sizes, dict(zip(pairs, data.tabulate(pairs) if pairs else [], strict=True)))
 
 
-def find_pilot(data: Dataset, design: Design, sweeps: int, seed: int, start: Pilot | None = None) -> Pilot:
+def working_ridge(ridge: str | float, parameters: int, cases: int) -> float:
+    """The pilot's penalty: near the fit's where that is known, but never light.
+
+    A pilot that all but rules out an empty margin draws no control there, and the fit would then fill it.
+    """
+    crowding = min(10.0, parameters / cases)
+    return max(0.5, 2 * crowding) if isinstance(ridge, str) else max(0.5, 0.3 * crowding, ridge)
+
+
+def find_pilot(data: Dataset, design: Design, options: EstimateOptions, start: Pilot | None = None) -> Pilot:
     """Run the rounds on a subsample, as one task."""
-    with data.at_most(max(_CASES, min(5 * design.size, 3 * _CASES)), keys.stream(seed, "pilot")) as sample:
-        return sample.tasks(lambda local, _: _rounds(local, design, sweeps, seed, start), [None])[0]
+    sweeps, seed, ridge, cases = options.sweeps, options.seed, options.ridge, data.cases
+
+    def rounds(local: Dataset, _: None) -> Pilot:
+        # A penalty that shrinks the whole data so much shrinks a subsample more.
+        strength = ridge if isinstance(ridge, str) else ridge * local.cases / cases
+        return _rounds(local, design, working_ridge(strength, design.size, local.cases), sweeps, seed, start)
+
+    with data.at_most(max(_CASES, min(10 * design.size, 3 * _CASES)), keys.stream(seed, "pilot")) as sample:
+        return sample.tasks(rounds, [None])[0]
 
 
-def _rounds(data: Dataset, design: Design, sweeps: int, seed: int, start: Pilot | None) -> Pilot:
+def _rounds(
+    data: Dataset, design: Design, ridge: float, sweeps: int, seed: int, start: Pilot | None
+) -> Pilot:
     """Fit, take the fit as the next pilot, and stop when the cases can hardly be told from their controls.
 
     The mean log-likelihood then lies just above −log(m + 1), by what fitting the noise gains.
     """
     theta = design.adopt(start.theta, start.design) if start else independence(data, design)
     objective = Sampled(NestedCaseControl(), design)
-    penalty = penalty_of(design, working_ridge(design.size, data.cases), data.zeros)
-    effort = effort_for(design, data.cases * (_CONTROLS + 1), 0.0)
-    rounds: list[float] = []
+    penalty = penalty_of(design, ridge, data.zeros)
+    effort = effort_for(design, data.cases * (CONTROLS + 1), 0.0)
+    proposal = proposal_for(data, design)
+    rounds = list(start.rounds if start else ())
     for number in range(_MOST_ROUNDS):
-        sampler = Matched(design, theta, data.zeros, _CONTROLS, sweeps, keys.stream(seed, "round", number))
+        salt = keys.stream(seed, "round", len(rounds))
+        sampler = Matched(design, theta, data.zeros, proposal, CONTROLS, sweeps, salt)
         strata = data.blocks.map(strata_by(sampler, data.cases, data.clustered)).keep()
         solution = strata.run(maximise(objective, penalty, theta, effort, enough=0.01 + 1e-4 * data.cases))
         theta = solution.theta
         rounds.append(solution.value / data.cases)
-        log.info("  round %d of matched controls: mean log-likelihood %.3f", number + 1, rounds[-1])
-        gap = rounds[-1] + math.log(_CONTROLS + 1)
-        stalled = number > 1 and gap < 0.5 and rounds[-2] - rounds[-1] < 0.1 * gap
+        log.info("  round %d of matched controls: mean log-likelihood %.3f", len(rounds), rounds[-1])
+        gap = abs(rounds[-1] + math.log(CONTROLS + 1))
+        stalled = number > 1 and gap < 0.5 and abs(rounds[-2] - rounds[-1]) < 0.1 * gap
         if gap < 0.05 + 0.2 * min(1, design.size / data.cases) or stalled:
             break
     return Pilot(design, theta, tuple(rounds))

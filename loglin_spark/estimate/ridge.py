@@ -1,6 +1,6 @@
 """Choosing the ridge along a warm-started path, by GCV or by cross-validation."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,6 +10,8 @@ from loglin_spark.estimate.newton import Solution
 from loglin_spark.progress import log
 
 GRID = (0.001, 0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 512.0)
+LOWEST_SAFE = 0.03
+"""Under this, the effect of an empty margin, or one that no control shows, can run far off."""
 _PATIENCE = 3
 ENOUGH = 1e-3
 
@@ -37,10 +39,11 @@ class Path:
     theta: np.ndarray | None = None
 
 
-def legs(near: float) -> list[Sequence[float]]:
-    """The grid as two walks, up and down from about `near`."""
-    middle = int(np.argmin(np.abs(np.log(np.array(GRID) / near))))
-    return [GRID[middle:], GRID[:middle][::-1]]
+def legs(near: float, lowest: float) -> list[Sequence[float]]:
+    """The grid from `lowest` up, as two walks that lead away from about `near`."""
+    grid = [ridge for ridge in GRID if ridge >= lowest]
+    middle = int(np.argmin(np.abs(np.log(np.array(grid) / near))))
+    return [grid[middle:], grid[:middle][::-1]]
 
 
 def walk(problem: Problem, ridges: Sequence[float]) -> Iterator[tuple[float, Solution]]:
@@ -50,19 +53,24 @@ def walk(problem: Problem, ridges: Sequence[float]) -> Iterator[tuple[float, Sol
         yield ridge, solution
 
 
-def gcv(deviance: float, edf: float, cases: float) -> float:
-    """N · deviance / (N − edf)²."""
-    return cases * max(deviance, 0) / max(cases - edf, 1e-3) ** 2
+def gcv(deviance: float, edf: float, cases: float, dispersion: float) -> float:
+    """N · deviance / (N − edf)², with the charge for edf held to what the known `dispersion` warrants.
+
+    GCV takes deviance / N for the dispersion. A stratum or a sparse table has a deviance of several units for
+    each case under the true model, so that GCV as it stands would shrink several times too hard.
+    """
+    counted = min(max(deviance, 0), dispersion * cases)
+    return max(deviance - counted, 0) / cases + cases * counted / max(cases - edf, 1e-3) ** 2
 
 
 def gcv_leg(
-    problem: Problem, ridges: Sequence[float], criterion: Callable[[float, float, float], float] = gcv
+    problem: Problem, ridges: Sequence[float], dispersion: float
 ) -> list[tuple[dict[str, Any], np.ndarray]]:
     """Points and their estimates, until the criterion has risen for a few in a row."""
     points: list[tuple[dict[str, Any], np.ndarray]] = []
     for ridge, solution in walk(problem, ridges):
         deviance, edf = problem.deviance(solution.theta), problem.edf(solution, ridge)
-        value = criterion(deviance, edf, problem.cases)
+        value = gcv(deviance, edf, problem.cases, dispersion)
         log.info("  ridge %g: GCV %.6g", ridge, value)
         points.append(
             ({"ridge": ridge, "criterion": value, "deviance": deviance, "edf": edf}, solution.theta)
@@ -79,11 +87,14 @@ def by_gcv(walked: list[list[tuple[dict[str, Any], np.ndarray]]]) -> Path:
     return Path([point for point, _ in points], best["ridge"], theta)
 
 
-def held_out(training: Problem, test: Problem, near: float) -> dict[float, float]:
+def held_out(training: Problem, test: Problem, walks: list[Sequence[float]]) -> dict[float, float]:
     """One fold's held-out deviance at each ridge."""
-    return {ridge: test.deviance(fit.theta) for leg in legs(near) for ridge, fit in walk(training, leg)}
+    return {ridge: test.deviance(fit.theta) for leg in walks for ridge, fit in walk(training, leg)}
 
 
 def by_cross_validation(folds: list[dict[float, float]], cases: float) -> Path:
-    points = [{"ridge": ridge, "criterion": sum(fold[ridge] for fold in folds) / cases} for ridge in GRID]
+    points = [
+        {"ridge": ridge, "criterion": sum(fold[ridge] for fold in folds) / cases}
+        for ridge in sorted(folds[0])
+    ]
     return Path(points, min(points, key=lambda point: point["criterion"])["ridge"])

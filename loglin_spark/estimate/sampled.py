@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -17,7 +18,9 @@ from loglin_spark.estimate.objective import NEWTON, DenseInformation, Sampled, e
 from loglin_spark.estimate.pilot import Pilot, find_pilot, independence, working_ridge
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.sampling import Drawn, draw
+from loglin_spark.estimate.termwise import own_tables
 from loglin_spark.likelihood.base import margins
+from loglin_spark.likelihood.sandwich import meat_by_table
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
 from loglin_spark.table import keys
@@ -39,17 +42,27 @@ def fit_sampled(
     errors_for: Sequence[Term],
     checkpoint: Checkpoint,
 ) -> Estimate:
-    pilot = None
-    if options.sampler == "matched":
+    def pilot_from(name: str, settings: EstimateOptions, start: Pilot | None) -> Pilot:
         log.info("Finding a pilot for the matched controls")
-        saved = checkpoint.once("pilot", lambda: _pilot_as_json(data, design, options, start))
-        pilot = Pilot(design, np.array(saved["theta"]), tuple(saved["rounds"]))
-    with draw(data, options, pilot) as drawn:
+        saved = checkpoint.once(name, lambda: _pilot_as_json(data, design, settings, start))
+        return Pilot(design, np.array(saved["theta"]), tuple(saved["rounds"]))
+
+    pilot = pilot_from("pilot", options, start) if options.sampler == "matched" else None
+    with ExitStack() as stack:
+        drawn = stack.enter_context(draw(data, options, pilot))
         objective = Sampled(drawn.likelihood, design.with_intercept(drawn.likelihood.has_intercept))
         theta = drawn.start(objective.design, pilot)
         if drawn.log_pi == 0:
             theta = _poisson_start(data, objective.design)
         chosen = checkpoint.once("ridge", lambda: _ridge_as_json(data, drawn, objective, theta, options))
+        assumed, needed = (
+            working_ridge(rule, design.size, data.cases) for rule in (options.ridge, chosen["ridge"])
+        )
+        if pilot and not 0.4 < needed / assumed < 2.5 and data.cases < 100 * design.size:
+            # The controls were matched to a model that is shrunk far more, or less, than the fit will be.
+            stack.close()
+            pilot = pilot_from("second pilot", options.model_copy(update={"ridge": chosen["ridge"]}), pilot)
+            drawn = stack.enter_context(draw(data, options, pilot))
         penalty = penalty_of(objective.design, chosen["ridge"], data.zeros)
         log.info("Fitting %s with %s parameters", options.likelihood, f"{design.size:,}")
         effort = effort_for(objective.design, drawn.rows, drawn.blocks.engine.seconds_per_pass)
@@ -78,7 +91,7 @@ def fit_sampled(
 
 
 def _pilot_as_json(data: Dataset, design: Design, options: EstimateOptions, start: Pilot | None) -> dict:
-    pilot = find_pilot(data, design, options.sweeps, options.seed, start)
+    pilot = find_pilot(data, design, options, start)
     return {"theta": pilot.theta.tolist(), "rounds": pilot.rounds}
 
 
@@ -147,6 +160,21 @@ class _Problem:
         value = self.blocks.sum(lambda block: self.objective.derivatives(theta, block).value) or 0.0
         return self.objective.likelihood.deviance(value, self.cases)
 
+    def dispersion(self, strength: float, clustered: bool) -> float:
+        """About tr(H⁻¹J) / tr(H⁻¹H), term by term."""
+        design, likelihood = self.objective.design, self.objective.likelihood
+        theta, local = self.solve(strength, None).theta, own_tables(design)
+
+        def squares(block: Sample) -> tuple[np.ndarray, np.ndarray]:
+            eta = design.log_rates(theta, block.cells)
+            meat = meat_by_table(block, local.tables, likelihood.random_residual(block, eta), clustered)
+            return meat, likelihood.derivatives(block, eta).curvature.by_table(local.tables, block.cells)
+
+        both, traces = self.blocks.sum(squares), np.full(2, 1e-9)
+        for batch in local.batches(both[1], self._penalty(strength), strength):
+            traces += [batch.traces(local.squares(x, batch.numbers)).sum() for x in both]
+        return float(traces[0] / traces[1])
+
     def edf(self, solution: Solution, strength: float) -> float:
         penalty = self._penalty(strength)
         if len(penalty) <= 1200:
@@ -169,7 +197,7 @@ def _ridge_as_json(
     log.info("Choosing the ridge by %s", options.ridge.upper())
     share = _PATH_CODES / (drawn.rows * max(len(data.domain), 24))
     problem = partial(_Problem, objective, data.zeros, start)
-    near = working_ridge(objective.design.size, data.cases)
+    legs = ridge.legs(working_ridge(options.ridge, objective.design.size, data.cases), ridge.LOWEST_SAFE)
     folds, salt = options.folds, keys.stream(options.seed, "folds")
 
     def fold(blocks: Blocks[Sample], number: int) -> tuple[dict[float, float], float]:
@@ -179,13 +207,20 @@ def _ridge_as_json(
         training, test = (problem(blocks.map(partial(units, inside=side)).keep()) for side in (False, True))
         if not training.cases:
             raise InputError("There are too few cases or clusters for --ridge cv. Use gcv, or a number.")
-        return ridge.held_out(training, test, near), test.cases
+        return ridge.held_out(training, test, legs), test.cases
+
+    clustered, simple = (
+        data.clustered,
+        not (objective.likelihood.composite or data.weighted or data.clustered),
+    )
+
+    def walked(blocks: Blocks[Sample], leg: Sequence[float]) -> list:
+        whole = problem(blocks)
+        return ridge.gcv_leg(whole, leg, 1.0 if simple else whole.dispersion(legs[0][0], clustered))
 
     with drawn.blocks.map(partial(_thinned, share=share)) as sample:
         if options.ridge == "gcv":
-            path = ridge.by_gcv(
-                sample.tasks(lambda blocks, leg: ridge.gcv_leg(problem(blocks), leg), ridge.legs(near))
-            )
+            path = ridge.by_gcv(sample.tasks(walked, legs))
         else:
             deviances, cases = zip(*sample.tasks(fold, range(folds)), strict=True)
             path = ridge.by_cross_validation(list(deviances), sum(cases))

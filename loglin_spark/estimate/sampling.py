@@ -11,7 +11,7 @@ from loglin_spark.controls.uniform import NEGLIGIBLE, Bernoulli, EmptyCells, Uni
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.pilot import Pilot
+from loglin_spark.estimate.pilot import Pilot, proposal_for
 from loglin_spark.likelihood.base import Likelihood
 from loglin_spark.likelihood.clogit import Breslow
 from loglin_spark.likelihood.dlogit import DegenerateLogit
@@ -61,7 +61,10 @@ def draw(data: Dataset, options: EstimateOptions, pilot: Pilot | None, purpose: 
     _check_size(data, rows, f"--controls {options.controls}")
     sampler: Sampler
     if pilot:
-        sampler = Matched(pilot.design, pilot.theta, data.zeros, options.controls, options.sweeps, salt)
+        proposal = proposal_for(data, pilot.design)
+        sampler = Matched(
+            pilot.design, pilot.theta, data.zeros, proposal, options.controls, options.sweeps, salt
+        )
     else:
         possible = data.zeros.possible_cells
         empty = possible - data.census.cells
@@ -87,6 +90,8 @@ def _cells(data: Dataset, options: EstimateOptions, units: int, salt: np.uint64)
             "With --pi 0 only repeated cells say anything, and here every cell has one case. "
             "Give a larger --pi, or --controls."
         )
+    if log_pi == -math.inf and (data.weighted or data.clustered):
+        raise InputError("With --weight or --cluster, zdpoi needs some empty cells. Give a --pi above 0.")
     controls = math.exp(min(700, log_pi + math.log(max(empty, 1))))
     rows = data.census.rows + controls
     _check_size(data, rows, f"--controls {options.controls}" if options.pi is None else f"--pi {options.pi}")

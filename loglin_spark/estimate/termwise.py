@@ -52,10 +52,12 @@ class Batch:
     lift: np.ndarray
     schur: np.ndarray
 
-    def adjusted(self, squares: np.ndarray) -> np.ndarray:
-        """Matrices over the term's cells, as matrices over its own parameters."""
+    def traces(self, squares: np.ndarray) -> np.ndarray:
+        """tr(schur⁻¹ X), where X is a matrix over the term's cells, taken to its own parameters."""
         lifted = self.basis @ self.lift
-        return lifted.swapaxes(1, 2) @ squares @ lifted
+        return np.trace(
+            np.linalg.solve(self.schur, lifted.swapaxes(1, 2) @ squares @ lifted), axis1=1, axis2=2
+        )
 
 
 @dataclass(frozen=True)

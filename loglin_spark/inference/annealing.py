@@ -1,5 +1,6 @@
 """Annealed importance sampling, for log Z and for samples past the junction tree's budget."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,10 +8,15 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from loglin_spark.inference.gibbs import Gibbs
+from loglin_spark.inference.jumps import Jumps, Proposal
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.design import Design, main_effects
 from loglin_spark.table.domain import code_dtype
+from loglin_spark.table.terms import Term, edges
 from loglin_spark.table.zeros import Zeros
+
+Counts = Mapping[Term, np.ndarray]
+"""The margin of each variable and of each edge."""
 
 
 class Particles(NamedTuple):
@@ -36,17 +42,26 @@ class Annealer:
     theta: np.ndarray
     zeros: Zeros
     base: np.ndarray
+    proposal: Proposal | None = None
 
     @classmethod
-    def of(cls, design: Design, theta: np.ndarray, zeros: Zeros) -> "Annealer":
-        """With a base that has about the model's margins, as found by a short run from the uniform table."""
-        mains = main_effects(design.sizes)
-        rough = cls(design, theta, zeros, np.zeros(mains.size)).run(None, 512, 60, keys.stream("base"))
-        base = []
-        for variable, size in enumerate(design.sizes):
-            counts = np.bincount(rough.cells[:, variable], minlength=size) + 5.0
-            base.append(np.log(counts[1:] / counts[0]))
-        return cls(design, theta, zeros, np.concatenate(base))
+    def of(
+        cls, design: Design, theta: np.ndarray, zeros: Zeros, observed: Counts | None = None
+    ) -> "Annealer":
+        """The base and the jumps follow the `observed` counts, or else those of a short run from the flat table."""
+        mains, pairs = main_effects(design.sizes), edges(design.terms)
+        if observed is None:
+            cells = (
+                cls(design, theta, zeros, np.zeros(mains.size)).run(None, 1024, 60, keys.stream("base")).cells
+            )
+            scopes = [*mains.terms, *pairs]
+            counts = lookup.tabulate(lookup.Tables.over(scopes, design.sizes), cells, np.ones(len(cells)))
+            observed = dict(zip(scopes, lookup.shaped(counts, scopes, design.sizes), strict=True))
+        smoothed = [observed[term] / observed[term].sum() + 0.01 for term in mains.terms]
+        base = np.concatenate([np.log(shares[1:] / shares[0]) for shares in smoothed])
+        return cls(
+            design, theta, zeros, base, Proposal.of(design.sizes, {pair: observed[pair] for pair in pairs})
+        )
 
     def run(self, evidence: np.ndarray | None, chains: int, steps: int, salt: np.uint64) -> Particles:
         """`evidence` has cells with gaps, which are summed out. None stands for one cell that is all gaps."""
@@ -62,8 +77,12 @@ class Annealer:
         change = self.design.fold.values(self.theta - start)
         for step in range(1, steps + 1):
             log_weights += lookup.gather(self.design.fold.tables, change, columns) / steps
-            gibbs = Gibbs(self.design, start + step / steps * (self.theta - start), self.zeros)
-            gibbs.sweep(columns, states, free=None if evidence is None else free)
+            theta = start + step / steps * (self.theta - start)
+            if self.proposal and evidence is None and step % 2 == 0 and 2 * step > steps:
+                Jumps(self.design, theta, self.zeros, self.proposal).sweep(columns, states)
+            Gibbs(self.design, theta, self.zeros).sweep(
+                columns, states, free=None if evidence is None else free
+            )
         return Particles(columns.T, log_weights.reshape(len(rows), chains))
 
     def _start(self, columns: np.ndarray, free: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -10,8 +10,9 @@ from scipy.special import softmax
 
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.inference import gaps, junction_tree
-from loglin_spark.inference.annealing import Annealer, Particles
+from loglin_spark.inference.annealing import Annealer, Counts, Particles
 from loglin_spark.inference.gibbs import Gibbs
+from loglin_spark.inference.jumps import Jumps
 from loglin_spark.inference.junction_tree import Calibrated, JunctionTree
 from loglin_spark.progress import log
 from loglin_spark.table import keys, lookup
@@ -24,7 +25,7 @@ _CHAINS = 1024
 _STEPS = (400, 2000)
 """Annealing takes the longer run only if the shorter leaves an error above `_GOOD_ERROR`."""
 _GOOD_ERROR = 0.012
-_SWEEPS = 30
+_SWEEPS = 21
 """Gibbs sweeps that part samples which start from the same particle."""
 
 
@@ -32,9 +33,20 @@ class Distribution:
     """Cells are rows of codes. A gap, the largest code of the type, is an answer to be summed out."""
 
     def __init__(
-        self, design: Design, theta: np.ndarray, zeros: Zeros, budget: int = junction_tree.BUDGET
+        self,
+        design: Design,
+        theta: np.ndarray,
+        zeros: Zeros,
+        observed: Counts | None = None,
+        budget: int = junction_tree.BUDGET,
     ) -> None:
-        self.design, self.theta, self.zeros, self.budget = design, theta, zeros, budget
+        self.design, self.theta, self.zeros, self.observed, self.budget = (
+            design,
+            theta,
+            zeros,
+            observed,
+            budget,
+        )
         self.dtype = code_dtype(design.sizes)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -52,7 +64,7 @@ class Distribution:
 
     @cached_property
     def _annealer(self) -> Annealer:
-        return Annealer.of(self.design, self.theta, self.zeros)
+        return Annealer.of(self.design, self.theta, self.zeros, self.observed)
 
     def _annealed(self, evidence: np.ndarray | None) -> Particles:
         annealer = self._annealer
@@ -182,8 +194,10 @@ class Distribution:
             self._particles.cells[np.searchsorted(cumulative[:-1], keys.uniforms(states, np.uint64(0)))]
         )
         gibbs = Gibbs(self.design, self.theta, self.zeros)
-        for _ in range(_SWEEPS):
-            gibbs.sweep(columns, states)
+        assert self._annealer.proposal is not None
+        jumps = Jumps(self.design, self.theta, self.zeros, self._annealer.proposal)
+        for sweep in range(_SWEEPS):
+            (gibbs if sweep % 3 else jumps).sweep(columns, states)
         return columns.T
 
     @staticmethod

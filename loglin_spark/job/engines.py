@@ -12,19 +12,23 @@ from loglin_spark.options.fit import EngineOptions
 from loglin_spark.survey.read import wants_spark
 
 
-@contextmanager
-def engine_for(data: Any, options: EngineOptions) -> Iterator[Engine]:
-    """A Spark DataFrame is fitted on its own session. A session that is started here is stopped on exit."""
+def needs_spark(data: Any, options: EngineOptions) -> bool:
     on_cluster = options.master or options.remote
     if options.master and options.remote:
         raise InputError("Give --master or --remote, not both.")
-    if options.engine == "local" and (on_cluster or session.is_spark_frame(data)):
-        cause = "--master and --remote" if on_cluster else "a Spark DataFrame"
-        raise InputError(f"--engine local starts no Spark, and so cannot use {cause}. Leave out --engine.")
-    # Asked first, because it refuses a missing file before any JVM starts.
-    large = data is not None and not session.is_spark_frame(data) and wants_spark(data)
-    wanted = session.is_spark_frame(data) or on_cluster or large or session.under_spark_submit()
-    if options.engine == "local" or (options.engine == "auto" and not wanted):
+    if options.engine == "local" and on_cluster:
+        raise InputError(
+            "--engine local starts no Spark, and so takes no --master or --remote. Leave one out."
+        )
+    if options.engine == "auto":
+        return bool(on_cluster or session.under_spark_submit() or wants_spark(data))
+    return options.engine == "spark"
+
+
+@contextmanager
+def engine_for(data: Any, options: EngineOptions) -> Iterator[Engine]:
+    """A Spark DataFrame is fitted on its own session. A session that is started here is stopped on exit."""
+    if not needs_spark(data, options):
         yield LocalEngine()
         return
     from loglin_spark.engine.spark import SparkEngine

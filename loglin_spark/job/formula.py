@@ -14,7 +14,6 @@ _HELP = 'Write it like "a*b + b*c*d" or ".^2", with `backticks` around a name th
 
 def terms_of(formula: str, domain: Domain, count: str | None = None) -> list[Term]:
     """The terms that a formula names. Taking a term away also takes away those that contain it."""
-    from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
     if len(formula) > limits.FORMULA_CHARACTERS:
@@ -24,7 +23,7 @@ def terms_of(formula: str, domain: Domain, count: str | None = None) -> list[Ter
     quoted = repr(formula if len(formula) < 200 else formula[:200] + "...")
     try:
         root = DefaultFormulaParser(include_intercept=False).get_ast(formula)
-    except (FormulaicError, SyntaxError, ValueError, LookupError, RecursionError, MemoryError) as error:
+    except Exception as error:  # Odd text, such as "(]", raises all kinds.
         reason = (str(error).splitlines() or [""])[0][:200]
         raise InputError(f"Cannot read the formula {quoted}: {reason} {_HELP}") from None
     if root is None:

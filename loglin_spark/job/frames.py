@@ -90,7 +90,7 @@ def write_sample(model: Fitted, rows: int, seed: int, path: Path) -> None:
                 file.write(csv_text(table.to_pandas(), header=not number).encode())
 
 
-def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions) -> Any:
+def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions, reading: dict[str, Any]) -> Any:
     """The user's rows, each with what `compute` says of it."""
     fields = compute.fields
 
@@ -100,7 +100,7 @@ def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions) -> 
             table = table.append_column(field, pa.array(values, field.type))
         return [table]
 
-    tables = answers_with_rows(data, model.domain, model.codebook, _engine_of(data)).map(extended)
+    tables = answers_with_rows(data, model.domain, model.codebook, _engine_of(data), reading).map(extended)
     if isinstance(data, pd.DataFrame):
         added = _frame(
             tables.map(
@@ -112,7 +112,7 @@ def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions) -> 
     return _frame(tables, fields, data if session.is_spark_frame(data) else None)
 
 
-def strata(model: Fitted, data: Any) -> Any:
+def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
     """The cases and controls that the fit used, given its data."""
     fit = model.fit
     if fit.get("likelihood") not in ("ncc", "dlogit", "clogit"):
@@ -120,7 +120,9 @@ def strata(model: Fitted, data: Any) -> Any:
     if fit.get("imputations") or (model.selection or {}).get("split"):
         raise InputError("The strata of a fit with imputation or a sample split cannot be drawn again.")
     engine, domain = _engine_of(data), model.domain
-    survey = read_answers(data, domain, model.codebook, engine, {"cluster": fit.get("cluster_column")})
+    survey = read_answers(
+        data, domain, model.codebook, engine, {"cluster": fit.get("cluster_column")} | reading
+    )
     rows = survey.rows.map(lambda cases: [cases[(cases.cells != domain.gap).all(axis=1)]])
     cases = Dataset.of(domain, rows, survey.counts.used, model.zeros, fit["weighted"], bool(fit["clusters"]))
     options = EstimateOptions(

@@ -160,7 +160,7 @@ def fit_groups(
         options.by,
         models,
         failures,
-        distances(design, profiles),
+        distances(profiles),
         differences(common, design, shares, profiles),
         survey.counts,
         "own" if work.spec.terms is None else "shared",
@@ -205,6 +205,6 @@ def _warnings(
             by_text.setdefault(warning, []).append(name)
     yield from (f"{listing(names)}: {warning}" for warning, names in by_text.items())
     if unsettled := [name for name, found in profiles.items() if not found.converged]:
-        yield f"A fit behind the distances and tests did not converge for {listing(unsettled)}."
+        yield f"A fit behind the distances and tests separated or did not converge for {listing(unsettled)}."
     if profiles and any(model.fit.get("imputations") for model in models.values()):
         yield "Distances and tests between groups use one imputation, so their errors are too small."

@@ -1,5 +1,6 @@
 """The main job: read, prepare, choose, fit."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -8,21 +9,36 @@ from typing import Any
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine.base import Engine
+from loglin_spark.engine.local import LocalEngine
+from loglin_spark.engine.session import active_session, under_spark_submit
 from loglin_spark.estimate import fit
 from loglin_spark.job import completion, single
+from loglin_spark.job.engines import needs_spark
 from loglin_spark.job.groups import fit_groups
 from loglin_spark.job.specification import Specification
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.summary import magnitude
 from loglin_spark.options.fit import Options
 from loglin_spark.progress import log
-from loglin_spark.survey.read import read_survey
+from loglin_spark.survey.read import read_survey, wants_spark
+
+_SMALL_FILE = 2**22
 
 
-def check_options(options: Options) -> None:
-    """Refuse options that contradict each other, before any work is done."""
+def check(data: Any, options: Options) -> None:
+    """Refuse what can be refused before Spark starts: options that contradict, and a small file's faults."""
     fit.check_options(options)
     completion.check_options(options)
+    if needs_spark(data, options) and isinstance(data, str | os.PathLike) and not wants_spark(data):
+        path = Path(data).expanduser()
+        # A path that is not here may still be on a cluster's own file system.
+        embedded = not (options.master or options.remote or under_spark_submit() or active_session())
+        if (
+            path.stat().st_size < _SMALL_FILE
+            if path.is_file()
+            else embedded and path.suffix and not path.exists()
+        ):
+            Specification.of(options, read_survey(data, options, LocalEngine()).domain)
 
 
 def checkpoint_of(options: Options) -> Checkpoint:

@@ -60,7 +60,18 @@ class Fitted:
 
     @cached_property
     def distribution(self) -> Distribution:
-        return Distribution(self.design, self.theta, self.zeros)
+        scopes = [term for term in self.design.terms if len(term) <= 2]
+        observed = None if self.pair_counts is None else {term: self.observed(term) for term in scopes}
+        return Distribution(self.design, self.theta, self.zeros, observed)
+
+    def observed(self, term: Term) -> np.ndarray:
+        """The counts of one variable or of two, from `pair_counts`."""
+        assert self.pair_counts is not None
+        starts = np.cumsum((0, *self.domain.sizes))
+        table = self.pair_counts[
+            starts[term[0]] : starts[term[0] + 1], starts[term[-1]] : starts[term[-1] + 1]
+        ]
+        return np.diag(table) if len(term) == 1 else table
 
     @cached_property
     def shares(self) -> list[np.ndarray]:

@@ -165,10 +165,7 @@ class Screen:
             )
             inflation = np.ones(len(own))
             if meat is not None:
-                traces = [
-                    (inverse * batch.adjusted(local.squares(x, batch.numbers))).sum(axis=(1, 2))
-                    for x in (meat, information)
-                ]
+                traces = [batch.traces(local.squares(x, batch.numbers)) for x in (meat, information)]
                 inflation = (traces[0] + 0.01) / (traces[1] + 0.01)
             tests |= {terms[n]: (s, i) for n, s, i in zip(batch.numbers, statistic, inflation, strict=True)}
         return tests

@@ -185,24 +185,24 @@ def _first_state(data: Dataset, terms: tuple[Term, ...], settings: EstimateOptio
     theta = np.zeros(design.size)
     if settings.sampler == "matched":
         interactions = len(terms) > len(data.domain)
-        theta = (
-            find_pilot(data, design, settings.sweeps, settings.seed).theta
-            if interactions
-            else independence(data, design)
-        )
+        theta = find_pilot(data, design, settings).theta if interactions else independence(data, design)
     point = Point(terms, theta)
     return State(point, point, point)
 
 
-def _resampled(cases: Cases, clustered: bool, salt: np.uint64) -> Cases:
-    """The Poisson bootstrap: each respondent, or whole cluster, appears a Poisson(1) number of times."""
-    from scipy.stats import poisson
-
-    if clustered:
-        times = poisson.ppf(keys.uniforms(cases.cluster, salt), 1).clip(0)
-        return replace(cases, count=cases.count * times.astype(np.int64))
-    own = keys.combine(keys.cell_keys(cases.cells), cases.first_copy)
-    return replace(cases, count=poisson.ppf(keys.uniforms(own, salt), cases.count).clip(0).astype(np.int64))
+def _resampled(data: Dataset, salt: np.uint64) -> Dataset:
+    """As many respondents, or whole clusters, drawn with replacement. The data must be in process."""
+    cases = Cases.concatenate(data.held.sum(lambda block: [block])).collapsed()
+    random = np.random.default_rng(int(salt))
+    if data.clustered:
+        which = np.unique(cases.cluster, return_inverse=True)[1]
+        count = (
+            cases.count * random.multinomial(data.clusters, np.full(data.clusters, 1 / data.clusters))[which]
+        )
+    else:
+        count = random.multinomial(data.cases, cases.count / data.cases)
+    rows = data.held.engine.distribute([replace(cases, count=count)])
+    return Dataset.of(data.domain, rows, len(cases), data.zeros, data.weighted, data.clustered)
 
 
 def _stability(
@@ -217,7 +217,7 @@ def _stability(
 
     def replicate(local: Dataset, number: int) -> list[Edge]:
         salt = keys.stream(options.seed, "bootstrap", number)
-        resample = local.transformed(partial(_resampled, clustered=local.clustered, salt=salt))
+        resample = _resampled(local, salt)
         return edges(select(resample, plain, constraints.restarted(options.time_budget), start).terms)
 
     most = max(options.search_cases, int(TASK_CODES / max(len(data.domain), 32)))

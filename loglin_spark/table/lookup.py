@@ -220,3 +220,9 @@ def scatter(tables: Tables, amounts: np.ndarray, columns: np.ndarray) -> np.ndar
 
 def tabulate(tables: Tables, cells: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     return scatter(tables, np.array(amounts, float).ravel(), by_column(cells))
+
+
+def shaped(flat: np.ndarray, scopes: Sequence[Sequence[int]], sizes: Sequence[int]) -> list[np.ndarray]:
+    """Tables that were laid end to end, each in its own shape."""
+    parts = np.split(flat, np.cumsum([table_size(scope, sizes) for scope in scopes]))
+    return [part.reshape([sizes[v] for v in scope]) for scope, part in zip(scopes, parts, strict=False)]

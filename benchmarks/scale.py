@@ -1,0 +1,170 @@
+"""Time and memory as rows, parameters, variables, partitions and groups grow."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+import loglin_spark as ll
+from benchmarks.common import ROOT, answers, peak_memory, show, survey, timed
+from benchmarks.simulated import gss_model, parquet_survey, spark_on
+from loglin_spark.engine.spark import SparkEngine
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.objective import NEWTON, Sampled
+from loglin_spark.estimate.pilot import Pilot
+from loglin_spark.estimate.sampling import draw
+from loglin_spark.options.fit import EstimateOptions, Options
+from loglin_spark.survey.read import read_survey
+from tests.commands import environment
+from tests.truths import WIDE, edges_of, f1, frame_of, planted
+
+
+def _warm(spark: object, folder: str) -> None:
+    ll.fit(spark.read.parquet(folder).limit(3000), model=gss_model(), ridge=1)
+
+
+def rows() -> None:
+    """1 and 10 million simulated respondents by 68 questions, from Parquet, with no options, on local-cluster."""
+    with spark_on("local-cluster[2,1,4096]", spark_executor_memory="4g") as spark:
+        times = []
+        for size in 1_000_000, 10_000_000:
+            with parquet_survey(size) as folder:
+                if not times:
+                    _warm(spark, folder)
+                with peak_memory() as peaks:
+                    seconds, model = timed(partial(ll.fit, folder))
+            times.append(seconds)
+            found = f1(map(frozenset, model.graph.edges), map(frozenset, gss_model().graph.edges))
+            memory = f"driver {peaks['driver']:.2f} GB, worker {peaks['worker']:.2f} GB"
+            show(f"{size:,} rows", f"{seconds:.0f} s, {memory}, F1 {found:.2f}, {model!r}")
+        show("ratio", f"{times[1] / times[0]:.1f}")
+
+
+def executors() -> None:
+    """Matched ncc with errors on 2 million cases, on one and on two one-core executors, each with its own core."""
+    times, cores = [], sorted(os.sched_getaffinity(0))
+    with parquet_survey(2_000_000) as folder:
+        for number in 1, 2:
+            script = f"""if True:
+                import loglin_spark as ll
+                from benchmarks.scale import _warm, gss_model, spark_on, timed
+                with spark_on("local-cluster[{number},1,4096]", spark_executor_memory="4g") as spark:
+                    _warm(spark, {folder!r})
+                    print(timed(lambda: ll.fit({folder!r}, model=gss_model(), ridge=0.5))[0])"""
+            # Unpinned, one executor's JVM and Python worker would use two cores between them.
+            pin = partial(os.sched_setaffinity, 0, cores[:number])
+            done = subprocess.run(
+                [sys.executable, "-c", script], preexec_fn=pin, stdout=subprocess.PIPE, check=True
+            )
+            times.append(float(done.stdout))
+            show(f"{number} executors", f"{times[-1]:.0f} s")
+    show("ratio", f"{times[0] / times[1]:.2f}")
+
+
+def passes() -> None:
+    """Seconds and bytes for each kind of pass over a million cases, on two cores, and partial sums received."""
+    with parquet_survey(1_000_000) as folder, spark_on("local[2]") as spark:
+        _warm(spark, folder)
+        fitted = gss_model()._fitted
+        with SparkEngine(spark) as engine:
+            seconds, data = timed(
+                lambda: Dataset.of(fitted.domain, read_survey(folder, Options(), engine).rows, 10**6)
+            )
+            show("read and collapse", f"{seconds:.1f} s")
+            drawn = draw(data, EstimateOptions(likelihood="ncc"), Pilot(fitted.design, fitted.theta))
+            seconds, size = timed(
+                lambda: drawn.blocks.sum(lambda block: sum(a.nbytes for a in vars(block).values()))
+            )
+            show("draw matched controls", f"{seconds:.1f} s, {size / 1e6:.0f} bytes a case")
+            objective = Sampled(drawn.likelihood, fitted.design)
+            for name, effort, repeats in ("score", None, 3), ("score and Hessian", NEWTON, 1):
+                seconds, _ = timed(
+                    lambda effort=effort: drawn.blocks.run(objective.evaluate(fitted.theta, effort)), repeats
+                )
+                show(name, f"{seconds:.1f} s")
+        with SparkEngine(spark, partitions=1000) as engine:
+            data = Dataset.of(
+                fitted.domain, read_survey(answers("gss_train.csv.gz"), Options(), engine).rows, 6095
+            )
+            seconds, _ = timed(lambda: data.tabulate([(0, 1)]))
+            show(
+                "a pass over 1,000 partitions",
+                f"{seconds:.0f} s, and {engine.most_partials} partial sums to the driver",
+            )
+
+
+def parameters() -> None:
+    """All two-way terms, in process, with the ridge by GCV and errors for one term."""
+    wide = frame_of(planted(69, [(v, (v + 1) % 69) for v in range(69)], 15_014, 0, levels=4))
+    for name, frame, term in (
+        ("GSS", answers("gss_train.csv.gz"), "cappun:partyid"),
+        ("69 by 4", wide, "v0:v1"),
+    ):
+        with peak_memory() as peaks:
+            seconds, model = timed(partial(ll.fit, frame, model="pairwise", errors_for=term))
+        show(name, f"{seconds:.0f} s, {peaks['driver']:.2f} GB, ridge {model.info['ridge']}, {model!r}")
+        if name == "GSS":
+            show("  held out", f"{model.score(survey('gss_test.csv.gz')):.2f}")
+
+
+def variables() -> None:
+    """Selection and fit, with no options, on 1,000 variables of 3 levels and 10,000 cases, in process."""
+    edges = [(v, v + 1) for v in range(999)] + [(v, v + 7) for v in range(0, 990, 5)]
+    frame = frame_of(planted(1000, edges, 10_000, 0))
+    with peak_memory() as peaks:
+        seconds, model = timed(partial(ll.fit, frame))
+    show(
+        "1,000 variables",
+        f"{seconds:.0f} s, {peaks['driver']:.1f} GB, F1 {f1(edges_of(model), edges):.3f}, {model!r}",
+    )
+
+
+def repeated_fits() -> None:
+    """What a hundred fits on one session leave behind."""
+    with spark_on("local[2]") as spark:
+        frame = spark.createDataFrame(frame_of(WIDE.sample(300)).to_dict("records"))
+        for seed in range(100):
+            ll.fit(
+                frame,
+                model="v0*v1",
+                likelihood=("ncc", "poisson")[seed % 2],
+                ridge=1,
+                seed=seed,
+                partitions=1,
+            )
+        show("cached data sets", str(spark.sparkContext._jsc.getPersistentRDDs().size()))
+        show("tables", str(len(spark.catalog.listTables())))
+
+
+def countries() -> None:
+    """PISA 2009 by country, through spark-submit on local-cluster, with the report kept in out/pisa."""
+    import pyspark
+
+    command = [
+        "spark-submit",
+        "--master",
+        "local-cluster[2,1,2048]",
+        "--driver-memory",
+        "2g",
+        ROOT / "jobs/countries.py",
+    ]
+    with TemporaryDirectory() as folder:
+        command += [survey("pisa2009.csv.gz"), "--config", ROOT / "conf/pisa.toml", "--out", folder]
+        settings = environment(SPARK_HOME=str(Path(pyspark.__file__).parent))
+        seconds, _ = timed(partial(subprocess.run, command, env=settings, capture_output=True, check=True))
+        groups = ll.load(folder)
+    groups.save("out/pisa")
+    show("whole command", f"{seconds:.0f} s\n{groups.summary()}")
+
+
+def halves() -> None:
+    """The distance between two random halves of the smallest PISA country."""
+    frame = answers("pisa2009.csv.gz").query("country == 'United States'")
+    frame["country"] = pd.Series(np.random.default_rng(0).choice(["one", "other"], len(frame)), frame.index)
+    row = ll.fit(frame, config=ROOT / "conf/pisa.toml").distances().iloc[0]
+    show("distance", f"{row['distance']:.2f} (standard error {row['std_error']:.2f})")

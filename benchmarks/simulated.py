@@ -1,0 +1,72 @@
+"""Large surveys drawn from a model of the GSS, and the peers' view of a sample of controls."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import loglin_spark as ll
+from benchmarks.common import survey
+from loglin_spark.engine import session
+from loglin_spark.job.frames import write_sample
+from loglin_spark.table.terms import Term
+
+
+@cache
+def gss_model() -> ll.Model:
+    return ll.fit(
+        survey("gss_train.csv.gz"), select="pseudo", edge_prior=0.5, ridge=0.5, standard_errors=False
+    )
+
+
+@contextmanager
+def parquet_survey(rows: int) -> Iterator[str]:
+    with TemporaryDirectory() as folder:
+        part = min(500_000, -(-rows // 2))
+        for number, start in enumerate(range(0, rows, part)):
+            write_sample(
+                gss_model()._fitted, min(part, rows - start), number, Path(folder, f"{number}.parquet")
+            )
+        yield folder
+
+
+@contextmanager
+def spark_on(master: str, **settings: str) -> Iterator[Any]:
+    spark = session.start(master, settings={key.replace("_", "."): value for key, value in settings.items()})
+    try:
+        yield spark
+    finally:
+        spark.stop()
+
+
+def one_hot(cells: np.ndarray, sizes: tuple[int, ...], terms: tuple[Term, ...]) -> sparse.csr_matrix:
+    """The design as a careful user of NumPy and SciPy would build it: a vectorised step for each term."""
+    columns = np.ascontiguousarray(cells.T, np.int32) - 1
+    places, start = np.empty((len(terms), len(cells)), np.int32), 0
+    for row, term in enumerate(terms):
+        place, active, size = 0, True, 1
+        for variable in term:
+            place = place * (sizes[variable] - 1) + columns[variable]
+            active, size = active & (columns[variable] >= 0), size * (sizes[variable] - 1)
+        places[row], start = np.where(active, place + start, -1), start + size
+    places = np.ascontiguousarray(places.T)
+    present = places >= 0
+    starts = np.append(0, np.cumsum(present.sum(axis=1)))
+    return sparse.csr_matrix((np.ones(starts[-1]), places[present], starts), (len(cells), start))
+
+
+def pair_design(
+    strata: np.ndarray, width: int, sizes: tuple[int, ...], terms: tuple[Term, ...]
+) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """Case less control, with every other sign flipped because the peers insist on two classes."""
+    is_case = np.arange(len(strata)) % width == 0
+    cases = one_hot(strata[is_case], sizes, terms)[np.repeat(np.arange(is_case.sum()), width - 1)]
+    design = cases - one_hot(strata[~is_case], sizes, terms)
+    labels = np.arange(design.shape[0]) % 2
+    design.data *= np.repeat(2.0 * labels - 1, np.diff(design.indptr))
+    return design, labels

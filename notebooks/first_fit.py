@@ -1,0 +1,79 @@
+# Databricks notebook source
+# MAGIC %md
+# MAGIC # A first fit
+# MAGIC
+# MAGIC Which answers depend on which? Name a table or file in the `data` widget, or leave it empty for a small
+# MAGIC simulated survey. Open this notebook from a Git folder of the project, so that the next cells can install it
+# MAGIC without touching the platform's pyspark.
+
+# COMMAND ----------
+
+# MAGIC %pip install -r ../conf/requirements-platform.txt
+
+# COMMAND ----------
+
+# MAGIC %pip install --no-deps ..
+
+# COMMAND ----------
+
+dbutils.library.restartPython()
+
+# COMMAND ----------
+
+import numpy as np
+import pandas as pd
+
+import loglin_spark as ll
+
+dbutils.widgets.text("data", "", "Table or file")
+dbutils.widgets.text("out", "", "Volume folder or table:name to save to")
+
+
+def simulated(rows=4000):
+    """Each answer leans on the one before it, so the true network is a chain."""
+    random = np.random.default_rng(0)
+    scale, answer, columns = np.array(["disagree", "unsure", "agree"]), random.integers(3, size=rows), {}
+    for question in ["taxes", "welfare", "migration", "crime", "religion", "marriage"]:
+        answer = np.where(random.random(rows) < 0.4, answer, random.integers(3, size=rows))
+        columns[question] = scale[answer]
+    return spark.createDataFrame(pd.DataFrame(columns))
+
+
+model = ll.fit(dbutils.widgets.get("data") or simulated(), engine="spark")
+model
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## The network, and its strongest edge
+# MAGIC
+# MAGIC An edge joins two answers that depend on each other when all the other answers are held fixed.
+
+# COMMAND ----------
+
+model.plot_network()
+
+# COMMAND ----------
+
+edges = model.edges()
+strongest = list(edges.iloc[0, :2]) if len(edges) else list(model.variables)[:1]
+model.plot_effect(*strongest)
+
+# COMMAND ----------
+
+display(model.coefficients(coding="sum"))
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## Synthetic respondents, and a score for each
+
+# COMMAND ----------
+
+synthetic = model.sample(1000, engine="spark")
+display(model.score_rows(synthetic))
+
+# COMMAND ----------
+
+if dbutils.widgets.get("out"):
+    model.save(dbutils.widgets.get("out"))

@@ -1,0 +1,103 @@
+# Databricks notebook source
+# MAGIC %md
+# MAGIC # The General Social Survey
+# MAGIC
+# MAGIC The analysis of Vinciotti and Wit, from the raw answers: keep ages 20 to 64, recode, impute the questions that a
+# MAGIC ballot left out, choose a network, and cluster the errors by respondent. Put the path of the raw file in the
+# MAGIC `data` widget to run `conf/gss.toml` on it. Left empty, the same steps run on a **simulated** stand-in with five
+# MAGIC questions, whose results say nothing of the real survey.
+
+# COMMAND ----------
+
+# MAGIC %pip install -r ../conf/requirements-platform.txt
+
+# COMMAND ----------
+
+# MAGIC %pip install --no-deps ..
+
+# COMMAND ----------
+
+dbutils.library.restartPython()
+
+# COMMAND ----------
+
+import numpy as np
+import pandas as pd
+
+import loglin_spark as ll
+
+dbutils.widgets.text("data", "", "The raw GSS file")
+dbutils.widgets.text("out", "", "Volume folder or table:name to save to")
+
+
+def simulated(people=2000):
+    """Two waves of a panel, in which one leaning drives all answers and each ballot omits a question."""
+    random = np.random.default_rng(0)
+    respondent = np.repeat(np.arange(people), 2)
+    leaning = random.normal(size=people)[respondent]
+    questions = {
+        "partyid": [
+            "strong democrat",
+            "not str democrat",
+            "independent",
+            "not str republican",
+            "strong republican",
+        ],
+        "cappun": ["oppose", "favor"],
+        "natfare": ["too little", "about right", "too much"],
+        "gunlaw": ["favor", "oppose"],
+        "attend": ["none", "rarely", "often"],
+    }
+    frame = pd.DataFrame({"respondent": respondent, "age": random.integers(18, 80, people)[respondent]})
+    for question, levels in questions.items():
+        frame[question] = pd.qcut(
+            leaning + random.normal(size=len(frame)), len(levels), labels=levels
+        ).astype(object)
+    for ballot, question in enumerate(["natfare", "gunlaw", "attend"]):
+        frame.loc[respondent % 3 == ballot, question] = ""
+    return spark.createDataFrame(frame)
+
+
+if dbutils.widgets.get("data"):
+    data, study = dbutils.widgets.get("data"), {"config": "../conf/gss.toml"}
+else:
+    parties = {party: [f"strong {party}", f"not str {party}"] for party in ["democrat", "republican"]}
+    data = simulated()
+    study = {
+        "exclude": ["age"],
+        "filters": {"age": {"min": 20, "max": 64}},
+        "variables": {"partyid": {"recode": parties, "otherwise": "independent"}},
+        "missing": "impute",
+        "cluster": "respondent",
+    }
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC The paper shows two edges. Requiring them lets us look at both, even if the search would leave one out.
+
+# COMMAND ----------
+
+model = ll.fit(data, engine="spark", require="partyid:cappun + partyid:natfare", imputations=5, **study)
+model
+
+# COMMAND ----------
+
+model.plot_network()
+
+# COMMAND ----------
+
+model.plot_effect("partyid", "cappun")
+
+# COMMAND ----------
+
+model.plot_effect("partyid", "natfare")
+
+# COMMAND ----------
+
+display(model.tests())
+
+# COMMAND ----------
+
+if dbutils.widgets.get("out"):
+    model.save(dbutils.widgets.get("out"))

@@ -1,0 +1,40 @@
+"""The General Social Survey, scored on respondents that no fit has seen."""
+
+import pytest
+
+import loglin_spark as ll
+from loglin_spark.inference.distribution import Distribution
+
+
+@pytest.fixture(scope="module")
+def gss(surveys):
+    train, test = surveys / "gss_train.csv.gz", surveys / "gss_test.csv.gz"
+    return train, test, ll.fit(train, select="pseudo", ridge=0.5)
+
+
+def test_matched_controls_come_close_to_the_exact_fit(gss):
+    train, test, model = gss
+    exact = ll.fit(train, model=model, likelihood="multinomial", ridge=0.5, standard_errors=False)
+    assert not model.warnings and model.score(test).std_error == 0
+    assert model.score(test) > max(-54.35, exact.score(test) - 0.05)
+
+
+@pytest.mark.parametrize("likelihood", ["dlogit", "zdpoi"])
+def test_uniform_controls_fail_and_say_so(gss, likelihood):
+    train, test, model = gss
+    with pytest.warns(ll.FitWarning, match="separated"):
+        uniform = ll.fit(
+            train, model=model, likelihood=likelihood, sampler="uniform", ridge=0.5, standard_errors=False
+        )
+        assert -80 < uniform.score(test) < -70
+    assert uniform.info["converged"] and uniform.info["separated"]
+
+
+def test_annealing_is_near_the_exact_log_z(gss):
+    exact = gss[2]._fitted.distribution
+    annealed = Distribution(exact.design, exact.theta, exact.zeros, exact.observed, budget=1)
+    assert annealed.log_z[0] == pytest.approx(exact.log_z[0], abs=0.05)
+
+
+def test_the_default_beats_decomposable_models(gss):
+    assert ll.fit(gss[0], standard_errors=False).score(gss[1]) > -53.5

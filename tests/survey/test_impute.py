@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import loglin_spark as ll
+from loglin_spark.estimate.pooling import pooled
+from loglin_spark.estimate.result import Covariance, Estimate
+from loglin_spark.survey import impute
+from tests.truths import Truth, frame_of, three_ballots
+
+pytestmark = pytest.mark.filterwarnings("ignore::loglin_spark.FitWarning")
+TRUTH = Truth.random((2, 3, 2, 3, 2, 3), [(0, 2), (2, 4), (1, 5), (3, 4), (0, 1)], seed=5, scale=0.7)
+OPTIONS = {"model": TRUTH.names, "missing": "impute", "ridge": 0.01, "reference": "first"}
+
+
+def test_pooled_intervals_cover_the_truth():
+    tables = [
+        ll.fit(three_ballots(TRUTH, 2400, seed), imputations=5, seed=seed, **OPTIONS).coefficients()[1:]
+        for seed in range(8)
+    ]
+    covered = [(table["lower"] < TRUTH.theta) & (table["upper"] > TRUTH.theta) for table in tables]
+    assert np.mean(covered) >= 0.88
+    assert 0.3 < np.mean([table["missing_information"] for table in tables]) < 0.8
+
+
+def test_rubins_rules():
+    design, facts = Truth.random((2,), []).design, {"converged": True, "separated": False, "max_score": 0}
+    fits = [
+        Estimate(design, np.array([x]), Covariance.full(np.array([[v]])), facts=facts)
+        for x, v in ((1.0, 0.2), (2, 0.3), (6, 0.4))
+    ]
+    result, between = pooled(fits)
+    assert (result.theta[0], between.matrix[0, 0], result.covariance.matrix[0, 0]) == pytest.approx(
+        (3, 28 / 3, 0.3 + 28 / 3)
+    )
+
+
+def test_rows_beyond_the_training_sample_keep_their_dependence(monkeypatch):
+    monkeypatch.setattr(impute, "TRAINING_CASES", 5000)
+    model = ll.fit(three_ballots(TRUTH, 30_000, 0), **OPTIONS)
+    assert np.abs(model.coefficients()["estimate"][1:] - TRUTH.theta).mean() < 0.15
+    assert model.info["rows"] == {"read": 30_000, "filtered": 0, "dropped": 0, "imputed": 30_000}
+    assert model.info["cases"] == 30_000
+
+
+def test_row_order_changes_nothing():
+    frame = three_ballots(TRUTH, 600, 0)
+    pd.testing.assert_frame_equal(*(ll.fit(rows, **OPTIONS).coefficients() for rows in (frame, frame[::-1])))
+
+
+def test_warnings_of_questions_never_asked_together_and_of_one_imputation():
+    frame = frame_of(TRUTH.sample(400)).astype(object)
+    frame.iloc[:200, 0] = frame.iloc[200:, 3] = None
+    warnings = " ".join(ll.fit(frame, **OPTIONS).warnings)
+    assert "never asked together: v0 and v3" in warnings and "--imputations" in warnings
+
+
+def test_no_imputed_answer_makes_a_structural_zero():
+    frame = three_ballots(TRUTH, 900, 0).query("v0 != '1' or v2 != '1'")
+    model = ll.fit(frame, zeros="v0=1 & v2=1", **OPTIONS)
+    assert model.info["cases"] == len(frame) and model.probability({"v0": "1", "v2": "1"}) == 0

@@ -1,0 +1,142 @@
+"""Known models and brute-force answers, written with none of the package's kernels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from loglin_spark.engine.local import LocalEngine
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.design import design_of
+from loglin_spark.table.domain import Domain, Variable
+
+
+def closure(generators, variables):
+    terms = {part for g in generators for k in range(1, len(g) + 1) for part in combinations(sorted(g), k)}
+    return tuple(sorted(terms | {(v,) for v in range(variables)}, key=lambda term: (len(term), term)))
+
+
+def one_hot(cells, sizes, terms):
+    columns = [
+        np.all(cells[:, list(term)] == levels, axis=1)
+        for term in terms
+        for levels in product(*(range(1, sizes[v]) for v in term))
+    ]
+    return np.array(columns, float).reshape(len(columns), len(cells)).T
+
+
+def all_cells(sizes):
+    return np.array(list(product(*map(range, sizes))), np.uint8)
+
+
+def domain_of(sizes):
+    return Domain(tuple(Variable(f"v{v}", tuple(map(str, range(size)))) for v, size in enumerate(sizes)))
+
+
+def frame_of(cells):
+    return pd.DataFrame(cells.astype(str), columns=[f"v{v}" for v in range(cells.shape[1])])
+
+
+def dataset_of(cells, sizes, zeros=None, **columns):
+    rows = LocalEngine().distribute([Cases.of(cells, **columns)])
+    return Dataset.of(domain_of(sizes), rows, len(cells), zeros, "weight" in columns, "cluster" in columns)
+
+
+@dataclass
+class Truth:
+    sizes: tuple
+    terms: tuple
+    theta: np.ndarray
+
+    @classmethod
+    def random(cls, sizes, generators, seed=0, scale=0.5):
+        terms = closure(generators, len(sizes))
+        size = sum(int(np.prod([sizes[v] - 1 for v in term])) for term in terms)
+        return cls(tuple(sizes), terms, np.random.default_rng(seed).normal(0, scale, size))
+
+    @property
+    def design(self):
+        return design_of(self.sizes, self.terms)
+
+    @property
+    def names(self):
+        return [tuple(f"v{v}" for v in term) for term in self.terms]
+
+    @cached_property
+    def cells(self):
+        return all_cells(self.sizes)
+
+    def eta(self, cells):
+        return one_hot(cells, self.sizes, self.terms) @ self.theta
+
+    @cached_property
+    def _matrix(self):
+        return one_hot(self.cells, self.sizes, self.terms)
+
+    def probabilities(self, zeros=None):
+        eta = self._matrix @ self.theta
+        if zeros:
+            eta[zeros.impossible(self.cells)] = -np.inf
+        return np.exp(eta - logsumexp(eta))
+
+    def sample(self, rows, seed=0, zeros=None):
+        chances = self.probabilities(zeros)
+        return self.cells[np.random.default_rng(seed).choice(len(chances), rows, p=chances)]
+
+
+MIXED = Truth.random((2, 3, 4, 2, 3), [(0, 1, 2), (2, 3), (3, 4), (0, 4)])
+WIDE = Truth.random((3,) * 9, [(v, (v + 1) % 9) for v in range(9)], seed=1)
+
+
+def survey_of(truth, design, seed, rows=2500):
+    """A sample, and its options. Weights undo oversampling, and a cluster's cases often agree."""
+    random, chances = np.random.default_rng([seed, 1]), truth.probabilities()
+    if design == "weights":
+        tilt = np.exp(0.8 * (truth.cells[:, 0] == truth.cells[:, 1]) + 0.5 * truth.cells[:, 2])
+        drawn = random.choice(len(chances), rows, p=chances * tilt / (chances @ tilt))
+        return frame_of(truth.cells[drawn]).assign(w=1 / tilt[drawn]), {"weight": "w"}
+    cells = truth.sample(rows, seed)
+    if design == "clusters":
+        cells = np.where(random.random((rows, 1)) < 0.6, np.repeat(cells[::5], 5, axis=0), cells)
+        return frame_of(cells).assign(c=np.arange(rows) // 5), {"cluster": "c"}
+    return frame_of(cells), {}
+
+
+def three_ballots(truth, rows, seed):
+    """Each respondent is not asked one third of the questions."""
+    frame, third = frame_of(truth.sample(rows, seed)).astype(object), len(truth.sizes) // 3
+    for ballot in range(3):
+        frame.iloc[ballot::3, third * ballot : third * (ballot + 1)] = None
+    return frame
+
+
+def planted(variables, edges, rows, seed, levels=3, low=0.3, high=0.7):
+    """Cases from a pairwise model with effects of either sign between `low` and `high`, by plain Gibbs."""
+    random = np.random.default_rng(seed)
+    around = [[] for _ in range(variables)]
+    for a, b in edges:
+        table = np.zeros((levels, levels))
+        table[1:, 1:] = random.uniform(low, high, (levels - 1,) * 2) * random.choice(
+            [-1, 1], (levels - 1,) * 2
+        )
+        around[a].append((b, table.T))
+        around[b].append((a, table))
+    cells = random.integers(levels, size=(rows, variables))
+    for _ in range(25):
+        for v in range(variables):
+            logits = sum((table[cells[:, other]] for other, table in around[v]), np.zeros((rows, levels)))
+            cells[:, v] = (logits + random.gumbel(size=logits.shape)).argmax(axis=1)
+    return cells.astype(np.uint8)
+
+
+def f1(found, true):
+    found, true = set(found), set(true)
+    return 2 * len(found & true) / (len(found) + len(true))
+
+
+def edges_of(model):
+    return {tuple(sorted(int(name[1:]) for name in edge)) for edge in model.graph.edges}
