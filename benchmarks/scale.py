@@ -29,7 +29,7 @@ def _warm(spark: object, folder: str) -> None:
 
 
 def rows() -> None:
-    """1 and 10 million simulated respondents by 68 questions, from Parquet, with no options, on local-cluster."""
+    """1 and 10 million respondents by 68 questions, from Parquet, with no options, on local-cluster."""
     with spark_on("local-cluster[2,1,4096]", spark_executor_memory="4g") as spark:
         times = []
         for size in 1_000_000, 10_000_000:
@@ -46,7 +46,7 @@ def rows() -> None:
 
 
 def executors() -> None:
-    """Matched ncc with errors on 2 million cases, on one and on two one-core executors, each with its own core."""
+    """Matched ncc with errors on 2 million cases, on one and on two one-core executors."""
     times, cores = [], sorted(os.sched_getaffinity(0))
     with parquet_survey(2_000_000) as folder:
         for number in 1, 2:
@@ -67,7 +67,7 @@ def executors() -> None:
 
 
 def passes() -> None:
-    """Seconds and bytes for each kind of pass over a million cases, on two cores, and partial sums received."""
+    """Seconds and bytes for each kind of pass over a million cases, and partial sums received."""
     with parquet_survey(1_000_000) as folder, spark_on("local[2]") as spark:
         _warm(spark, folder)
         fitted = gss_model()._fitted

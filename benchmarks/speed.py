@@ -80,7 +80,7 @@ def _peer(solver: str, errors: bool, build: Any) -> np.ndarray:
 
 
 def peers() -> None:
-    """dlogit with uniform controls and ridge 2, in process. Peers get the coded pairs free, and build a design."""
+    """dlogit with uniform controls and ridge 2, in process. Peers build a design from the coded pairs."""
     for name, frame, names, controls in _designs():
         given = {"likelihood": "dlogit", "sampler": "uniform", "controls": controls, "ridge": RIDGE}
         model = ll.fit(frame, model=names, **given)
@@ -126,9 +126,11 @@ def survival() -> None:
     options = EstimateOptions(likelihood="ncc", sampler="uniform", controls=2, ridge=RIDGE)
     seconds, fit = timed(lambda: estimate(dataset(copula.cells), terms, options), 5)
     script = f"""library(survival)
-        x <- matrix(as.numeric(readBin("x.bin", "integer", 12000 * {fit.design.size}, size = 1)), 12000, byrow = TRUE)
+        x <- readBin("x.bin", "integer", 12000 * {fit.design.size}, size = 1)
+        x <- matrix(as.numeric(x), 12000, byrow = TRUE)
         y <- rep(c(1, 0, 0), 4000); s <- rep(1:4000, each = 3)
-        t <- system.time(f <- clogit(y ~ ridge(x, theta = {2 * RIDGE}, scale = FALSE) + strata(s), method = "breslow"))
+        t <- system.time(
+          f <- clogit(y ~ ridge(x, theta = {2 * RIDGE}, scale = FALSE) + strata(s), method = "breslow"))
         cat(t[["elapsed"]], format(coef(f), digits = 10))"""
     with TemporaryDirectory() as folder:
         one_hot(_strata(dataset(copula.cells), 2), (3,) * 100, terms).toarray().astype(np.int8).tofile(
@@ -198,7 +200,8 @@ def mllib() -> None:
         largest = np.abs(score - 2 * RIDGE * theta).max()
         show(
             "MLlib",
-            f"{theirs:.0f} s, {theirs / seconds:.1f} times ours, in {found.summary.totalIterations} iterations",
+            f"{theirs:.0f} s, {theirs / seconds:.1f} times ours, "
+            f"in {found.summary.totalIterations} iterations",
         )
         show("MLlib's largest score and gap", f"{largest:.2g}, {np.abs(theta - fitted.theta).max():.1g}")
 

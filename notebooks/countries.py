@@ -2,9 +2,9 @@
 # MAGIC %md
 # MAGIC # Many countries
 # MAGIC
-# MAGIC A network for each country, the terms that differ between them, and cultural distances. Name a table or file in
-# MAGIC the `data` widget, or leave it empty for four simulated countries: two alike, one with other margins, and one
-# MAGIC with another dependence.
+# MAGIC A network for each country, the terms that differ between them, and cultural distances. Name a table
+# MAGIC or file in the `data` widget, or leave it empty for four simulated countries: two alike, one with
+# MAGIC other margins, and one with another dependence.
 
 # COMMAND ----------
 
@@ -22,6 +22,7 @@ dbutils.library.restartPython()
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import DataFrame
 
 import loglin_spark as ll
 
@@ -30,7 +31,7 @@ dbutils.widgets.text("by", "country", "Column of groups")
 dbutils.widgets.text("out", "", "Volume folder or table:name to save to")
 
 
-def simulated(rows=3000):
+def simulated(rows: int = 3000) -> DataFrame:
     random, parts = np.random.default_rng(0), []
     for country, trust, link in [
         ("North", 0.5, 0.5),

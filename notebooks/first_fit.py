@@ -2,9 +2,9 @@
 # MAGIC %md
 # MAGIC # A first fit
 # MAGIC
-# MAGIC Which answers depend on which? Name a table or file in the `data` widget, or leave it empty for a small
-# MAGIC simulated survey. Open this notebook from a Git folder of the project, so that the next cells can install it
-# MAGIC without touching the platform's pyspark.
+# MAGIC Which answers depend on which? Name a table or file in the `data` widget, or leave it empty for a
+# MAGIC small simulated survey. Open this notebook from a Git folder of the project, so that the next cells
+# MAGIC can install it without touching the platform's pyspark.
 
 # COMMAND ----------
 
@@ -22,6 +22,7 @@ dbutils.library.restartPython()
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import DataFrame
 
 import loglin_spark as ll
 
@@ -29,7 +30,7 @@ dbutils.widgets.text("data", "", "Table or file")
 dbutils.widgets.text("out", "", "Volume folder or table:name to save to")
 
 
-def simulated(rows=4000):
+def simulated(rows: int = 4000) -> DataFrame:
     """Each answer leans on the one before it, so the true network is a chain."""
     random = np.random.default_rng(0)
     scale, answer, columns = np.array(["disagree", "unsure", "agree"]), random.integers(3, size=rows), {}

@@ -2,10 +2,10 @@
 # MAGIC %md
 # MAGIC # The General Social Survey
 # MAGIC
-# MAGIC The analysis of Vinciotti and Wit, from the raw answers: keep ages 20 to 64, recode, impute the questions that a
-# MAGIC ballot left out, choose a network, and cluster the errors by respondent. Put the path of the raw file in the
-# MAGIC `data` widget to run `conf/gss.toml` on it. Left empty, the same steps run on a **simulated** stand-in with five
-# MAGIC questions, whose results say nothing of the real survey.
+# MAGIC The analysis of Vinciotti and Wit, from the raw answers: keep ages 20 to 64, recode, impute the
+# MAGIC questions that a ballot left out, choose a network, and cluster the errors by respondent. Put the
+# MAGIC path of the raw file in the `data` widget to run `conf/gss.toml` on it. Left empty, the same steps
+# MAGIC run on a **simulated** stand-in with five questions, whose results say nothing of the real survey.
 
 # COMMAND ----------
 
@@ -23,6 +23,7 @@ dbutils.library.restartPython()
 
 import numpy as np
 import pandas as pd
+from pyspark.sql import DataFrame
 
 import loglin_spark as ll
 
@@ -30,7 +31,7 @@ dbutils.widgets.text("data", "", "The raw GSS file")
 dbutils.widgets.text("out", "", "Volume folder or table:name to save to")
 
 
-def simulated(people=2000):
+def simulated(people: int = 2000) -> DataFrame:
     """Two waves of a panel, in which one leaning drives all answers and each ballot omits a question."""
     random = np.random.default_rng(0)
     respondent = np.repeat(np.arange(people), 2)
@@ -74,7 +75,8 @@ else:
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC The paper shows two edges. Requiring them lets us look at both, even if the search would leave one out.
+# MAGIC The paper shows two edges. Requiring them lets us look at both, even if the search would leave one
+# MAGIC out.
 
 # COMMAND ----------
 

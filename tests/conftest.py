@@ -23,7 +23,10 @@ def spark(tmp_path_factory):
     started.stop()
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
+            # One worker takes them all, so that one JVM serves.
+            item.add_marker(pytest.mark.xdist_group("session"))

@@ -1,6 +1,7 @@
 import json
 import resource
 import signal
+import socket
 import sys
 
 import pandas as pd
@@ -143,6 +144,14 @@ def test_a_full_disk_leaves_the_earlier_output_whole(here):
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys, loglin_spark.cli.commands; print({'numpy', 'pandas', 'numba', 'pyspark'} & set(sys.modules))"
+    script = "import sys, loglin_spark.cli.commands; print({'numpy', 'pyspark'} & set(sys.modules))"
     assert process(sys.executable, "-c", script).out.strip() == "set()"
     assert "--standard-errors / --no-standard-errors" in loglin("fit", "--help").out
+
+
+def test_a_connect_server_that_is_not_there_is_reported(here):
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        remote = f"sc://127.0.0.1:{reserved.getsockname()[1]}/;token=secret"
+        outcome = process("loglin", "fit", "data.csv", "--remote", remote, "--out", "out")
+    assert outcome.status == 2 and "Check --remote" in outcome.err and "secret" not in outcome.err

@@ -18,8 +18,8 @@ from loglin_spark.options.merge import options_from
 def fit(data: Any, config: Location | None = None, **options: Any) -> Any:
     """Fit a loglinear model. Returns a `Model` or, with `by`, `Groups`.
 
-    `data` is a Spark or pandas DataFrame, an Arrow table, a path or a table's name. `options` are the flags of
-    `loglin fit`, with underscores. They win over those in the study file `config`.
+    `data` is a Spark or pandas DataFrame, an Arrow table, a path or a table's name. `options` are the flags
+    of `loglin fit`, with underscores. They win over those in the study file `config`.
 
     >>> model = ll.fit(frame, model=[("a", "b"), ("b", "c", "d")], ridge=0.5)
     """

@@ -48,7 +48,8 @@ class Model:
     def __repr__(self) -> str:
         fitted = self._fitted
         pairs = sum(len(term) == 2 for term in fitted.design.terms)
-        return f"<Model: {len(fitted.domain)} variables, {pairs} edges, {fitted.design.size} parameters, {fitted.status}>"
+        size = f"{len(fitted.domain)} variables, {pairs} edges, {fitted.design.size} parameters"
+        return f"<Model: {size}, {fitted.status}>"
 
     def _repr_html_(self) -> str:
         from loglin_spark.report.notebook import model_html
@@ -71,7 +72,7 @@ class Model:
 
     @property
     def info(self) -> dict[str, Any]:
-        """The `fit` section of model.json, such as `deviance` and `converged`, and the `selection` section."""
+        """model.json's `fit` section, with `deviance`, `converged` and the like, and its `selection`."""
         return self._fitted.fit | {"selection": self._fitted.selection}
 
     @property
@@ -98,6 +99,10 @@ class Model:
     def edges(self) -> pd.DataFrame:
         """The edges, strongest first."""
         return tables.edges(self._fitted)
+
+    def candidates(self) -> pd.DataFrame:
+        """The inclusion probability or bootstrap stability of every edge that was visited, chosen or not."""
+        return tables.candidates(self._fitted)
 
     def compare(self, other: "Model") -> NestedTest:
         """Test the smaller of two nested models against the larger."""

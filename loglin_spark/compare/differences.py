@@ -24,7 +24,8 @@ def differences(
 ) -> pd.DataFrame:
     """For each term, the Wald test that it is the same in all groups, with Holm's adjustment.
 
-    `spread` is the root mean square, over groups, of the strength of a group's departure from the common term.
+    `spread` is the root mean square, over groups, of the strength of a group's departure from the common
+    term.
     """
     tested = [profile for profile in profiles.values() if profile.effects]
     rows = []
@@ -33,7 +34,7 @@ def differences(
         if not effects[0].size:
             continue
         weights, ranks = zip(*(precision(profile.covariances[number]) for profile in tested), strict=True)
-        pooled, rank = precision(sum(weights))
+        pooled, rank = precision(np.sum(weights, axis=0))
         common = pooled @ sum(weight @ effect for weight, effect in zip(weights, effects, strict=True))
         statistic = sum(
             (effect - common) @ weight @ (effect - common)
@@ -57,7 +58,8 @@ def differences(
 def shared_edges(models: Mapping[str, Fitted]) -> pd.DataFrame:
     """A row for each edge of any group, with its strength in each.
 
-    An edge is `common` if every group that was asked both questions has it, and `particular` if only one does.
+    An edge is `common` if every group that was asked both questions has it, and `particular` if only one
+    does.
     """
     strengths: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
     for group, model in models.items():

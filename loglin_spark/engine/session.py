@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,11 @@ _GET_JAVA = (
 
 def under_spark_submit() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def ignore_pandas_warning() -> None:
+    """pyspark warns of pandas 3 even on the Arrow paths, which are all that we use."""
+    warnings.filterwarnings("ignore", message=".*pandas >= 3.*")
 
 
 def is_spark_frame(data: object) -> bool:
@@ -70,12 +76,11 @@ def start(master: str | None = None, remote: str | None = None, settings: Mappin
     import pyspark
     from pyspark.sql import SparkSession
 
-    warnings.filterwarnings("ignore", message=".*pandas >= 3.*")
+    ignore_pandas_warning()
     remote = remote or (None if master else os.environ.get("SPARK_REMOTE"))
     builder = SparkSession.builder
     if remote and not remote.startswith("local"):
-        if not remote.startswith("sc://"):
-            raise InputError(f"--remote takes a Spark Connect URL such as sc://host:15002, not {remote!r}.")
+        _check_remote(remote)
         return builder.remote(remote).getOrCreate()
     options = {"spark.app.name": "loglin", "spark.ui.showConsoleProgress": "false"}
     if not under_spark_submit():
@@ -108,6 +113,21 @@ _ON_THIS_MACHINE = {
     "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", "3g"),
     "spark.driver.maxResultSize": "0",
 }
+
+
+def _check_remote(remote: str) -> None:
+    """The client would retry a wrong address for ten minutes. The URL may hold a token, so is not shown."""
+    found = re.match(r"sc://(\[[^\]]+\]|[^:/;]+)(?::(\d{1,5}))?(/|$)", remote)
+    if not found or int(found[2] or 0) > 65535:
+        raise InputError("--remote takes a Spark Connect URL, such as sc://host:15002.")
+    if not any(name.lower() in ("grpc_proxy", "https_proxy", "http_proxy") for name in os.environ):
+        host, port = found[1].strip("[]"), int(found[2] or 15002)
+        try:
+            socket.create_connection((host, port), timeout=15).close()
+        except (OSError, UnicodeError) as error:
+            raise InputError(
+                f"No Spark Connect server answers at {host}:{port} ({error}). Check --remote."
+            ) from None
 
 
 def _check_master(master: str) -> None:

@@ -23,6 +23,7 @@ from pyspark.sql.types import StructField, StructType
 from loglin_spark.engine.base import Block, Blocks, Engine, Other, Result, add, total
 from loglin_spark.engine.local import LocalEngine, one_core
 from loglin_spark.engine.scratch import Scratch
+from loglin_spark.engine.session import ignore_pandas_warning
 from loglin_spark.errors import InputError
 
 DRIVER_PARTIALS = 16
@@ -284,6 +285,7 @@ class SparkEngine(Engine):
     seconds_per_pass = 0.3
 
     def __init__(self, session: Any, partitions: int | None = None, scratch: str | None = None) -> None:
+        ignore_pandas_warning()
         self.session = session
         self.partitions = partitions
         self.most_partials = 0

@@ -32,7 +32,21 @@ def edf(information: np.ndarray, penalty: np.ndarray) -> float:
     return float(np.vdot(inverted(information, penalty), information))
 
 
-def cluster_correction(data: Dataset) -> float:
+def sandwich(influence: np.ndarray, meat: Meat, penalty: np.ndarray, data: Dataset) -> np.ndarray:
+    """A⁻¹ (J + 2ρI) A⁻¹, where `influence` is A⁻¹ = (H + 2ρI)⁻¹. That is A⁻¹ itself if J = H.
+
+    Without the 2ρI, an effect that only the ridge holds in place would seem precisely known.
+    """
+    filling = meat.matrix() * _cluster_correction(data)
+    filling[np.diag_indices(len(filling))] += _prior_precision(penalty)
+    return influence @ filling @ influence.T
+
+
+def _prior_precision(penalty: np.ndarray) -> np.ndarray:
+    return np.where(penalty < PINNED, 2 * penalty, 0)
+
+
+def _cluster_correction(data: Dataset) -> float:
     """G / (G − 1), because the scores of G clusters add up to zero."""
     return data.clusters / (data.clusters - 1) if data.clustered else 1.0
 
@@ -49,16 +63,16 @@ def needs_sandwich(objective: Sampled, data: Dataset, blocks: Blocks[Sample]) ->
 def full(
     objective: Sampled, theta: np.ndarray, penalty: np.ndarray, data: Dataset, blocks: Blocks[Sample]
 ) -> Covariance:
-    sandwich, clustered, design = needs_sandwich(objective, data, blocks), data.clustered, objective.design
+    robust, clustered, design = needs_sandwich(objective, data, blocks), data.clustered, objective.design
 
     def matrices(block: Sample) -> tuple[np.ndarray, Meat | None]:
         eta = design.log_rates(theta, block.cells)
         information = objective.likelihood.derivatives(block, eta).curvature.information(design, block.cells)
-        return information, objective.likelihood.meat(block, design, eta, clustered) if sandwich else None
+        return information, objective.likelihood.meat(block, design, eta, clustered) if robust else None
 
     information, meat = blocks.sum(matrices)
     bread = inverted(unpack(information), penalty)
-    return Covariance.full(bread @ meat.matrix() @ bread * cluster_correction(data) if sandwich else bread)
+    return Covariance.full(sandwich(bread, meat, penalty, data) if robust else bread)
 
 
 def chosen(
@@ -82,7 +96,9 @@ def chosen(
         changes = np.column_stack([design.log_rates(column, block.cells) for column in columns])
         return projected_meat(block, changes, residual, clustered)
 
-    return Covariance(positions, blocks.sum(meat).matrix() * cluster_correction(data)), solved
+    matrix = blocks.sum(meat).matrix() * _cluster_correction(data)
+    matrix += columns * _prior_precision(penalty) @ columns.T
+    return Covariance(positions, matrix), solved
 
 
 def conjugate_gradients(

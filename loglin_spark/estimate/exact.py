@@ -115,7 +115,7 @@ def fit_exact(data: Dataset, design: Design, options: EstimateOptions, exists: b
         return estimate
     matrix, mean = covariance.inverted(problem.information(solution.theta), penalty), model.mean()
     if data.weighted or data.clustered:
-        matrix, intercept_variance = _sandwich(data, design, matrix, mean)
+        matrix, intercept_variance = _sandwich(data, design, matrix, mean, penalty)
     else:
         intercept_variance = 1 / data.cases + mean @ matrix @ mean
     error = math.sqrt(max(0.0, intercept_variance)) if poisson else None
@@ -149,7 +149,9 @@ def _pearson(cells: Dataset, design: Design, theta: np.ndarray, intercept: float
     return max(0.0, statistic) if math.isfinite(statistic) else None
 
 
-def _sandwich(data: Dataset, design: Design, bread: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, float]:
+def _sandwich(
+    data: Dataset, design: Design, bread: np.ndarray, mean: np.ndarray, penalty: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The covariance of λ and the variance of the intercept, from each case's score w (1, m − E m)."""
     extended, clustered = design.with_intercept(), data.clustered
 
@@ -160,7 +162,7 @@ def _sandwich(data: Dataset, design: Design, bread: np.ndarray, mean: np.ndarray
     influence = np.zeros((extended.size,) * 2)
     influence[1:, 1:] = bread
     influence[0] = np.append(1 / data.cases, -mean @ bread)
-    matrix = influence @ data.blocks.sum(meat).matrix() @ influence.T * covariance.cluster_correction(data)
+    matrix = covariance.sandwich(influence, data.blocks.sum(meat), np.append(0, penalty), data)
     return matrix[1:, 1:], float(matrix[0, 0])
 
 
@@ -171,7 +173,9 @@ def _dispersion(problem: _Problem, data: Dataset, strength: float) -> float:
     theta = problem.solve(strength, None).theta
     information = problem.information(theta)
     bread = covariance.inverted(information, problem.penalty(strength))
-    robust, _ = _sandwich(data, problem.design, bread, problem.likelihood.tree.calibrate(theta).mean())
+    robust, _ = _sandwich(
+        data, problem.design, bread, problem.likelihood.tree.calibrate(theta).mean(), np.zeros(len(theta))
+    )
     return float(np.vdot(robust, information) / np.vdot(bread @ information @ bread, information))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -30,10 +30,6 @@ def check_options(options: EstimateOptions) -> None:
             f"--likelihood {options.likelihood} needs controls that are independent of the cases. "
             "Use --sampler uniform, or --likelihood ncc."
         )
-    if options.sampler != "auto" and options.likelihood in EXACT:
-        raise InputError(
-            f"--likelihood {options.likelihood} draws no controls. Leave out --sampler, or use ncc."
-        )
     if options.pi is not None and options.likelihood not in ("zdpoi", "auto"):
         raise InputError("--pi belongs to --likelihood zdpoi. Give that too, or use --controls.")
 
@@ -46,7 +42,7 @@ def resolved(options: Settings, data: Dataset, design: Design | None = None) -> 
         exact = small and (design is None or exact_tree(design, data.zeros) is not None)
         likelihood = "zdpoi" if options.pi is not None else "poisson" if exact else "ncc"
     check_options(options.model_copy(update={"likelihood": likelihood}))
-    sampler = options.sampler
+    sampler = "auto" if likelihood in EXACT else options.sampler
     if sampler == "auto" and likelihood not in EXACT:
         sampler = "matched" if likelihood in ("ncc", "dlogit") else "uniform"
     return options.model_copy(update={"likelihood": likelihood, "sampler": sampler})
@@ -72,7 +68,7 @@ def estimate(
         result = fit_exact(data, design, options.model_copy(update={"standard_errors": wanted}), not empty)
     else:
         result = fit_sampled(data, design, options, start, errors_for, checkpoint)
-    facts = {
+    facts: dict[str, Any] = {
         "likelihood": options.likelihood,
         "sampler": None if exact else options.sampler,
         "controls": None if exact or options.pi is not None else options.controls,
@@ -113,8 +109,10 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
         )
     if empty and facts["ridge"] < ridge.LOWEST_SAFE:
         yield (
-            f"The unpenalised estimate does not exist, because these margins are empty: {listing(empty)}. Their "
-            "effects and errors mean nothing. Give a larger --ridge, pool levels, or declare them with --zeros."
+            f"The unpenalised estimate does not exist, because these margins are empty: {listing(empty)}. "
+            "Their "
+            "effects and errors mean nothing. Give a larger --ridge, pool levels, "
+            "or declare them with --zeros."
         )
     elif facts["ridge"] == 0 and facts["drifting"]:
         yield "The data are separated: some estimates run to infinity. Give a positive --ridge."
@@ -134,7 +132,8 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
         )
     if options.likelihood == "clogit":
         yield (
-            "Breslow's approximation shrinks effects toward zero, unless controls outnumber cases among cells "
+            "Breslow's approximation shrinks effects toward zero, "
+            "unless controls outnumber cases among cells "
             "like the cases'. Compare with --likelihood ncc before quoting these estimates."
         )
     if options.standard_errors and result.covariance is None:

@@ -1,6 +1,7 @@
 """Ridge-Newton with a line search. Between Hessians, the last one is corrected by L-BFGS updates."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +54,7 @@ def maximise(
     effort: Effort,
     enough: float | None = None,
     information: Information | None = None,
+    keep: Callable[[np.ndarray], None] = lambda theta: None,
 ) -> Program[Solution]:
     """Maximise ℓ(λ) − Σ penalty · λ².
 
@@ -97,6 +99,7 @@ def maximise(
             break
         shift, turn = trial_theta - theta, score - trial_score
         theta, at, score, age = trial_theta, trial, trial_score, age + 1
+        keep(theta)
         if shift @ turn > 0:
             memory.append((shift, turn))
         if trial.information is not None:

@@ -12,6 +12,8 @@ from loglin_spark.progress import log
 GRID = (0.001, 0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 512.0)
 LOWEST_SAFE = 0.03
 """Under this, the effect of an empty margin, or one that no control shows, can run far off."""
+_NOISE = 5.0
+"""A difference in deviance that does not tell two ridges apart."""
 _PATIENCE = 3
 ENOUGH = 1e-3
 
@@ -68,23 +70,34 @@ def gcv_leg(
 ) -> list[tuple[dict[str, Any], np.ndarray]]:
     """Points and their estimates, until the criterion has risen for a few in a row."""
     points: list[tuple[dict[str, Any], np.ndarray]] = []
+    noise = _NOISE * dispersion / problem.cases
     for ridge, solution in walk(problem, ridges):
         deviance, edf = problem.deviance(solution.theta), problem.edf(solution, ridge)
         value = gcv(deviance, edf, problem.cases, dispersion)
         log.info("  ridge %g: GCV %.6g", ridge, value)
         points.append(
-            ({"ridge": ridge, "criterion": value, "deviance": deviance, "edf": edf}, solution.theta)
+            (
+                {"ridge": ridge, "criterion": value, "noise": noise, "deviance": deviance, "edf": edf},
+                solution.theta,
+            )
         )
         values = [point["criterion"] for point, _ in points[-_PATIENCE:]]
-        if len(values) == _PATIENCE and (np.diff(values) > 0).all():
+        if len(values) == _PATIENCE and (np.diff(values) > 0).all() and value > values[0] + noise:
             break
     return points
 
 
+def _lightest_good(points: list[dict[str, Any]]) -> int:
+    """The least ridge that predicts as well as the best, to within noise. More would only add bias."""
+    criteria = np.array([point["criterion"] for point in points])
+    return int(np.argmax(criteria <= criteria.min() + points[0]["noise"]))
+
+
 def by_gcv(walked: list[list[tuple[dict[str, Any], np.ndarray]]]) -> Path:
-    points = sorted((point for leg in walked for point in leg), key=lambda point: point[0]["ridge"])
-    best, theta = min(points, key=lambda point: point[0]["criterion"])
-    return Path([point for point, _ in points], best["ridge"], theta)
+    pairs = sorted((pair for leg in walked for pair in leg), key=lambda pair: pair[0]["ridge"])
+    points = [point for point, _ in pairs]
+    best = _lightest_good(points)
+    return Path(points, points[best]["ridge"], pairs[best][1])
 
 
 def held_out(training: Problem, test: Problem, walks: list[Sequence[float]]) -> dict[float, float]:
@@ -94,7 +107,7 @@ def held_out(training: Problem, test: Problem, walks: list[Sequence[float]]) -> 
 
 def by_cross_validation(folds: list[dict[float, float]], cases: float) -> Path:
     points = [
-        {"ridge": ridge, "criterion": sum(fold[ridge] for fold in folds) / cases}
+        {"ridge": ridge, "criterion": sum(fold[ridge] for fold in folds) / cases, "noise": _NOISE / cases}
         for ridge in sorted(folds[0])
     ]
-    return Path(points, min(points, key=lambda point: point["criterion"])["ridge"])
+    return Path(points, points[_lightest_good(points)]["ridge"])

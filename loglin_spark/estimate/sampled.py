@@ -66,8 +66,10 @@ def fit_sampled(
         penalty = penalty_of(objective.design, chosen["ridge"], data.zeros)
         log.info("Fitting %s with %s parameters", options.likelihood, f"{design.size:,}")
         effort = effort_for(objective.design, drawn.rows, drawn.blocks.engine.seconds_per_pass)
-        program = maximise(objective, penalty, np.array(chosen["theta"] or theta), effort)
-        solution = drawn.blocks.run(program)
+        theta = np.array(checkpoint.load("estimates") or chosen["theta"] or theta)
+        slow = drawn.rows > 1e6 or drawn.blocks.engine.seconds_per_pass
+        keep = (lambda theta: checkpoint.save("estimates", theta.tolist())) if slow else (lambda theta: None)
+        solution = drawn.blocks.run(maximise(objective, penalty, theta, effort, keep=keep))
         facts = {
             "ridge": chosen["ridge"],
             "ridge_path": chosen["path"],
@@ -104,7 +106,7 @@ def _poisson_start(data: Dataset, design: Design) -> np.ndarray:
 def _intercept_apart(estimate: Estimate, reported: bool) -> Estimate:
     if not estimate.design.has_intercept:
         return estimate
-    variance = estimate.covariance and estimate.covariance.block(np.array([0]))
+    variance = estimate.covariance.block(np.array([0])) if estimate.covariance else None
     return replace(
         estimate,
         design=estimate.design.with_intercept(False),

@@ -29,7 +29,7 @@ def _layout(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     The term's own parameters come last.
     """
     one_variable = [np.column_stack([np.ones(size), np.eye(size)[:, 1:]]) for size in shape]
-    basis = reduce(np.kron, one_variable, np.ones((1, 1)))
+    basis = reduce(np.kron, [np.ones((1, 1)), *one_variable])
     subset, place = np.zeros(len(basis), int), np.zeros(len(basis), int)
     for axis, levels in enumerate(np.indices(shape).reshape(len(shape), len(basis))):
         subset += (levels > 0) << axis

@@ -48,7 +48,7 @@ class Annealer:
     def of(
         cls, design: Design, theta: np.ndarray, zeros: Zeros, observed: Counts | None = None
     ) -> "Annealer":
-        """The base and the jumps follow the `observed` counts, or else those of a short run from the flat table."""
+        """The base and the jumps follow the `observed` counts, or else those of a short first run."""
         mains, pairs = main_effects(design.sizes), edges(design.terms)
         if observed is None:
             cells = (
@@ -93,8 +93,8 @@ class Annealer:
         alone = [((v,), np.arange(size)[:, None]) for v, size in enumerate(mains.sizes) if v not in tied]
         log_sums = np.zeros(len(states))
         for variables, patterns in [*self.zeros.linked, *alone]:
-            rows = list(variables)
-            rates = sum(effects[variable][patterns[:, axis]] for axis, variable in enumerate(variables))
+            rows = np.array(variables)
+            rates = np.sum([effects[v][patterns[:, axis]] for axis, v in enumerate(variables)], axis=0)
             uniforms = keys.uniforms(states, np.uint64(variables[0]))
             known = keys.cell_keys(columns[rows].T)
             for key, first in zip(*np.unique(known, return_index=True), strict=True):

@@ -59,9 +59,9 @@ def log_sums(
 def _pieces(gaps: np.ndarray, around: Sequence[set[int]]) -> dict[frozenset[int], np.ndarray]:
     """Each connected set of gaps, and the rows that have it."""
     by_pattern = defaultdict(list)
-    for row in np.flatnonzero(gaps.any(axis=1)):
+    for row in np.flatnonzero(gaps.any(axis=1)).tolist():
         by_pattern[gaps[row].tobytes()].append(row)
-    pieces = defaultdict(list)
+    pieces: dict[frozenset[int], list[int]] = defaultdict(list)
     for rows in by_pattern.values():
         left = set(np.flatnonzero(gaps[rows[0]]).tolist())
         while left:
@@ -87,13 +87,13 @@ def _summed(
         joined = [factor for factor in pending if variable in factor[0]]
         pending = [factor for factor in pending if variable not in factor[0]]
         scope = sorted({other for variables, _ in joined for other in variables})
-        table = sum(
+        summed = sum(
             t.reshape(len(t), *(sizes[v] if v in variables else 1 for v in scope)) for variables, t in joined
         )
         pending.append(
             (
                 [other for other in scope if other != variable],
-                logsumexp(table, axis=1 + scope.index(variable)),
+                logsumexp(summed, axis=1 + scope.index(variable)),
             )
         )
     return np.asarray(sum(table for _, table in pending))

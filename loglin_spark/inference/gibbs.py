@@ -18,7 +18,7 @@ _CHAINS = 256
 
 
 class _Stars(NamedTuple):
-    """Variable v's conditional is the product of tables `first[v]` to `first[v + 1]`, whose last axis is v."""
+    """Variable v's conditional multiplies the tables `first[v]` to `first[v + 1]`, whose last axis is v."""
 
     fold: Fold
     first: np.ndarray

@@ -22,7 +22,7 @@ Factor = tuple[Term, np.ndarray]
 
 @dataclass
 class Clique:
-    """Its table has a row for each pattern of the `separator`, and a column for each of its `own` variables'."""
+    """Its table has a row for each pattern of the `separator`, and a column for each of `own`."""
 
     separator: list[int]
     own: list[int]
@@ -139,7 +139,8 @@ class JunctionTree:
         extra: list[list[Factor]] = [[] for _ in self.cliques]
         for factor in [*self.zeros.log_tables(), *evidence]:
             extra[self.home(factor[0])].append(factor)
-        conditionals, messages, log_z = [], {}, 0.0
+        conditionals, log_z = [], 0.0
+        messages: dict[int, np.ndarray] = {}
         for number, clique in enumerate(self.cliques):
             table = np.zeros([table_size(part, self.design.sizes) for part in (clique.separator, clique.own)])
             for span, projection in tables[number]:

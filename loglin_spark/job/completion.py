@@ -107,7 +107,8 @@ class Completion:
             f"{names[a]} and {names[b]}" for a, b in np.argwhere(np.triu(self.gaps.together == 0, 1))
         ]:
             yield (
-                f"{len(apart):,} pairs of questions were never asked together: {listing(apart, 5)}. The data say "
+                f"{len(apart):,} pairs of questions were never asked together: {listing(apart, 5)}. "
+                "The data say "
                 "nothing of their direct dependence, and the imputation takes it to be none."
             )
         if self.imputations == 1 and self.options.standard_errors:

@@ -29,6 +29,8 @@ def _model_files(model: Fitted) -> Iterator[tuple[str, str]]:
     yield "model.json", storage.dumps(storage.to_json(model))
     yield "coefficients.csv", csv_text(tables.coefficients(model))
     yield "edges.csv", csv_text(tables.edges(model))
+    if model.inclusion is not None or model.stability is not None:
+        yield "candidates.csv", csv_text(tables.candidates(model))
     yield "terms.csv", csv_text(tables.tests(model))
     graph = "\n".join(networkx.generate_graphml(tables.graph(model), prettyprint=False))
     yield "graph.graphml", '<?xml version="1.0" encoding="utf-8"?>\n' + _NOT_XML.sub("\ufffd", graph) + "\n"

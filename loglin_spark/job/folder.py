@@ -58,7 +58,8 @@ def write_folder(folder: Path, files: Iterable[tuple[str, bytes]]) -> None:
                 target = folder / name
                 if target.exists() and name not in before:
                     raise InputError(
-                        f"{target} is not loglin's, and would be overwritten. Move it, or choose another --out."
+                        f"{target} is not loglin's, and would be overwritten. Move it, "
+                        "or choose another --out."
                     )
                 if not (target.is_file() and target.read_bytes() == content):
                     moves.append((_written(Path(aside, str(number)), content), target))

@@ -34,7 +34,7 @@ class GroupRunner:
     def run(
         self, step: str, work: Work, inputs: object = None, earlier: Callable[[str], Any] = lambda name: None
     ) -> dict[str, Any]:
-        """Each group's result. One that was found before, from the same rows, options and `inputs`, is reused."""
+        """Each group's result. One found before, from the same rows, options and `inputs`, is reused."""
         groups = self.survey.groups
         places = {
             n: self._checkpoints[n].within(step, inputs)

@@ -107,7 +107,7 @@ def fit_groups(
     checkpoint: Checkpoint,
     earlier: Callable[[str], Any],
 ) -> Comparison:
-    """`earlier(name)` gives a group's model.json from an earlier run, if there is one. It is kept if it still holds."""
+    """`earlier(name)` gives a group's model.json from an earlier run, to be kept if it still holds."""
     work = _Work(survey.domain, spec, options, survey.codebook, survey.rows.engine.name)
     settings = single.identity(survey.domain, spec, options), survey.codebook, options.time_budget
     runner = GroupRunner(survey, checkpoint.within(settings))
@@ -135,7 +135,7 @@ def fit_groups(
     ]
     common = domain.subset(kept)
     terms, left_out = _compared_terms(common, models)
-    shares = [sum(_counts(model, name) for model in models.values()) for name in common.names]
+    shares = [np.sum([_counts(model, name) for model in models.values()], axis=0) for name in common.names]
     shares = [counts / counts.sum() for counts in shares]
     profiles = {}
     if len(models) > 1 and kept:

@@ -135,6 +135,8 @@ def _misfit(model: Fitted) -> Iterator[str]:
     if check and check.worst_error > 0.05 + 1.5 / model.fit["cases"] ** 0.5:
         yield (
             f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
-            "probabilities are off. Each answer's dependence on the others is less affected. The cause is a large "
-            "--ridge, or answers that move in blocks, as missing ones do: try --missing impute or more --sweeps."
+            "probabilities are off. Each answer's dependence on the others is less affected. "
+            "The cause is a large "
+            "--ridge, or answers that move in blocks, as missing ones do: "
+            "try --missing impute or more --sweeps."
         )

@@ -10,7 +10,6 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from loglin_spark import limits
 from loglin_spark.errors import InputError, suggestion
 from loglin_spark.job import formula
 from loglin_spark.job.spreadsheet import unguarded
@@ -18,7 +17,7 @@ from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.fit import Options
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.table.domain import Domain
-from loglin_spark.table.terms import Term, edges, graphical, hierarchy, table_size
+from loglin_spark.table.terms import Term, edges, graphical, hierarchy
 from loglin_spark.table.zeros import Zeros
 
 _KEYWORDS = ("auto", "independence", "pairwise")
@@ -28,7 +27,7 @@ _MOST_EDGE_LIST_BYTES = 50_000_000
 
 @dataclass(frozen=True)
 class Specification:
-    """The options that name variables, resolved against a domain. `terms` is None if they are to be chosen."""
+    """The options that name variables, resolved against a domain. `terms` is None for a search."""
 
     terms: tuple[Term, ...] | None
     start: tuple[Term, ...] | None
@@ -49,7 +48,8 @@ class Specification:
         searching = isinstance(options.model, str) and options.model == "auto"
         if not searching and (idle := [name for name in _SEARCH_OPTIONS if _is_set(getattr(options, name))]):
             raise InputError(
-                f"--{idle[0].replace('_', '-')} guides the search for a model, but --model gives one. Leave out one of them."
+                f"--{idle[0].replace('_', '-')} guides the search for a model, but --model gives one. "
+                "Leave out one of them."
             )
         required = frozenset(term for term in hierarchy(named("require"), domain.sizes) if len(term) > 1)
         constraints = Constraints(required, frozenset(edges(named("forbid"))), options.max_order)
@@ -57,7 +57,7 @@ class Specification:
             if not constraints.allows(term):
                 name = ":".join(domain[variable].name for variable in term)
                 raise InputError(f"--require asks for {name}, which --forbid or --max-order rules out.")
-        terms = None if searching else _checked(hierarchy(named("model"), domain.sizes), domain)
+        terms = None if searching else hierarchy(named("model"), domain.sizes)
         start = None if options.start is None else hierarchy(named("start"), domain.sizes)
         start = start and tuple(term for term in start if constraints.allows(term))
         errors_for = tuple(tuple(sorted(term)) for term in named("errors_for"))
@@ -103,15 +103,8 @@ def _is_set(value: object) -> bool:
     return value is not None and not (isinstance(value, int) and value == 0)
 
 
-def _checked(terms: tuple[Term, ...], domain: Domain) -> tuple[Term, ...]:
-    for term in terms:
-        if table_size(term, domain.sizes) > limits.TERM_CELLS:
-            raise InputError(f"The term {':'.join(domain[v].name for v in term)} is too large for memory.")
-    return terms
-
-
 def _generators(spec: Any, domain: Domain, option: str, count: str | None) -> list[Term]:
-    """For --model and --start an edge list or graph stands for all its cliques, and elsewhere for its edges."""
+    """For --model and --start a graph stands for all its cliques, and elsewhere for its edges."""
     if isinstance(spec, str | os.PathLike):
         text = os.fspath(spec)
         if text in _KEYWORDS[1:]:
@@ -119,7 +112,8 @@ def _generators(spec: Any, domain: Domain, option: str, count: str | None) -> li
         if isinstance(spec, str) and not _is_path(text):
             if re.fullmatch(r"[A-Za-z]+", text) and text not in domain.names:
                 raise InputError(
-                    f"{option} {text!r} is no keyword, file or variable. {suggestion(text, [*_KEYWORDS, *domain.names])}"
+                    f"{option} {text!r} is no keyword, file or variable. "
+                    f"{suggestion(text, [*_KEYWORDS, *domain.names])}"
                 )
             return formula.terms_of(
                 re.sub(r"(`[^`]*`)|[,;]", lambda found: found[1] or "+", text), domain, count

@@ -39,8 +39,8 @@ def pair_counts(sizes: tuple[int, ...], sums: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class MarginFit:
     """`margins`: term, levels, order, observed and fitted shares, for each cell of the model's one-way and
-    two-way margins. `left_out`: variable_a, variable_b and misfit (Cohen's w) of each absent edge, worst first.
-    `draws` is the size of the sample behind the fitted shares, and None if they are exact.
+    two-way margins. `left_out`: variable_a, variable_b and misfit (Cohen's w) of each absent edge, worst
+    first. `draws` is the size of the sample behind the fitted shares, and None if they are exact.
     """
 
     margins: pd.DataFrame

@@ -26,7 +26,7 @@ KEPT_COVARIANCE = 2500
 
 def to_json(model: Fitted) -> dict[str, Any]:
     covariance = model.covariance
-    counts = model.counts or [None] * len(model.domain)
+    counts = model.counts if model.counts else [None for _ in model.domain.names]
     return {
         "format": FORMAT,
         "group": model.group,

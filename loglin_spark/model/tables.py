@@ -1,6 +1,7 @@
 """The estimates as tables."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from itertools import combinations, product
 from typing import Any
 
@@ -22,7 +23,7 @@ def _choose(name: str, value: str, choices: tuple[str, ...]) -> None:
 
 
 def coefficients(model: Fitted, coding: str = "reference", level: float = 0.95) -> pd.DataFrame:
-    """A row for each effect, with its interval. Errors are missing where none was computed, or for an alias."""
+    """A row for each effect, with its interval. An aliased effect has no error."""
     _choose("coding", coding, ("reference", "sum"))
     if not 0 < level < 1:
         raise InputError(f"level is the coverage of the intervals, such as 0.95, and not {level}.")
@@ -70,7 +71,7 @@ def _with_status(table: pd.DataFrame, model: Fitted) -> pd.DataFrame:
 
 
 def odds_ratios(model: Fitted, level: float = 0.95) -> pd.DataFrame:
-    """Each two-way effect as an odds ratio against the reference levels, with all other answers held fixed."""
+    """Each two-way effect as an odds ratio against the reference levels, with all else held fixed."""
     table = coefficients(model, "reference", level)
     table = table[table["order"] == 2].reset_index(drop=True)
     pairs = [term for term in model.design.terms if len(term) == 2]
@@ -137,11 +138,10 @@ def edges(model: Fitted) -> pd.DataFrame:
             spread[edge] += row["strength"] ** 2
             order[edge] = len(term)
     kept = ["wald", "df", "p_value", "p_adjusted"]
-    extras = {"inclusion_probability": model.inclusion, "stability": model.stability}
-    extras = {name: values for name, values in extras.items() if values is not None}
+    extras = _edge_shares(model)
     rows = [
         [*model.names(term), spread[term] ** 0.5, order[term], *(row[name] for name in kept)]
-        + [values.get(term, 0.0) for values in extras.values() if values is not None]
+        + [values.get(term, 0.0) for values in extras.values()]
         for term, row in zip(model.design.terms, by_term, strict=True)
         if len(term) == 2
     ]
@@ -151,6 +151,23 @@ def edges(model: Fitted) -> pd.DataFrame:
     return _with_status(
         table.sort_values("strength", ascending=False, kind="stable", ignore_index=True), model
     )
+
+
+def candidates(model: Fitted) -> pd.DataFrame:
+    """Every edge that a birth-death chain or a resample visited, in the model or not."""
+    shares = _edge_shares(model)
+    seen = sorted(set().union(*shares.values()))
+    rows = [
+        [*model.names(e), e in model.design.offsets, *(share.get(e, 0.0) for share in shares.values())]
+        for e in seen
+    ]
+    table = pd.DataFrame(rows, columns=["variable_a", "variable_b", "in_model", *shares])
+    return table.sort_values(list(shares), ascending=False, kind="stable", ignore_index=True)
+
+
+def _edge_shares(model: Fitted) -> dict[str, Mapping[Any, float]]:
+    shares = {"inclusion_probability": model.inclusion, "stability": model.stability}
+    return {name: values for name, values in shares.items() if values is not None}
 
 
 def graph(model: Fitted) -> networkx.Graph:

@@ -15,20 +15,25 @@ ModelSpec = InstanceOf[object]
 
 class EstimateOptions(Strict):
     likelihood: Literal["auto", "ncc", "dlogit", "clogit", "zdpoi", "poisson", "multinomial"] = Field(
-        "auto", description="auto is exact up to a million cells, and else ncc."
+        default="auto", description="auto is exact up to a million cells, and else ncc."
     )
     sampler: Literal["auto", "matched", "uniform"] = Field(
-        "auto", description="How controls are drawn. auto is matched where the likelihood allows."
+        default="auto", description="How controls are drawn. auto is matched where the likelihood allows."
     )
-    controls: int = Field(5, ge=1, le=1000, description="Controls for each case.")
-    sweeps: int = Field(2, ge=1, le=1000, description="Gibbs sweeps that make a matched control.")
+    controls: int = Field(default=5, ge=1, le=1000, description="Controls for each case.")
+    sweeps: int = Field(default=2, ge=1, le=1000, description="Gibbs sweeps that make a matched control.")
     pi: float | None = Field(
-        None, ge=0, le=1, description="For zdpoi, the share of empty cells to sample, in place of --controls."
+        default=None,
+        ge=0,
+        le=1,
+        description="For zdpoi, the share of empty cells to sample, in place of --controls.",
     )
-    ridge: Literal["gcv", "cv"] | float = Field("gcv", description="gcv, cv, or the penalty as a number.")
-    folds: int = Field(5, ge=2, le=100, description="Folds for --ridge cv.")
-    standard_errors: bool = Field(True, description="Compute standard errors.")
-    seed: int = Field(0, description="Seed of all random numbers.")
+    ridge: Literal["gcv", "cv"] | float = Field(
+        default="gcv", description="gcv, cv, or the penalty as a number."
+    )
+    folds: int = Field(default=5, ge=2, le=100, description="Folds for --ridge cv.")
+    standard_errors: bool = Field(default=True, description="Compute standard errors.")
+    seed: int = Field(default=0, description="Seed of all random numbers.")
 
     @field_validator("ridge", mode="before")
     @classmethod
@@ -43,43 +48,52 @@ class EstimateOptions(Strict):
 
 class SelectOptions(Strict):
     model: ModelSpec = Field(
-        "auto",
+        default="auto",
         description='auto, independence, pairwise, a formula such as "a*b + b*c*d", an edge-list CSV, '
         "or an earlier output folder.",
     )
     select: Literal["auto", "pseudo", "stepwise", "birthdeath"] = Field(
-        "auto", description="How --model auto chooses the terms."
+        default="auto", description="How --model auto chooses the terms."
     )
-    criterion: Literal["bic", "aic"] = Field("bic", description="What a stepwise search lowers.")
-    kappa: float | None = Field(None, ge=0, description="The price of a parameter, in place of --criterion.")
+    criterion: Literal["bic", "aic"] = Field(default="bic", description="What a stepwise search lowers.")
+    kappa: float | None = Field(
+        default=None, ge=0, description="The price of a parameter, in place of --criterion."
+    )
     space: Literal["auto", "graphs", "terms"] = Field(
-        "auto", description="Step over graphs or single terms. auto is graphs for stepwise, else terms."
+        default="auto",
+        description="Step over graphs or single terms. auto is graphs for stepwise, else terms.",
     )
     calibrate: bool = Field(
-        True, description="Scale the criterion by tr(H⁻¹J) under dlogit, weights or clusters."
+        default=True, description="Scale the criterion by tr(H⁻¹J) under dlogit, weights or clusters."
     )
-    max_order: int | None = Field(None, ge=1, description="The most variables in a chosen term.")
+    max_order: int | None = Field(default=None, ge=1, description="The most variables in a chosen term.")
     start: ModelSpec | None = Field(
-        None, description="The model that a search starts from, given as for --model."
+        default=None, description="The model that a search starts from, given as for --model."
     )
-    require: ModelSpec | None = Field(None, description='Edges that a search must keep, such as "a:b + c:d".')
-    forbid: ModelSpec | None = Field(None, description="Edges that a search must not add, given likewise.")
+    require: ModelSpec | None = Field(
+        default=None, description='Edges that a search must keep, such as "a:b + c:d".'
+    )
+    forbid: ModelSpec | None = Field(
+        default=None, description="Edges that a search must not add, given likewise."
+    )
     time_budget: float | None = Field(
-        None, gt=0, description="Seconds after which a search returns its best model so far."
+        default=None, gt=0, description="Seconds after which a search returns its best model so far."
     )
     edge_prior: float | None = Field(
-        None, gt=0, lt=1, description="Prior probability of an edge, for pseudo and birthdeath."
+        default=None, gt=0, lt=1, description="Prior probability of an edge, for pseudo and birthdeath."
     )
-    chains: int = Field(4, ge=1, le=1000, description="Chains of the birth-death search.")
-    jumps: int = Field(2000, ge=10, description="Jumps in each chain of the birth-death search.")
+    chains: int = Field(default=4, ge=1, le=1000, description="Chains of the birth-death search.")
+    jumps: int = Field(default=2000, ge=10, description="Jumps in each chain of the birth-death search.")
     bootstrap: int = Field(
-        0, ge=0, description="Repeat the search on this many resamples, for edge stability."
+        default=0, ge=0, description="Repeat the search on this many resamples, for edge stability."
     )
     search_cases: int = Field(
-        50_000, ge=10, description="A stepwise or birth-death search samples at most this many respondents."
+        default=50_000,
+        ge=10,
+        description="A stepwise or birth-death search samples at most this many respondents.",
     )
     split: float | None = Field(
-        None,
+        default=None,
         gt=0,
         lt=1,
         description="Search on this share of the data and fit on the rest, for valid p-values.",
@@ -88,31 +102,38 @@ class SelectOptions(Strict):
 
 class EngineOptions(Strict):
     engine: Literal["auto", "spark", "local"] = Field(
-        "auto", description="auto takes Spark on a cluster, and for a table, URL, folder or large file."
+        default="auto",
+        description="auto takes Spark on a cluster, and for a table, URL, folder or large file.",
     )
-    master: str | None = Field(None, description="A Spark master.")
-    remote: str | None = Field(None, description="A Spark Connect URL.")
-    partitions: int | None = Field(None, ge=1, le=1_000_000, description="Spark partitions of the cases.")
+    master: str | None = Field(default=None, description="A Spark master.")
+    remote: str | None = Field(default=None, description="A Spark Connect URL.")
+    partitions: int | None = Field(
+        default=None, ge=1, le=1_000_000, description="Spark partitions of the cases."
+    )
     scratch: Location | None = Field(
-        None, description="A schema or folder for scratch data, where the platform refuses persist()."
+        default=None, description="A schema or folder for scratch data, where the platform refuses persist()."
     )
-    quiet: bool = Field(False, description="Show no progress.")
+    quiet: bool = Field(default=False, description="Show no progress.")
 
 
 class Options(EngineOptions, EstimateOptions, SelectOptions, SurveyOptions):
     """Everything that `fit` takes."""
 
     zeros: tuple[str | dict[str, Any], ...] = Field(
-        (), description='Impossible combinations, such as "works=no & satjob=high|low; origin==destination".'
+        default=(),
+        description='Impossible combinations, such as "works=no & satjob=high|low; origin==destination".',
     )
     errors_for: ModelSpec | None = Field(
-        None, description='Terms that get standard errors in a model too large for all, such as "a:b".'
+        default=None,
+        description='Terms that get standard errors in a model too large for all, such as "a:b".',
     )
-    imputations: int = Field(1, ge=1, le=1000, description="Completed data sets to fit and pool.")
-    impute_iterations: int = Field(5, ge=1, le=1000, description="Rounds of the chained equations.")
-    graphs: Literal["own", "shared"] = Field("own", description="With --by: a graph for each group, or one.")
+    imputations: int = Field(default=1, ge=1, le=1000, description="Completed data sets to fit and pool.")
+    impute_iterations: int = Field(default=5, ge=1, le=1000, description="Rounds of the chained equations.")
+    graphs: Literal["own", "shared"] = Field(
+        default="own", description="With --by: a graph for each group, or one."
+    )
     checkpoint: Location | None = Field(
-        None,
+        default=None,
         description="A folder in which a long job keeps its progress. The command uses one beside --out.",
     )
 

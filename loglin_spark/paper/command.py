@@ -1,5 +1,6 @@
 """The command behind jobs/reproduce.py."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -37,7 +38,7 @@ def reproduce(
     if unknown := [name for name in names if name not in STUDIES]:
         raise InputError(f"There is no study {unknown[0]!r}. {suggestion(unknown[0], STUDIES)}")
     folder.check_folder(out)
-    plan, tables = Plan(**vars(_QUICK if quick else Plan()) | {"seed": options.seed}), {}
+    plan, tables = replace(_QUICK if quick else Plan(), seed=options.seed), {}
     with progress.shown(not options.quiet), engine_for(None, options) as engine:
         for name in names:
             progress.log.info("The %s study: %d replicates", name, replicates)

@@ -35,7 +35,7 @@ def two_way_model(variables: int, seed: int, band: int | None = None) -> Distrib
 
 @dataclass(frozen=True)
 class Copula:
-    """Cases from a Gaussian copula with two cut points for each variable, and its graph of 5% of the pairs."""
+    """Cases from a Gaussian copula with two cut points a variable, and its graph of 5% of the pairs."""
 
     cells: np.ndarray
     edges: list[Edge]

@@ -33,12 +33,16 @@ def _errors(
 ) -> Iterator[Row]:
     truth = two_way_model(plan.variables, plan.seed)
     data = dataset(truth.sample(0, cases, replicate))
-    settings = [(exact, 0, {"likelihood": exact})]
+    settings: list[tuple[str, int, dict[str, Any]]] = [(exact, 0, {"likelihood": exact})]
     settings += [
         (name, m, options | {"controls": m}) for name, options in methods.items() for m in plan.controls
     ]
     for name, controls, options in settings:
-        fit = estimate(data, truth.design.terms, EstimateOptions(**{"ridge": 0, "seed": replicate} | options))
+        fit = estimate(
+            data,
+            truth.design.terms,
+            EstimateOptions.model_validate({"ridge": 0, "seed": replicate} | options),
+        )
         assert fit.covariance is not None
         error = fit.theta - truth.theta
         covered = np.abs(error) < 1.96 * np.sqrt(np.diag(fit.covariance.matrix))

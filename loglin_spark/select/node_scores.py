@@ -56,7 +56,14 @@ class NodeScores:
             pattern = pattern * self.sizes[neighbour] + cases.cells[:, neighbour]
         patterns, which = np.unique(pattern, return_inverse=True)
         counts = np.zeros((len(patterns), self.sizes[variable], sum(self.sizes)))
-        _count(np.require(cases.cells, requirements="CW"), cases.mass, which, variable, self._starts, counts)
+        _count(
+            np.require(cases.cells, requirements=["C", "W"]),
+            cases.mass,
+            which,
+            variable,
+            self._starts,
+            counts,
+        )
         return PatternCounts(patterns, counts)
 
     def gains(self, counted: PatternCounts, family: tuple[int, Term]) -> np.ndarray:

@@ -26,7 +26,7 @@ _HIGHER_TERMS = 100
 
 @dataclass(frozen=True)
 class Prices:
-    """κ for each parameter. With `tests`, never less than the largest χ² that so many tests give by chance."""
+    """κ for each parameter. With `tests`, never less than the largest χ² of so many null tests."""
 
     kappa: float
     tests: int = 0
@@ -80,7 +80,7 @@ class Screen:
         by_pair = by_pair[first, second]
         by_pair *= 1 / max(np.median(by_pair / chdtri(levels, 0.5)[which]), 1e-12) if len(df) else 1
         moves = list(near.removals())
-        rough = {}
+        rough: dict[Term, float] = {}
         for pair in np.argsort(-np.round(by_pair / (self.prices.of(levels)[which] + 1e-9), 6), kind="stable"):
             edge = int(first[pair]), int(second[pair])
             if len(rough) < max(300, 2 * len(sizes)) and near.may_add(edge):
@@ -95,7 +95,7 @@ class Screen:
         tests = yield from self._tests(_affordable(moves, sizes))
 
         def ranked(move: Move) -> Ranked:
-            unknown = rough.get(move.subject, 0.0) if move.adds else np.inf  # type: ignore[arg-type]
+            unknown = rough.get(move.subject, 0.0) if move.adds else np.inf
             statistic = sum(
                 tests[term][0] if term in tests else unknown if term == move.subject else 0
                 for term in move.terms
@@ -108,7 +108,7 @@ class Screen:
         return [ranked(move) for move in moves]
 
     def _rough(self, larger: Sequence[Term]) -> Program[tuple[np.ndarray, np.ndarray]]:
-        """For all pairs, the squared score against the two main effects' information. For `larger`, Σ R² / W."""
+        """For pairs, the squared score over the main effects' information. For `larger`, Σ R² / W."""
         sizes = self.objective.design.sizes
         mains, tables = main_effects(sizes), Tables.over(larger, sizes)
         singles = Tables.over(mains.terms, sizes)
@@ -134,7 +134,7 @@ class Screen:
         return by_pair, np.add.reduceat(residuals**2 / (weights + 1), tables.starts[:-1])
 
     def _tests(self, terms: list[Term]) -> Program[dict[Term, tuple[float, float]]]:
-        """For each term, its Wald statistic if present or its score statistic if absent, and tr(H⁻¹J) / df."""
+        """For each term, its Wald statistic if present or score statistic if absent, and tr(H⁻¹J) / df."""
         design = self.objective.design
         local = TermTables(design, terms)
         tables = local.tables
@@ -154,7 +154,7 @@ class Screen:
 
         residuals, information, meat = yield sums
         theta, pull = np.append(self.theta, 0), np.append(2 * self.penalty * self.theta, 0)
-        tests = {}
+        tests: dict[Term, tuple[float, float]] = {}
         for batch in local.batches(information, self.penalty, self.ridge):
             inverse = np.linalg.inv(batch.schur)
             closure_score = local.vectors(residuals, batch.numbers) @ batch.basis - pull[batch.parameters]

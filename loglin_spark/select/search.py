@@ -102,7 +102,7 @@ def _birth_death(
 
 
 def _search_likelihood(data: Dataset, options: Options) -> EstimateOptions:
-    """A stepwise search uses the likelihood of the fit. Otherwise it is exact if it can be, and else matched."""
+    """Stepwise uses the fit's likelihood. Otherwise a search is exact if it can be, and else matched."""
     settings = EstimateOptions(**{name: getattr(options, name) for name in EstimateOptions.model_fields})
     if options.select == "stepwise" and (named := resolved(settings, data)).likelihood not in EXACT:
         return named

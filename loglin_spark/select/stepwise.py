@@ -41,7 +41,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    """All that a search needs to go on. `criteria` holds the criterion after each step, from 0 at the start."""
+    """All that a search needs to go on. `criteria` holds the criterion after each step, from 0."""
 
     current: Point
     best: Point
@@ -60,15 +60,10 @@ class State:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "State":
-        points = {
-            n: Point(tuple(map(tuple, saved[n][0])), np.array(saved[n][1]))
-            for n in ("current", "best", "pilot")
-        }
-        return cls(
-            **saved
-            | points
-            | {"criteria": tuple(saved["criteria"]), "recent": tuple(map(tuple, saved["recent"]))}
-        )
+        values = saved | {"criteria": tuple(saved["criteria"]), "recent": tuple(map(tuple, saved["recent"]))}
+        for name in "current", "best", "pilot":
+            values[name] = Point(tuple(map(tuple, saved[name][0])), np.array(saved[name][1]))
+        return cls(**values)
 
 
 class Tried(NamedTuple):

@@ -188,7 +188,8 @@ class _NewData:
         codes = []
         for variable in self.domain.variables:
             exact = {level: code for code, level in enumerate(variable.levels)}
-            known = {key(level): code for level, code in exact.items()} | exact
+            # Our CSV files put an apostrophe before what a spreadsheet would take for a formula.
+            known = {key(mark + level): code for mark in ("'", "") for level, code in exact.items()} | exact
             pooled = exact.get(self._entry(variable).pooled_into or "")
             codes.append(Codes(variable, known, exact.get(MISSING_LEVEL, self.domain.gap), pooled))
         return tuple(codes)

@@ -82,7 +82,8 @@ def train(
     cases, states = _one_each(cases, salt)
     order = np.argsort(states)
     cases, states = cases[order], states[order]
-    gaps, trees = cases.cells == domain.gap, []
+    gaps = cases.cells == domain.gap
+    trees: list[Tree] = []
     for iteration in range(iterations + 1):
         for target in needed.tolist():
             donors = ~gaps[:, target]

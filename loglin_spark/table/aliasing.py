@@ -14,7 +14,7 @@ def aliased(design: Design, zeros: Zeros) -> np.ndarray:
     """True for each parameter whose column, over the possible cells, is a combination of earlier ones."""
     mask = np.zeros(design.size, bool)
     for linked in zeros.linked:
-        inside_by_outside = defaultdict(set)
+        inside_by_outside: dict[Term, set[Term]] = defaultdict(set)
         for term in design.terms:
             inside = tuple(variable for variable in term if variable in linked.variables)
             inside_by_outside[tuple(v for v in term if v not in inside)] |= {inside, ()}
@@ -22,7 +22,7 @@ def aliased(design: Design, zeros: Zeros) -> np.ndarray:
             local = design_of(design.sizes, ordered(insides))
             dependent = _dependent(local, linked) if len(insides) > 1 else np.zeros(1, bool)
             for inside in insides - {()}:
-                term: Term = tuple(sorted(inside + outside))
+                term = tuple(sorted(inside + outside))
                 shape = [design.sizes[v] - 1 if v in inside else 1 for v in term]
                 design.effects(mask, term)[...] |= dependent[local.span(inside)].reshape(shape)
     return mask

@@ -82,7 +82,16 @@ def pack(generators: Sequence[Term], sizes: Sequence[int], most_cells: int) -> l
 
 
 @kernel
-def _fold_entries(tables, sizes, terms, homes, offsets, slots, parameters):  # type: ignore[no-untyped-def]
+def _fold_entries(
+    tables: Tables,
+    sizes: np.ndarray,
+    terms: Tables,
+    homes: np.ndarray,
+    offsets: np.ndarray,
+    slots: np.ndarray,
+    parameters: np.ndarray,
+) -> None:
+    """List each slot of a term's home table beside the term's parameter that is active there."""
     stride_of = np.zeros(len(sizes), np.int64)
     filled = 0
     for term, home in enumerate(homes):
@@ -162,7 +171,7 @@ def by_column(cells: np.ndarray) -> np.ndarray:
     """One row for each variable, as the kernels read cells. Free if `cells` is in Fortran order."""
     if cells.flags.f_contiguous and cells.flags.writeable:
         return cells.T
-    return _transposed(np.require(cells, requirements="CW"))
+    return _transposed(np.require(cells, requirements=["C", "W"]))
 
 
 @kernel

@@ -34,17 +34,19 @@ def hierarchy(generators: Iterable[Iterable[int]], sizes: Sequence[int]) -> tupl
     count = sum(sizes) - len(sizes)
     for generator in generators:
         pending = [tuple(sorted({variable for variable in generator if sizes[variable] > 1}))]
-        count_at_least = table_size(pending[0], sizes) - 1
-        while pending and max(count, count_at_least) <= limits.PARAMETERS:
+        too_large = len(pending[0]) > limits.ORDER
+        while pending and not too_large:
             term = pending.pop()
             if term and term not in terms:
                 terms.add(term)
                 count += parameters(term, sizes)
+                too_large = count > limits.PARAMETERS
                 pending.extend(faces(term))
-        if max(count, count_at_least) > limits.PARAMETERS:
+        if too_large:
             raise InputError(
-                f"The model is too large for memory: it has more than {limits.PARAMETERS:,} parameters. "
-                "Give --model fewer or lower-order terms, choose fewer --columns, or pool levels."
+                f"The model is too large for memory: it has over {limits.PARAMETERS:,} parameters, "
+                "or a term of "
+                f"over {limits.ORDER} variables. Use a smaller --model or --max-order, or fewer --columns."
             )
     return ordered(terms)
 

@@ -56,7 +56,7 @@ def test_the_part_due_to_the_margins(differs):
     counts = (np.append(sign[0], other) * 400_000).round()
     row = ll.fit(cells.assign(n=counts), count="n", by="country", model="a*b").distances().iloc[0]
     assert row["distance"] == pytest.approx(jeffreys(sign[0], other), rel=0.02)
-    assert row["margins"] / row["distance"] == pytest.approx(differs == "margins", abs=0.03)
+    assert row["margins"] / row["distance"] == pytest.approx(float(differs == "margins"), abs=0.03)
 
 
 def test_tests_keep_their_level_and_power_when_parameters_crowd_the_cases():

@@ -15,7 +15,7 @@ def on_spark(spark, frame):
     return spark.createDataFrame(frame[::-1].astype(object).to_numpy().tolist(), list(frame.columns))
 
 
-def assert_agrees(model, frame=FRAME, **options):
+def assert_agrees(model, frame=FRAME, /, **options):
     local = ll.fit(frame, engine="local", **options)
     assert (model.info["engine"], local.info["engine"]) == ("spark", "local")
     assert (model.terms, model.variables, model.info["ridge"]) == (

@@ -1,7 +1,6 @@
-"""Spark Connect, as Databricks serverless has it. test_processes.py runs this file in a process of its own."""
+"""Spark Connect, as Databricks serverless has it. test_processes.py runs this in a process of its own."""
 
 import runpy
-import socket
 from types import SimpleNamespace
 
 import pytest
@@ -14,13 +13,9 @@ from tests.engine.agreement import FRAME, MAIN_JOB, assert_agrees, on_spark
 
 @pytest.fixture(scope="module")
 def connect(tmp_path_factory):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
     settings = {
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         "spark.sql.ansi.enabled": "true",
-        "spark.connect.grpc.binding.port": str(port),
     }
     spark = session.start(remote="local[2]", settings=settings)
     assert "connect" in type(spark).__module__

@@ -85,10 +85,11 @@ def test_the_ridge_follows_the_size_of_the_effects(likelihood, rule):
             ridge=rule,
             reference="first",
         ).info
-        assert info["ridge"] == min(info["ridge_path"], key=lambda point: point["criterion"])["ridge"]
+        path = pd.DataFrame(info["ridge_path"])
+        assert info["ridge"] == path.query("criterion <= criterion.min() + noise")["ridge"].min()
         chosen.append(info["ridge"])
     # dlogit counts each case several times, and its ridge grows to match.
-    assert chosen[0] >= 32 and chosen[1] <= (8 if likelihood == "dlogit" else 4)
+    assert chosen[0] >= 16 and chosen[1] <= (8 if likelihood == "dlogit" else 4)
 
 
 def test_uniform_controls_warn_on_a_dense_table():
@@ -136,3 +137,12 @@ def test_a_model_past_the_dense_limit_says_that_it_has_no_errors(monkeypatch):
     with pytest.warns(ll.FitWarning, match="--errors-for"):
         model = ll.fit(frame_of(WIDE.sample(500)), model=WIDE.names, likelihood="ncc", ridge=1)
     assert model.coefficients()["std_error"].isna().all()
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "dlogit"])
+def test_the_sandwich_does_not_claim_to_know_an_empty_margin(likelihood):
+    frame = frame_of(MIXED.sample(800)).query("v2 != '3' or v3 != '1'")
+    options = {"model": MIXED.names, "ridge": 0.1, "reference": "first"}
+    fits = ll.fit(frame, **options), ll.fit(frame.assign(w=1), weight="w", likelihood=likelihood, **options)
+    plain, robust = (fit.coefficients().query("term == 'v2:v3'")["std_error"].iloc[-1] for fit in fits)
+    assert robust > 0.5 * plain > 0.4

@@ -11,6 +11,7 @@ import pytest
 import loglin_spark as ll
 from loglin_spark.job import folder
 from loglin_spark.job.contents import folder_names
+from tests.commands import loglin
 
 OLD = [("model.json", b"old"), ("groups/a/model.json", b"old a")]
 NEW = [("model.json", b"new"), ("report.html", b"page")]
@@ -85,3 +86,11 @@ def test_labels_stay_text_in_every_file(tmp_path):
             assert not [cell for row in csv.reader(file) for cell in row if cell.startswith(("=", "@", "+"))]
     assert list(networkx.read_graphml(tmp_path / "graph.graphml").edges) == [("=a", "<b>&")]
     assert ll.fit(frame, model=tmp_path / "edges.csv", ridge=1).terms == model.terms
+
+
+def test_a_guarded_sample_can_be_scored(tmp_path):
+    model = ll.fit(pd.DataFrame({"a": ["-9 refused", "=1+1", "yes"] * 20, "b": ["x", "y"] * 30}), model="a*b")
+    model.save(tmp_path / "out")
+    assert loglin("sample", tmp_path / "out", "--rows", 40, "--out", tmp_path / "s.csv").status == 0
+    assert "'=1+1" in (tmp_path / "s.csv").read_text()
+    assert model.score(tmp_path / "s.csv") == pytest.approx(model.score(model.sample(40)))

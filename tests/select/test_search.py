@@ -54,7 +54,8 @@ def test_birth_death_matches_enumeration_of_all_graphs():
     expected = softmax(scores) @ graphs
     assert ((expected > 0.1) & (expected < 0.9)).sum() >= 2
     model = ll.fit(frame_of(cells), select="birthdeath", edge_prior=0.6, jumps=6000, **QUICK)
-    np.testing.assert_allclose([model._fitted.inclusion.get(pair, 0) for pair in PAIRS], expected, atol=0.03)
+    found = model.candidates().sort_values(["variable_a", "variable_b"])["inclusion_probability"]
+    np.testing.assert_allclose(found, expected, atol=0.03)
     assert (model.edges()["inclusion_probability"] > 0.5).all() and len(model.edges()) == (
         expected > 0.5
     ).sum()
