@@ -1,4 +1,4 @@
-"""Sizes past which a request is refused. docs/limits.md lists them."""
+"""Sizes past which a request is refused. docs/limits.md and docs/data.md list them."""
 
 VARIABLES = 5_000
 LEVELS = 1_000

@@ -98,7 +98,9 @@ def start(master: str | None = None, remote: str | None = None, settings: Mappin
     if remote or master:
         builder = builder.remote(remote) if remote else builder.master(str(master))
     log.info("Starting Spark")
-    with _jvm_output_aside():
+    with _jvm_output_aside(), warnings.catch_warnings():
+        # Over Connect the settings start the server, and are then in vain set again.
+        warnings.filterwarnings("ignore", message="Failed to set")
         started = builder.getOrCreate()
     if under_spark_submit():
         started.sparkContext.setLogLevel("ERROR")

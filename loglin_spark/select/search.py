@@ -138,7 +138,7 @@ def _stepwise(
             if options.kappa is None
             else options.kappa
         )
-        guarded = auto and options.criterion == "bic" and options.kappa is None
+        guarded = auto and options.kappa is None
         prices = Prices(kappa, max(1, math.comb(len(sizes), 2)) if guarded else 0)
         search = Stepwise(
             settings,

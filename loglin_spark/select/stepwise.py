@@ -26,7 +26,6 @@ from loglin_spark.table.zeros import Zeros
 
 TASK_CODES = 1e8
 """Cases and controls with more codes than this do not fit in one task."""
-_MOST_DRAWS = 60
 
 
 class Point(NamedTuple):
@@ -60,7 +59,10 @@ class State:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "State":
-        values = saved | {"criteria": tuple(saved["criteria"]), "recent": tuple(map(tuple, saved["recent"]))}
+        values: dict[str, Any] = saved | {
+            "criteria": tuple(saved["criteria"]),
+            "recent": tuple(map(tuple, saved["recent"])),
+        }
         for name in "current", "best", "pilot":
             values[name] = Point(tuple(map(tuple, saved[name][0])), np.array(saved[name][1]))
         return cls(**values)
@@ -252,8 +254,10 @@ class Stepwise:
         # Without late acceptance the aim is prediction, to which a long tail of tiny gains adds nothing.
         if not self.memory and len(state.trace) >= 12 and state.criteria[-4] - criterion < 0.01 * data.cases:
             return replace(state, done=True)
-        outgrown = improves and state.drawn_at - criterion > max(200, 0.1 * data.cases)
-        if self.options.sampler == "matched" and outgrown and state.draws < _MOST_DRAWS:
+        # A term counts for a little more against a pilot that lacks it, so redraws without growth would cycle.
+        grown = len(tried.point.theta) > 1.05 * len(state.pilot.theta)
+        gained = improves and state.drawn_at - criterion > max(200, 0.1 * data.cases)
+        if self.options.sampler == "matched" and grown and gained:
             return replace(state, pilot=tried.point, draws=state.draws + 1, drawn_at=criterion)
         return state
 
