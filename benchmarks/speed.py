@@ -75,7 +75,9 @@ def _peer(solver: str, errors: bool, build: Any) -> np.ndarray:
         scores = (dense * (labels - chance)[:, None]).reshape(-1, width - 1, len(theta)).sum(axis=1)
         dense *= np.sqrt(chance * (1 - chance))[:, None]
         bread = np.linalg.inv(dense.T @ dense + 2 * RIDGE * np.eye(len(theta)))
-        return np.append(theta, np.sqrt(((scores @ bread) ** 2).sum(axis=0)))
+        return np.append(
+            theta, np.sqrt(((scores @ bread) ** 2).sum(axis=0) + 2 * RIDGE * (bread**2).sum(axis=0))
+        )
     return theta
 
 

@@ -2,9 +2,9 @@
 
 import os
 import threading
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import chain, islice
@@ -12,7 +12,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from loglin_spark.engine.base import Block, Blocks, Engine, Other, Result, total
+from loglin_spark.engine.base import Block, Blocks, Engine, Other, Program, Result, total
 
 _inside_task = threading.local()
 
@@ -24,20 +24,38 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneBlasThread:
+    """Idle BLAS threads spin, and would take the cores from ours. Any number of threads may hold this."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limit = _blas().limit(limits=1)
+            self._holders += 1
+
+    def __exit__(self, *failure: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
+
+
 @contextmanager
 def one_core() -> Iterator[None]:
     """Inside a task, which has one core to itself: no further threads, ours or BLAS's."""
     before = getattr(_inside_task, "flag", False)
     _inside_task.flag = True
     try:
-        with _blas().limit(limits=1):
+        with one_blas_thread:
             yield
     finally:
         _inside_task.flag = before
-
-
-def _mark_thread() -> None:
-    _inside_task.flag = True
 
 
 def _cores() -> int:
@@ -46,25 +64,40 @@ def _cores() -> int:
     return min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
+@cache
+def _pool(process: int, cores: int) -> ThreadPoolExecutor:
+    """One for each process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(cores, "loglin", lambda: setattr(_inside_task, "flag", True))
+
+
 def _in_parallel(function: Callable[[Other], Result], items: Iterable[Other]) -> Iterator[Result]:
     """Results in order, with only a few items in memory at a time."""
     cores, rest = _cores(), iter(items)
     first = list(islice(rest, 2))
+    if getattr(_inside_task, "abandoned", None) and _inside_task.abandoned.is_set():
+        raise KeyboardInterrupt  # After Ctrl-C, a long task ends at its next pass.
     if cores == 1 or len(first) < 2:
         yield from map(function, chain(first, rest))
         return
-    pool = ThreadPoolExecutor(cores, initializer=_mark_thread)
+    pending: deque[Future[Result]] = deque()
+    abandoned = threading.Event()
+
+    def task(item: Other) -> Result:
+        _inside_task.abandoned = abandoned
+        return function(item)
+
     try:
-        with _blas().limit(limits=1):
-            pending = []
+        with one_blas_thread:
             for item in chain(first, rest):
-                pending.append(pool.submit(function, item))
+                pending.append(_pool(os.getpid(), cores).submit(task, item))
                 if len(pending) > 2 * cores:
-                    yield pending.pop(0).result()
+                    yield pending.popleft().result()
             while pending:
-                yield pending.pop(0).result()
+                yield pending.popleft().result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        abandoned.set()
+        for future in pending:
+            future.cancel()
 
 
 class LocalBlocks(Blocks[Block]):
@@ -97,6 +130,10 @@ class LocalBlocks(Blocks[Block]):
 
     def sum(self, function: Callable[[Block], Any]) -> Any:
         return total(_in_parallel(lambda item: total(map(function, self._expand(item))), self._source()))
+
+    def run_in_step(self, programs: Sequence[Program[Result]]) -> list[Result]:
+        with one_blas_thread:
+            return super().run_in_step(programs)
 
     def sum_each(
         self,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 
 from loglin_spark.engine.base import Program
 from loglin_spark.estimate.objective import Effort, Information, Objective, Solve
@@ -66,9 +67,9 @@ def maximise(
     information = information or at.information
     assert information is not None
     solve, measured_at, age = information.inverse(penalty), theta, 0
-    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=20)
+    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=16)
     score = at.score - 2 * penalty * theta
-    shortest, spare = (1e-6, 8) if effort.dense else (5e-6, 80)
+    shortest, spare = (1e-6, 8) if effort.dense else (1e-5, 80)
     for iteration in range(200 if effort.dense else 1000):
         step = _direction(score, solve, memory)
         promise, length = score @ step, np.abs(step).max(initial=0)
@@ -120,15 +121,12 @@ def _direction(score: np.ndarray, solve: Solve, memory: deque[tuple[np.ndarray, 
     """The two-loop recursion, with `solve` as the first guess at the inverse Hessian."""
     if not memory:
         return solve(score)
-    left, amounts = score.copy(), []
-    for shift, turn in reversed(memory):
-        amounts.append(shift @ left / (shift @ turn))
-        left -= amounts[-1] * turn
-    shift, turn = memory[-1]
-    step = solve(left) * (shift @ turn / (turn @ solve(turn)))
-    for (shift, turn), amount in zip(memory, reversed(amounts), strict=True):
-        step += (amount - turn @ step / (shift @ turn)) * shift
-    return step
+    shifts, turns = (np.array(part) for part in zip(*memory, strict=True))
+    # Each loop of the recursion is a triangular solve (Byrd, Nocedal and Schnabel's compact form).
+    products = shifts @ turns.T
+    amounts = dtrsv(products, shifts @ score)
+    step = solve(score - amounts @ turns) * (products[-1, -1] / (turns[-1] @ solve(turns[-1])))
+    return step + dtrsv(products, np.diag(products) * amounts - turns @ step, trans=1) @ shifts
 
 
 def finish(program: Program[Solution]) -> Solution:

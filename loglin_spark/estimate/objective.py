@@ -115,8 +115,13 @@ class Sampled:
         score = self.design.totals(block.cells, residual)
         if effort is None:
             return value, score, None
-        if effort.stride > 1:
-            block = block.take(np.arange(0, len(block), effort.stride))
+        units = np.arange(0, len(block), effort.stride)
+        if not effort.dense:
+            # Where most strata are separated, a preconditioner can do without them.
+            weights = curvature.row_weights().reshape(len(block), -1)[units, 0]
+            units = units[weights >= 0.05 * weights.mean()] if block.width > 1 else units
+        if effort.stride > 1 or len(units) < 0.6 * len(block):
+            block = block.take(units)
             curvature = self.derivatives(theta, block).curvature
         if effort.dense:
             return value, score, curvature.information(self.design, block.cells)

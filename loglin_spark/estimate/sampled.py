@@ -19,7 +19,6 @@ from loglin_spark.estimate.pilot import Pilot, find_pilot, independence, working
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.sampling import Drawn, draw
 from loglin_spark.estimate.termwise import own_tables
-from loglin_spark.likelihood.base import margins
 from loglin_spark.likelihood.sandwich import meat_by_table
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
@@ -54,6 +53,8 @@ def fit_sampled(
         theta = drawn.start(objective.design, pilot)
         if drawn.log_pi == 0:
             theta = _poisson_start(data, objective.design)
+        elif not pilot and not objective.design.has_intercept:
+            theta = 0.35 * independence(data, design)  # Separated data need only a part of the margins' odds.
         chosen = checkpoint.once("ridge", lambda: _ridge_as_json(data, drawn, objective, theta, options))
         assumed, needed = (
             working_ridge(rule, design.size, data.cases) for rule in (options.ridge, chosen["ridge"])
@@ -124,7 +125,8 @@ def _separated_share(drawn: Drawn, design: Design, theta: np.ndarray) -> float:
     def counts(block: Sample) -> tuple[int, int]:
         eta = design.log_rates(theta, block.cells)
         if isinstance(block, Strata):
-            return int((margins(block, eta) < -_SEPARATED).sum()), len(block) * (block.width - 1)
+            shifted = eta.reshape(len(block), -1) - block.offset
+            return int((shifted[:, :1] - shifted > _SEPARATED).sum()), len(block) * (block.width - 1)
         eta = eta[block.frequency > 0]
         return int(((eta - (log_pi or 0) > _SEPARATED) & (eta < -_SEPARATED)).sum()), len(eta)
 

@@ -77,24 +77,35 @@ class TermTables:
 
     def squares(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         size = table_size(self.terms[numbers[0]], self.design.sizes)
-        places = square_starts(self.tables)[numbers, None] + np.arange(size * size)
+        places = self._square_starts[numbers, None] + np.arange(size * size)
         return values[places].reshape(-1, size, size)
+
+    @cached_property
+    def _by_shape(self) -> list[tuple[tuple[int, ...], np.ndarray, np.ndarray]]:
+        """Each shape, the numbers of its terms, and the parameters of their closures."""
+        numbers = defaultdict(list)
+        for number, term in enumerate(self.terms):
+            numbers[tuple(self.design.sizes[variable] for variable in term)].append(number)
+        groups = []
+        for shape, listed in numbers.items():
+            if 1 not in shape:
+                _, subset, place = _layout(shape)
+                offsets = np.array([self._offsets(self.terms[number]) for number in listed])[:, subset]
+                groups.append((shape, np.array(listed), np.where(offsets < 0, -1, offsets + place)))
+        return groups
+
+    @cached_property
+    def _square_starts(self) -> np.ndarray:
+        return square_starts(self.tables)
 
     def batches(self, information: np.ndarray, penalty: np.ndarray, ridge: float) -> Iterator[Batch]:
         """`penalty` is that of each parameter of the design, and `ridge` that of any other."""
-        by_shape = defaultdict(list)
-        for number, term in enumerate(self.terms):
-            by_shape[tuple(self.design.sizes[variable] for variable in term)].append(number)
-        for shape, listed in by_shape.items():
-            if 1 in shape:
-                continue
-            numbers = np.array(listed)
-            basis, subset, place = _layout(shape)
-            offsets = np.array([self._offsets(self.terms[number]) for number in listed])[:, subset]
-            parameters = np.where(offsets < 0, -1, offsets + place)
+        penalty = np.append(penalty, ridge)
+        for shape, numbers, parameters in self._by_shape:
+            basis, subset, _ = _layout(shape)
             closure = basis.T @ self.squares(information, numbers) @ basis
             diagonal = np.einsum("tii->ti", closure)
-            diagonal += 2 * np.append(penalty, ridge)[parameters] + 1e-9 * diagonal + 1e-8
+            diagonal += 2 * penalty[parameters] + 1e-9 * diagonal + 1e-8
             if not self.design.has_intercept:
                 diagonal[:, 0] += 1
             below = int((subset < subset[-1]).sum())
@@ -119,18 +130,26 @@ def preconditioner(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Σ terms lift · schur⁻¹ · liftᵀ, which is the inverse Hessian where the variables are independent."""
     alone = 1 / (diagonal + 2 * penalty + 1e-8)
-    rows, columns, entries = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    rows, starts, entries = [np.zeros(0, int)], [np.zeros(1, int)], [np.zeros(0)]
     for batch in own_tables(design).batches(information, penalty, 0.0):
-        values, vectors = np.linalg.eigh(batch.schur)
-        factor = batch.lift @ (vectors / np.sqrt(np.maximum(values, 1e-8))[:, None, :])
-        own = batch.parameters[:, -factor.shape[2] :]
-        alone[own] = 0
-        present = np.broadcast_to(batch.parameters[:, :, None] >= 0, factor.shape)
-        rows.append(np.broadcast_to(batch.parameters[:, :, None], factor.shape)[present])
-        columns.append(np.broadcast_to(own[:, None, :], factor.shape)[present])
-        entries.append(factor[present])
+        factor = _inverse_root(batch.schur) @ batch.lift.swapaxes(1, 2)
+        terms, own, closure = factor.shape
+        alone[batch.parameters[:, -own:]] = 0
+        entries.append((factor * (batch.parameters[:, None] >= 0)).ravel())
+        rows.append(np.repeat(batch.parameters.clip(0), own, axis=0).ravel())
+        starts.append(np.full(terms * own, closure))
+    bounds = np.cumsum(np.concatenate(starts))
     root = sparse.csr_matrix(
-        (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), (design.size,) * 2
+        (np.concatenate(entries), np.concatenate(rows), bounds), (len(bounds) - 1, design.size)
     )
     transposed = root.T
-    return lambda score: root @ (transposed @ score) + alone * score
+    return lambda score: transposed @ (root @ score) + alone * score
+
+
+def _inverse_root(matrices: np.ndarray) -> np.ndarray:
+    """R with Rᵀ R the inverse, for each matrix. Rounding can leave one a little short of positive."""
+    try:
+        return np.linalg.inv(np.linalg.cholesky(matrices))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        return vectors.swapaxes(1, 2) / np.sqrt(np.maximum(values, 1e-8))[:, :, None]

@@ -8,7 +8,7 @@ import numpy as np
 from loglin_spark.likelihood.curvature import Curvature
 from loglin_spark.likelihood.sandwich import Meat, meat_of
 from loglin_spark.table.design import Design
-from loglin_spark.table.samples import Sample, Strata
+from loglin_spark.table.samples import Sample
 
 Block = TypeVar("Block", bound=Sample)
 
@@ -38,17 +38,3 @@ class Likelihood(ABC, Generic[Block]):
 
     def meat(self, block: Block, design: Design, eta: np.ndarray, clustered: bool) -> Meat:
         return meat_of(block, design, self.random_residual(block, eta), clustered)
-
-
-def margins(block: Strata, eta: np.ndarray) -> np.ndarray:
-    """η − η₀ of each control, less that of its case."""
-    shifted = eta.reshape(len(block), -1) - block.offset
-    return shifted[:, 1:] - shifted[:, :1]
-
-
-def against_case(control_shares: np.ndarray) -> np.ndarray:
-    """The residual of strata whose score is Σ share · (m(case) − m(control))."""
-    residual = np.empty((len(control_shares), control_shares.shape[1] + 1))
-    np.negative(control_shares, out=residual[:, 1:])
-    residual[:, 0] = control_shares @ np.ones(control_shares.shape[1])
-    return residual.ravel()

@@ -254,7 +254,7 @@ class Stepwise:
         # Without late acceptance the aim is prediction, to which a long tail of tiny gains adds nothing.
         if not self.memory and len(state.trace) >= 12 and state.criteria[-4] - criterion < 0.01 * data.cases:
             return replace(state, done=True)
-        # A term counts for a little more against a pilot that lacks it, so redraws without growth would cycle.
+        # A term counts for more against a pilot that lacks it, so redraws without growth would cycle.
         grown = len(tried.point.theta) > 1.05 * len(state.pilot.theta)
         gained = improves and state.drawn_at - criterion > max(200, 0.1 * data.cases)
         if self.options.sampler == "matched" and grown and gained:

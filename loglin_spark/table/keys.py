@@ -31,26 +31,21 @@ def draw(state: np.uint64) -> tuple[np.uint64, float]:
 
 
 @kernel
-def cell_key(cell: np.ndarray) -> np.uint64:
-    key = _GOLDEN
-    for code in cell:
-        key = mix(key + _GOLDEN + np.uint64(code))
-    return key
-
-
-@kernel
 def _cell_keys(cells: np.ndarray) -> np.ndarray:
-    keys = np.full(len(cells), _GOLDEN)
-    # Sixty-four rows at a time, because one row's chain of multiplications cannot overlap.
-    for start in range(0, len(cells), 64):
-        for variable in range(cells.shape[1]):
-            for row in range(start, min(start + 64, len(cells))):
-                keys[row] = mix(keys[row] + _GOLDEN + np.uint64(cells[row, variable]))
+    multipliers = np.empty(cells.shape[1], np.uint64)
+    for variable in range(len(multipliers)):
+        multipliers[variable] = mix(_GOLDEN * np.uint64(variable + 1)) | np.uint64(1)
+    keys = np.empty(len(cells), np.uint64)
+    for row in range(len(cells)):
+        key = _GOLDEN
+        for variable in range(len(multipliers)):
+            key += multipliers[variable] * np.uint64(cells[row, variable])
+        keys[row] = mix(key)
     return keys
 
 
 def cell_keys(cells: np.ndarray) -> np.ndarray:
-    """A 64-bit fingerprint of each row."""
+    """A 64-bit fingerprint of each row: a random linear form of its codes, mixed."""
     return _cell_keys(np.ascontiguousarray(cells))
 
 
