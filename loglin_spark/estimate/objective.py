@@ -125,7 +125,7 @@ class Sampled:
             curvature = self.derivatives(theta, block).curvature
         if effort.dense:
             return value, score, curvature.information(self.design, block.cells)
-        squares = curvature.by_table(termwise.own_tables(self.design).tables, block.cells)
+        squares = curvature.rough().by_table(termwise.own_tables(self.design).tables, block.cells)
         return value, score, (squares, self.design.totals(block.cells, curvature.row_weights()))
 
     def times(self, theta: np.ndarray, vectors: np.ndarray, block: Sample) -> np.ndarray:

@@ -28,6 +28,9 @@ class Diagonal:
     def row_weights(self) -> np.ndarray:
         return self.weights
 
+    def rough(self) -> "Diagonal":
+        return self
+
     def by_table(self, tables: Tables, cells: np.ndarray) -> np.ndarray:
         """For each table, the information for the indicators of its cells: square matrices, end to end."""
         sizes = np.diff(tables.starts)
@@ -62,6 +65,13 @@ class Contrasts:
         if self.centring is not None:
             result -= self.centring * (self.centring * contrast).sum(axis=1, keepdims=True)
         return _with_case(result)
+
+    def rough(self) -> "Contrasts":
+        """Without the centring, whose cost grows as the square of the controls, and scaled to make up for it."""
+        if self.centring is None:
+            return self
+        away_from_case = (self.centring**2 / np.maximum(self.weights, 1e-300)).sum(axis=1)
+        return Contrasts(self.weights * (1 - away_from_case[:, None] / 2))
 
     def row_weights(self) -> np.ndarray:
         """Weights that overstate the diagonal of H by a little."""

@@ -118,7 +118,7 @@ class Screen:
             gram = Gram(mains.size)
             gram.add_cells(mains, block.cells, residual)
             by_cell = (lookup.tabulate(tables, block.cells, x) for x in (residual, curvature.row_weights()))
-            return gram.packed(), curvature.by_table(singles, block.cells), *by_cell
+            return gram.packed(), curvature.rough().by_table(singles, block.cells), *by_cell
 
         scores, squares, residuals, weights = yield sums
         whitening = []

@@ -252,7 +252,11 @@ class Stepwise:
             trace=[*state.trace, row],
         )
         # Without late acceptance the aim is prediction, to which a long tail of tiny gains adds nothing.
-        if not self.memory and len(state.trace) >= 12 and state.criteria[-4] - criterion < 0.01 * data.cases:
+        if (
+            not self.memory
+            and len(state.trace) >= 12
+            and state.criteria[-4] - criterion < 0.01 * max(data.cases, -criterion)
+        ):
             return replace(state, done=True)
         # A term counts for more against a pilot that lacks it, so redraws without growth would cycle.
         grown = len(tried.point.theta) > 1.05 * len(state.pilot.theta)

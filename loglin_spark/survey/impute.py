@@ -11,7 +11,8 @@ from loglin_spark.table.compiled import kernel
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.zeros import Zeros
 
-TRAINING_CASES = 20_000
+TRAINING_CASES = 10_000
+_PREDICTORS = 32
 _LEAF = 5
 MOST_COPIES = 2000
 """A row with a larger count is imputed this many times, and its count is shared out."""
@@ -106,8 +107,9 @@ def _stump(target: int, counts: np.ndarray) -> Tree:
 def _grown(domain: Domain, cells: np.ndarray, mass: np.ndarray, target: int, seed: int) -> Tree:
     from sklearn.tree import DecisionTreeClassifier
 
-    ranks = _ranks(cells, mass, target, max(domain.sizes), domain.sizes[target])
-    features = np.asfortranarray(ranks[np.arange(len(domain)), cells])
+    ranks, association = _ranks(cells, mass, target, max(domain.sizes), domain.sizes[target])
+    predictors = np.sort(np.argsort(-association, kind="stable")[:_PREDICTORS])
+    features = np.asfortranarray(ranks[predictors, cells[:, predictors]])
     answers = cells[:, target]
     grown = DecisionTreeClassifier(min_samples_leaf=_LEAF, random_state=seed).fit(features, answers, mass)
     nodes = grown.tree_
@@ -115,14 +117,18 @@ def _grown(domain: Domain, cells: np.ndarray, mass: np.ndarray, target: int, see
     counts = np.zeros((leaves.sum(), domain.sizes[target]), np.float32)
     counts[:, grown.classes_] = nodes.value[leaves, 0]
     right = np.where(leaves, np.cumsum(leaves) - 1, nodes.children_right)
-    variable, left, right = (array.astype(np.int32) for array in (nodes.feature, nodes.children_left, right))
+    variable, left, right = (
+        array.astype(np.int32) for array in (predictors[nodes.feature.clip(0)], nodes.children_left, right)
+    )
     return Tree(
         target, ranks, variable, nodes.threshold.astype(np.float32), left, right, counts.cumsum(axis=1)
     )
 
 
-def _ranks(cells: np.ndarray, mass: np.ndarray, target: int, most_levels: int, classes: int) -> np.ndarray:
-    """Each predictor's levels, ordered along the first principal axis of their class shares.
+def _ranks(
+    cells: np.ndarray, mass: np.ndarray, target: int, most_levels: int, classes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each predictor's levels, ordered along the first principal axis of their class shares, and its variance.
 
     A cut in that order is close to the best split of the levels into two sets (Coppersmith and others, 1999).
     """
@@ -131,12 +137,13 @@ def _ranks(cells: np.ndarray, mass: np.ndarray, target: int, most_levels: int, c
     totals = counts.sum(axis=2, keepdims=True)
     overall = counts[0].sum(axis=0) / mass.sum()
     shares = (counts + overall) / (totals + 1) - overall
-    axis = np.linalg.eigh((shares * totals).swapaxes(1, 2) @ shares)[1][:, :, -1:]
+    variances, axes = np.linalg.eigh((shares * totals).swapaxes(1, 2) @ shares)
+    axis = axes[:, :, -1:]
     ranks = (
         (shares @ axis)[:, :, 0].round(9).argsort(axis=1, kind="stable").argsort(axis=1).astype(np.float32)
     )
-    ranks[target] = 0
-    return ranks
+    ranks[target] = variances[target] = 0
+    return ranks, variances[:, -1].round(6)
 
 
 @kernel

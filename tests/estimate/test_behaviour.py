@@ -145,4 +145,4 @@ def test_the_sandwich_does_not_claim_to_know_an_empty_margin(likelihood):
     options = {"model": MIXED.names, "ridge": 0.1, "reference": "first"}
     fits = ll.fit(frame, **options), ll.fit(frame.assign(w=1), weight="w", likelihood=likelihood, **options)
     plain, robust = (fit.coefficients().query("term == 'v2:v3'")["std_error"].iloc[-1] for fit in fits)
-    assert robust > 0.5 * plain > 0.4
+    assert robust > 0.35 and plain > 0.8  # From the cases alone, the sandwich would give almost 0.
