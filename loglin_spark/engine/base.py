@@ -65,11 +65,11 @@ class Blocks(ABC, Generic[Block]):
     def sum_each(
         self,
         items: Sequence[Other],
-        function: Callable[[Block, Other], Any],
+        function: Callable[[list[Block], Other], Any],
         finish: Callable[[Any, Other], Result],
         size: float,
     ) -> list[Result]:
-        """`finish(sum of function(block, item), item)` for each item, in one pass.
+        """For each item, `finish` of the sum over partitions of `function(their blocks, item)`, in one pass.
 
         `size` bounds the bytes of all the sums. Large sums are finished away from the driver.
         """

@@ -138,12 +138,12 @@ class LocalBlocks(Blocks[Block]):
     def sum_each(
         self,
         items: Sequence[Other],
-        function: Callable[[Block, Other], Any],
+        function: Callable[[list[Block], Other], Any],
         finish: Callable[[Any, Other], Result],
         size: float,
     ) -> list[Result]:
         blocks = list(self)
-        return self.engine.tasks(lambda item: finish(total(function(b, item) for b in blocks), item), items)
+        return self.engine.tasks(lambda item: finish(function(blocks, item), item), items)
 
     def shuffle(
         self,

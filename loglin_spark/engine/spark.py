@@ -225,19 +225,20 @@ class SparkBlocks(Blocks[Block]):
     def sum_each(
         self,
         items: Sequence[Other],
-        function: Callable[[Block, Other], Any],
+        function: Callable[[list[Block], Other], Any],
         finish: Callable[[Any, Other], Result],
         size: float,
     ) -> list[Result]:
-        if self.partitions and size * min(self.partitions, DRIVER_PARTIALS) < _DRIVER_BYTES:
-            sums = self.sum(lambda block: tuple(function(block, item) for item in items))
-            return [finish(summed, item) for summed, item in zip(sums, items, strict=True)]
         read = self.read
 
         def partials(batches: Batches) -> Keyed:
             if blocks := list(read(batches)):
                 for number, item in enumerate(items):
-                    yield number, total(function(block, item) for block in blocks)
+                    yield number, function(blocks, item)
+
+        if self.partitions and self.partitions <= DRIVER_PARTIALS and size * self.partitions < _DRIVER_BYTES:
+            sums = total({number: part} for number, part in _collect(_step(self.frame, partials)))
+            return [finish(sums[number], item) for number, item in enumerate(items)]
 
         def finished(batches: Batches) -> Keyed:
             return [(number, finish(summed, items[number])) for number, summed in _summed(batches)]

@@ -1,5 +1,6 @@
 """From cases and terms to an estimate, with a warning for each reason to doubt it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ from loglin_spark.errors import InputError, listing
 from loglin_spark.estimate import covariance, ridge
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.exact import exact_tree, fit_exact
-from loglin_spark.estimate.pilot import Pilot
+from loglin_spark.estimate.pilot import Pilot, ample_controls
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.sampled import fit_sampled
 from loglin_spark.options.fit import EstimateOptions
@@ -45,7 +46,10 @@ def resolved(options: Settings, data: Dataset, design: Design | None = None) -> 
     sampler = "auto" if likelihood in EXACT else options.sampler
     if sampler == "auto" and likelihood not in EXACT:
         sampler = "matched" if likelihood in ("ncc", "dlogit") else "uniform"
-    return options.model_copy(update={"likelihood": likelihood, "sampler": sampler})
+    settled: dict[str, Any] = {"likelihood": likelihood, "sampler": sampler}
+    if design and sampler == "matched" and "controls" not in options.model_fields_set:
+        settled["controls"] = ample_controls(design.size, data.cases)
+    return options.model_copy(update=settled)
 
 
 def estimate(
@@ -122,6 +126,11 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
             f"The {options.sampler} controls are separated from the cases: the fit tells "
             f"{facts['separated_share']:.0%} of them apart with p > 0.999, and learns little from those. "
             f"The estimates can be far from the truth. Use {remedy}."
+        )
+    if facts.get("rounds") and abs(facts["rounds"][-1] + math.log(facts["round_controls"] + 1)) > 0.7:
+        yield (
+            "The pilot for the matched controls did not settle, so the fit may be poor. "
+            "Use a smaller model or a larger --ridge."
         )
     # Good and Turing: the cases outside singleton cells estimate the occupied cells' probability.
     occupied = 1 - (data.census.cells - data.census.repeated_cells) / data.cases

@@ -18,18 +18,18 @@ from loglin_spark.table import keys
 from loglin_spark.table.design import Design
 from loglin_spark.table.terms import edges
 
-CONTROLS = 5
-_MOST_ROUNDS = 16
+_MOST_ROUNDS = 24
 _CASES = 20_000
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """`rounds` holds the mean ncc log-likelihood of each round."""
+    """`rounds` holds the mean ncc log-likelihood of each round, which had so many `controls`."""
 
     design: Design
     theta: np.ndarray
     rounds: tuple[float, ...] = ()
+    controls: int = 5
 
 
 def independence(data: Dataset, design: Design) -> np.ndarray:
@@ -43,6 +43,11 @@ def independence(data: Dataset, design: Design) -> np.ndarray:
 def proposal_for(data: Dataset, design: Design) -> Proposal:
     pairs = edges(design.terms)
     return Proposal.of(design.sizes, dict(zip(pairs, data.tabulate(pairs) if pairs else [], strict=True)))
+
+
+def ample_controls(parameters: int, cases: int) -> int:
+    """Enough for each case that a model cannot fit the noise in them: ten in all for each parameter."""
+    return min(20, max(5, math.ceil(10 * parameters / cases)))
 
 
 def working_ridge(ridge: str | float, parameters: int, cases: int) -> float:
@@ -75,21 +80,24 @@ def _rounds(
     The mean log-likelihood then lies just above −log(m + 1), by what fitting the noise gains.
     """
     theta = design.adopt(start.theta, start.design) if start else independence(data, design)
-    objective = Sampled(NestedCaseControl(), design)
-    penalty = penalty_of(design, ridge, data.zeros)
-    effort = effort_for(design, data.cases * (CONTROLS + 1), 0.0)
-    proposal = proposal_for(data, design)
-    rounds = list(start.rounds if start else ())
-    for number in range(_MOST_ROUNDS):
+    objective, penalty = Sampled(NestedCaseControl(), design), penalty_of(design, ridge, data.zeros)
+    controls = ample_controls(design.size, data.cases)
+    effort = effort_for(design, data.cases * (controls + 1), 0.0)
+    proposal, rounds = proposal_for(data, design), list(start.rounds if start else ())
+    pace, last_gap = 1.0, math.inf
+    for _ in range(_MOST_ROUNDS):
         salt = keys.stream(seed, "round", len(rounds))
-        sampler = Matched(design, theta, data.zeros, proposal, CONTROLS, sweeps, salt)
+        sampler = Matched(design, theta, data.zeros, proposal, controls, sweeps, salt)
         strata = data.blocks.map(strata_by(sampler, data.cases, data.clustered)).keep()
         solution = strata.run(maximise(objective, penalty, theta, effort, enough=0.01 + 1e-4 * data.cases))
-        theta = solution.theta
         rounds.append(solution.value / data.cases)
         log.info("  round %d of matched controls: mean log-likelihood %.3f", len(rounds), rounds[-1])
-        gap = abs(rounds[-1] + math.log(CONTROLS + 1))
-        stalled = number > 1 and gap < 0.5 and abs(rounds[-2] - rounds[-1]) < 0.1 * gap
-        if gap < 0.05 + 0.2 * min(1, design.size / data.cases) or stalled:
+        gap = abs(rounds[-1] + math.log(controls + 1))
+        # A fit knows nothing of cells that no control reached, and whole steps can swing between two faults.
+        if gap > last_gap:
+            pace = max(0.25, pace / 2)
+        theta = theta + pace * (solution.theta - theta)
+        if gap < 0.05 + 0.2 * min(1, design.size / data.cases):
             break
-    return Pilot(design, theta, tuple(rounds))
+        last_gap = gap
+    return Pilot(design, theta, tuple(rounds), controls)

@@ -1,6 +1,5 @@
 """One model from one set of rows: complete them, choose the terms, fit, and describe the result."""
 
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -14,7 +13,7 @@ from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.pooling import pooled
 from loglin_spark.estimate.result import Estimate
-from loglin_spark.job.completion import Completion
+from loglin_spark.job.completion import TASK_CODES, Completion
 from loglin_spark.job.specification import Specification
 from loglin_spark.model import diagnostics
 from loglin_spark.model.fitted import Fitted
@@ -41,6 +40,7 @@ _NOT_IN_THE_RESULT = {
 def identity(domain: Domain, spec: Specification, options: Options) -> tuple[Any, ...]:
     """All that a result depends on, other than the rows."""
     settings = {name: value for name, value in options if name not in _NOT_IN_THE_RESULT}
+    settings["controls given"] = "controls" in options.model_fields_set
     return VERSION, domain, spec.identity(), settings, bool(options.weight), bool(options.cluster)
 
 
@@ -80,42 +80,52 @@ def fit_rows(
         if spec.terms is None and chosen is None:
             chosen = choose(everyone, spec, options, checkpoint)
         terms = chosen.terms if chosen else spec.terms or ()
-        pilot, errors_for = (
-            chosen.pilot if chosen else None,
-            [term for term in spec.errors_for if term in terms],
-        )
         data = stack.enter_context(_part(everyone, options, 1))
-        first = estimate(data, terms, options, pilot, errors_for, checkpoint.within(terms))
+        fit = partial(
+            estimate,
+            terms=terms,
+            start=chosen.pilot if chosen else None,
+            errors_for=[term for term in spec.errors_for if term in terms],
+        )
+        first = fit(data, options=options, checkpoint=checkpoint.within(terms))
+        model = Fitted(
+            domain,
+            first.design,
+            first.theta,
+            spec.zeros,
+            first.facts,
+            counts=data.margins,
+            pair_counts=_pair_counts(data),
+        )
+        misfit = _misfit(model)
+        if misfit and "controls" not in options.model_fields_set and size * len(domain) <= TASK_CODES:
+            log.info("A fitted margin is far off: fitting again with more controls")
+            options = options.model_copy(update={"controls": 4 * first.facts["controls"]})
+            first = fit(data, options=options, checkpoint=checkpoint.within(terms, options.controls))
+            misfit = _misfit(replace(model, theta=first.theta, fit=first.facts))
         same_ridge = options.model_copy(update={"ridge": first.facts["ridge"]})
 
         def again(completed: Dataset) -> Estimate:
             with _part(completed, same_ridge, 1) as part:
-                return estimate(part, terms, same_ridge, pilot, errors_for)
+                return fit(part, options=same_ridge)
 
         if completion.imputations > 1:
             log.info("Imputing and fitting %d more sets", completion.imputations - 1)
         result, between = pooled([first, *completion.each(again, range(1, completion.imputations))])
-        imputed = {"imputations": completion.imputations} if completion.gaps else {}
-        model = Fitted(
-            domain,
-            result.design,
-            result.theta,
-            spec.zeros,
-            result.facts
-            | imputed
-            | {"cluster_column": options.cluster, "engine": rows.engine.name, "version": VERSION},
-            term_errors(result.design, result.theta, result.covariance, between, completion.imputations),
-            result.covariance,
-            result.intercept,
-            result.intercept_error,
-            selection=chosen.facts if chosen else None,
-            inclusion=chosen.inclusion if chosen else None,
-            stability=chosen.stability if chosen else None,
-            counts=data.margins,
-            pair_counts=_pair_counts(data),
-        )
-        warnings = (*result.warnings, *(chosen.warnings if chosen else ()), *completion.warnings())
-    return replace(model, warnings=(*warnings, *_misfit(model)))
+    facts = result.facts | {"cluster_column": options.cluster, "engine": rows.engine.name, "version": VERSION}
+    return replace(
+        model,
+        theta=result.theta,
+        fit=facts | ({"imputations": completion.imputations} if completion.gaps else {}),
+        errors=term_errors(result.design, result.theta, result.covariance, between, completion.imputations),
+        covariance=result.covariance,
+        intercept=result.intercept,
+        intercept_error=result.intercept_error,
+        selection=chosen.facts if chosen else None,
+        inclusion=chosen.inclusion if chosen else None,
+        stability=chosen.stability if chosen else None,
+        warnings=(*result.warnings, *misfit, *(chosen.warnings if chosen else ()), *completion.warnings()),
+    )
 
 
 def _pair_counts(data: Dataset) -> np.ndarray | None:
@@ -126,17 +136,16 @@ def _pair_counts(data: Dataset) -> np.ndarray | None:
     return diagnostics.pair_counts(sizes, data.blocks.sum(lambda cases: sums(cases.cells, cases.mass)))
 
 
-def _misfit(model: Fitted) -> Iterator[str]:
-    """Matched controls stay near their cases, and so can miss how far-apart groups of cells compare."""
-    if model.fit["sampler"] != "matched" or model.fit.get("imputations", 1) > 1:
-        return
+def _misfit(model: Fitted) -> list[str]:
+    """A warning if the fit has put its probability on cells that no matched control reached."""
+    if model.fit["sampler"] != "matched":
+        return []
     log.info("Checking the fitted margins")
     check = diagnostics.margin_fit(model)
-    if check and check.worst_error > 0.05 + 1.5 / model.fit["cases"] ** 0.5:
-        yield (
-            f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
-            "probabilities are off. Each answer's dependence on the others is less affected. "
-            "The cause is a large "
-            "--ridge, or answers that move in blocks, as missing ones do: "
-            "try --missing impute or more --sweeps."
-        )
+    if not check or check.worst_error <= 0.05 + 1.5 / model.fit["cases"] ** 0.5:
+        return []
+    return [
+        f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
+        "probabilities are off. Each answer's dependence on the others is less affected. If the ridge is "
+        "large, lower it. Otherwise try more --controls, or --likelihood multinomial."
+    ]

@@ -67,7 +67,7 @@ class Contrasts:
         return _with_case(result)
 
     def rough(self) -> "Contrasts":
-        """Without the centring, whose cost grows as the square of the controls, and scaled to make up for it."""
+        """Without the centring, whose cost is quadratic in the controls, and scaled to make up for it."""
         if self.centring is None:
             return self
         away_from_case = (self.centring**2 / np.maximum(self.weights, 1e-300)).sum(axis=1)

@@ -1,6 +1,6 @@
 """How well a model reproduces the observed one-way and two-way margins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import combinations
 
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.table.design import main_effects
+from loglin_spark.table.design import Design, main_effects
 from loglin_spark.table.gram import Gram, unpack
 from loglin_spark.table.terms import edges
+from loglin_spark.table.zeros import Zeros
 
 MOST_LEVELS = 800
 """A model with more levels than this, over all its variables, keeps no counts of pairs."""
@@ -52,14 +53,13 @@ class MarginFit:
         return float((self.margins["observed"] - self.margins["fitted"]).abs().max())
 
 
-@lru_cache(maxsize=2)
 def margin_fit(model: Fitted) -> MarginFit | None:
     if model.pair_counts is None:
         return None
     sizes, domain = model.domain.sizes, model.domain
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
     observed = model.pair_counts / model.pair_counts[spans[0], spans[0]].sum()
-    fitted, draws = _fitted_pairs(model)
+    fitted, draws = _fitted_pairs(_ByEstimates(model.design, model.theta.tobytes(), model.zeros, model))
     rows = [
         (variable.name, level, 1, observed[place, place], fitted[place, place])
         for variable, span in zip(domain.variables, spans, strict=True)
@@ -87,8 +87,19 @@ def margin_fit(model: Fitted) -> MarginFit | None:
     )
 
 
-def _fitted_pairs(model: Fitted) -> tuple[np.ndarray, int | None]:
-    sizes = model.domain.sizes
+@dataclass(frozen=True)
+class _ByEstimates:
+    """A cache key under which a fit's check serves its report too."""
+
+    design: Design
+    theta: bytes
+    zeros: Zeros
+    model: Fitted = field(compare=False)
+
+
+@lru_cache(maxsize=1)
+def _fitted_pairs(key: _ByEstimates) -> tuple[np.ndarray, int | None]:
+    model, sizes = key.model, key.design.sizes
     if model.domain.cells <= 2**17:
         cells, shares = model.distribution.table()
         return pair_counts(sizes, pair_sums(sizes, cells, shares * 1e9)) / 1e9, None

@@ -132,6 +132,7 @@ class _SavedFit(_Saved):
     pearson: float | None = None
     df_residual: int | None = Field(None, ge=0)
     rows: RowCounts | None = None
+    round_controls: int | None = Field(None, ge=1, le=1000)
     pilot: list[float] | None = None
 
 

@@ -20,7 +20,12 @@ class EstimateOptions(Strict):
     sampler: Literal["auto", "matched", "uniform"] = Field(
         default="auto", description="How controls are drawn. auto is matched where the likelihood allows."
     )
-    controls: int = Field(default=5, ge=1, le=1000, description="Controls for each case.")
+    controls: int = Field(
+        default=5,
+        ge=1,
+        le=1000,
+        description="Controls for each case. Unless given, a crowded model gets more.",
+    )
     sweeps: int = Field(default=2, ge=1, le=1000, description="Gibbs sweeps that make a matched control.")
     pi: float | None = Field(
         default=None,

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loglin_spark.estimate.pilot import CONTROLS as _PILOTCONTROLS
 from loglin_spark.model.diagnostics import MarginFit
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import text
@@ -105,7 +104,12 @@ def _rounds(model: Fitted) -> Iterator[Chart]:
             "controls cannot be told from cases."
         )
         words = "Rounds of matched controls", caption, "round", "mean log-likelihood"
-        yield _chart(words, range(1, len(rounds) + 1), rounds, target=-math.log(_PILOTCONTROLS + 1))
+        yield _chart(
+            words,
+            range(1, len(rounds) + 1),
+            rounds,
+            target=-math.log((model.fit.get("round_controls") or 5) + 1),
+        )
 
 
 def _ridge_path(model: Fitted) -> Iterator[Chart]:

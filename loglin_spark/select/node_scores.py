@@ -8,6 +8,7 @@ import numpy as np
 
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.compiled import kernel
+from loglin_spark.table.lookup import Tables
 from loglin_spark.table.terms import Term, table_size
 
 ALPHA = 0.5
@@ -49,21 +50,14 @@ class NodeScores:
     def counts_needed(self, variable: int, neighbours: Term) -> int:
         return min(self.rows, table_size(neighbours, self.sizes)) * self.sizes[variable] * sum(self.sizes)
 
-    def count(self, cases: Cases, family: tuple[int, Term]) -> PatternCounts:
+    def count(self, blocks: list[Cases], family: tuple[int, Term]) -> PatternCounts:
         variable, neighbours = family
-        pattern = np.zeros(len(cases), np.int64)
-        for neighbour in neighbours:
-            pattern = pattern * self.sizes[neighbour] + cases.cells[:, neighbour]
-        patterns, which = np.unique(pattern, return_inverse=True)
-        counts = np.zeros((len(patterns), self.sizes[variable], sum(self.sizes)))
-        _count(
-            np.require(cases.cells, requirements=["C", "W"]),
-            cases.mass,
-            which,
-            variable,
-            self._starts,
-            counts,
-        )
+        tables = Tables.over([neighbours], self.sizes)
+        by_block = [_patterns(cases.cells, tables.variables, tables.strides) for cases in blocks]
+        patterns = np.unique(np.concatenate(by_block))
+        counts, starts = np.zeros((len(patterns), self.sizes[variable], sum(self.sizes))), self._starts
+        for cases, own in zip(blocks, by_block, strict=True):
+            _count(cases.cells, cases.mass, np.searchsorted(patterns, own), variable, starts, counts)
         return PatternCounts(patterns, counts)
 
     def gains(self, counted: PatternCounts, family: tuple[int, Term]) -> np.ndarray:
@@ -89,6 +83,15 @@ class NodeScores:
 
     def _score(self, counts: np.ndarray) -> float:
         return _scores(counts[:, :, None].copy(), np.array([0, 1]), self.scale)[0]
+
+
+@kernel
+def _patterns(cells: np.ndarray, neighbours: np.ndarray, strides: np.ndarray) -> np.ndarray:
+    patterns = np.zeros(len(cells), np.int64)
+    for row in range(len(cells)):
+        for axis in range(len(neighbours)):
+            patterns[row] += cells[row, neighbours[axis]] * strides[axis]
+    return patterns
 
 
 @kernel

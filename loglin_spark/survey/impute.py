@@ -128,7 +128,7 @@ def _grown(domain: Domain, cells: np.ndarray, mass: np.ndarray, target: int, see
 def _ranks(
     cells: np.ndarray, mass: np.ndarray, target: int, most_levels: int, classes: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each predictor's levels, ordered along the first principal axis of their class shares, and its variance.
+    """Each predictor's levels in order along the principal axis of their class shares, and its variance.
 
     A cut in that order is close to the best split of the levels into two sets (Coppersmith and others, 1999).
     """

@@ -96,7 +96,7 @@ def test_the_driver_receives_a_bounded_number_of_sums(spark):
         assert spread.sum(lambda n: np.array([n, 1])).tolist() == [780, 40]
         assert 1 < engine.most_partials <= spark_engine.DRIVER_PARTIALS
         assert engine.distribute([1, 2, 3]).sum_each(
-            [1, 10], lambda n, k: n * k, lambda s, k: s + k, 1e9
+            [1, 10], lambda ns, k: sum(ns) * k, lambda s, k: s + k, 1e9
         ) == [7, 70]
 
 

@@ -146,3 +146,13 @@ def test_the_sandwich_does_not_claim_to_know_an_empty_margin(likelihood):
     fits = ll.fit(frame, **options), ll.fit(frame.assign(w=1), weight="w", likelihood=likelihood, **options)
     plain, robust = (fit.coefficients().query("term == 'v2:v3'")["std_error"].iloc[-1] for fit in fits)
     assert robust > 0.35 and plain > 0.8  # From the cases alone, the sandwich would give almost 0.
+
+
+def test_a_model_with_more_parameters_than_cases_settles():
+    random = np.random.default_rng(0)
+    traits = random.normal(size=(700, 4))[:, np.arange(32) % 4] + random.normal(size=(700, 1))
+    frame = frame_of(np.digitize(traits + 0.8 * random.normal(size=traits.shape), [-1.5, 0, 1.5]))
+    pairs = [(f"v{a}", f"v{b}") for a in range(32) for b in range(a) if (a - b) % 4 == 0 or a - b == 1]
+    model = ll.fit(frame[:500], model=pairs, ridge=0.3, standard_errors=False)
+    assert model.info["parameters"] > 1300 and model.info["controls"] > 5 and not model.warnings
+    assert model.score(frame[500:]) > ll.fit(frame[:500], model="independence").score(frame[500:]) + 8

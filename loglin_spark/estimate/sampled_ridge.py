@@ -1,0 +1,140 @@
+"""The ridge path of a likelihood of cases and controls, walked inside tasks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from loglin_spark.engine.base import Blocks
+from loglin_spark.errors import InputError
+from loglin_spark.estimate import covariance, ridge
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.newton import Solution, maximise, penalty_of
+from loglin_spark.estimate.objective import NEWTON, DenseInformation, Sampled, effort_for
+from loglin_spark.estimate.pilot import working_ridge
+from loglin_spark.estimate.sampling import Drawn
+from loglin_spark.estimate.termwise import own_tables
+from loglin_spark.likelihood.sandwich import meat_by_table
+from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.progress import log
+from loglin_spark.table import keys
+from loglin_spark.table.samples import Sample
+from loglin_spark.table.zeros import Zeros
+
+_PATH_CODES = 4e7
+"""The ridge is chosen on a subsample where the cases and controls have more codes than this."""
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """The ridge path's view of a sample that fits in one task."""
+
+    objective: Sampled
+    zeros: Zeros
+    start: np.ndarray
+    blocks: Blocks[Sample]
+
+    @cached_property
+    def _size(self) -> tuple[float, int]:
+        return self.blocks.sum(lambda block: (block.frequency @ block.weight, len(block.cells))) or (0.0, 0)
+
+    @property
+    def cases(self) -> float:
+        return self._size[0]
+
+    def _penalty(self, strength: float) -> np.ndarray:
+        return penalty_of(self.objective.design, strength, self.zeros)
+
+    def solve(self, strength: float, previous: Solution | None) -> Solution:
+        effort = effort_for(self.objective.design, self._size[1], 0.0)
+        start, information = (previous.theta, previous.information) if previous else (self.start, None)
+        program = maximise(self.objective, self._penalty(strength), start, effort, ridge.ENOUGH, information)
+        return self.blocks.run(program)
+
+    def deviance(self, theta: np.ndarray) -> float:
+        value = self.blocks.sum(lambda block: self.objective.derivatives(theta, block).value) or 0.0
+        return self.objective.likelihood.deviance(value, self.cases)
+
+    def dispersion(self, strength: float, clustered: bool) -> float:
+        """About tr(H⁻¹J) / tr(H⁻¹H), term by term."""
+        design, likelihood = self.objective.design, self.objective.likelihood
+        theta, local = self.solve(strength, None).theta, own_tables(design)
+
+        def squares(block: Sample) -> tuple[np.ndarray, np.ndarray]:
+            eta = design.log_rates(theta, block.cells)
+            meat = meat_by_table(block, local.tables, likelihood.random_residual(block, eta), clustered)
+            return meat, likelihood.derivatives(block, eta).curvature.by_table(local.tables, block.cells)
+
+        both, traces = self.blocks.sum(squares), np.full(2, 1e-9)
+        for batch in local.batches(both[1], self._penalty(strength), strength):
+            traces += [batch.traces(local.squares(x, batch.numbers)).sum() for x in both]
+        return float(traces[0] / traces[1])
+
+    def edf(self, solution: Solution, strength: float) -> float:
+        penalty = self._penalty(strength)
+        if len(penalty) <= 1200:
+            information = self.blocks.run(self.objective.evaluate(solution.theta, NEWTON)).information
+            assert isinstance(information, DenseInformation)
+            return covariance.edf(information.matrix, penalty)
+        # Hutchinson's estimate of the trace. The same signs at every ridge make its error smooth.
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(penalty))) * np.sqrt(2 * penalty)
+        solved, _ = self.blocks.run(
+            covariance.conjugate_gradients(self.objective, solution, penalty, probes, 0.01)
+        )
+        return len(penalty) - float((probes * solved).sum(axis=1).mean())
+
+
+def choose_ridge(
+    data: Dataset, drawn: Drawn, objective: Sampled, start: np.ndarray, options: EstimateOptions
+) -> dict:
+    """JSON: the ridge, the path, and the estimates at that ridge if the path made any."""
+    if not isinstance(options.ridge, str):
+        return {"ridge": options.ridge, "path": [], "theta": None}
+    log.info("Choosing the ridge by %s", options.ridge.upper())
+    share = _PATH_CODES / (drawn.rows * max(len(data.domain), 24))
+    problem = partial(_Problem, objective, data.zeros, start)
+    legs = ridge.legs(working_ridge(options.ridge, objective.design.size, data.cases), ridge.LOWEST_SAFE)
+    folds, salt = options.folds, keys.stream(options.seed, "folds")
+
+    def fold(blocks: Blocks[Sample], number: int) -> tuple[dict[float, float], float]:
+        def units(block: Sample, inside: bool) -> list[Sample]:
+            return _some(block, ((keys.uniforms(block.key, salt) * folds).astype(int) == number) == inside)
+
+        training, test = (problem(blocks.map(partial(units, inside=side)).keep()) for side in (False, True))
+        if not training.cases:
+            raise InputError("There are too few cases or clusters for --ridge cv. Use gcv, or a number.")
+        return ridge.held_out(training, test, legs), test.cases
+
+    clustered, simple = (
+        data.clustered,
+        not (objective.likelihood.composite or data.weighted or data.clustered),
+    )
+
+    def walked(blocks: Blocks[Sample], leg: Sequence[float]) -> list:
+        whole = problem(blocks)
+        return ridge.gcv_leg(whole, leg, 1.0 if simple else whole.dispersion(legs[0][0], clustered))
+
+    with drawn.blocks.map(partial(_thinned, share=share)) as sample:
+        if options.ridge == "gcv":
+            path = ridge.by_gcv(sample.tasks(walked, legs))
+        else:
+            deviances, cases = zip(*sample.tasks(fold, range(folds)), strict=True)
+            path = ridge.by_cross_validation(list(deviances), sum(cases))
+    return {
+        "ridge": path.ridge,
+        "path": path.points,
+        "theta": None if path.theta is None else path.theta.tolist(),
+    }
+
+
+def _thinned(block: Sample, share: float) -> list[Sample]:
+    if share >= 1:
+        return [block]
+    # The key treats a stratum's rows alike, so the thinned conditional likelihood is still exact.
+    unit_keys = keys.cell_keys(block.cells).reshape(len(block), -1).sum(axis=1, dtype=np.uint64)
+    return _some(block, keys.uniforms(unit_keys, np.uint64(0)) < share)
+
+
+def _some(block: Sample, wanted: np.ndarray) -> list[Sample]:
+    return [block.take(np.flatnonzero(wanted))] if wanted.any() else []

@@ -1,0 +1,29 @@
+import ast
+
+from tests.commands import ROOT
+
+LAYERS = """paper cli api job report compare model select estimate survey
+    likelihood controls inference engine table options"""
+
+
+def imports():
+    for path in (ROOT / "loglin_spark").glob("*/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for name in (
+                    [node.module]
+                    if isinstance(node, ast.ImportFrom)
+                    else [alias.name for alias in node.names]
+                ):
+                    yield path.relative_to(ROOT).parts[1], name.split(".")
+
+
+def test_imports_point_down():
+    rank = {part: number for number, part in enumerate(LAYERS.split())}
+    ours = {(part, name[1]) for part, name in imports() if name[0] == "loglin_spark" and name[1:]}
+    assert len(ours) > 30
+    assert [(part, other) for part, other in ours if rank.get(other, len(rank)) < rank[part]] == []
+
+
+def test_only_the_engine_imports_pyspark():
+    assert {part for part, name in imports() if name[0] == "pyspark"} == {"engine"}
