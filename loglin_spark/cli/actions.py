@@ -57,9 +57,7 @@ def fit(data: Any, out: str, config: str | None, flags: dict[str, Any]) -> None:
 
 
 def _one_model(folder: str) -> Fitted:
-    model = loading.load(folder)
-    if not isinstance(model, Fitted):
-        raise InputError(f"{folder} holds a model for each group. Name one of the folders under its groups/.")
+    model = loading.load_one(folder)
     if model.status != "converged":
         _warn([f"This fit is {model.status}.", *model.warnings])
     return model

@@ -18,7 +18,7 @@ _STAGING = ".loglin-staging-"
 
 
 def _ours(folder: Path) -> list[str] | None:
-    """The files that we wrote here, as part of this output or, for one group's folder, of the whole."""
+    """The files that we wrote here, or None if the folder is not ours."""
     try:
         names = json.loads((folder / MANIFEST).read_bytes())
         return [name for name in names if folder.resolve() in (folder / name).resolve().parents]

@@ -25,6 +25,15 @@ def load(location: Location) -> Fitted | Comparison:
     return _load(_reader(path), str(location))
 
 
+def load_one(location: Location) -> Fitted:
+    loaded = load(location)
+    if not isinstance(loaded, Fitted):
+        raise InputError(
+            f"{location} holds a model for each group. Name one of the folders under its groups/."
+        )
+    return loaded
+
+
 def _reader(folder: Path) -> Read:
     def read(name: str) -> bytes | None:
         try:

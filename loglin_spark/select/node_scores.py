@@ -53,11 +53,14 @@ class NodeScores:
     def count(self, blocks: list[Cases], family: tuple[int, Term]) -> PatternCounts:
         variable, neighbours = family
         tables = Tables.over([neighbours], self.sizes)
-        by_block = [_patterns(cases.cells, tables.variables, tables.strides) for cases in blocks]
-        patterns = np.unique(np.concatenate(by_block))
-        counts, starts = np.zeros((len(patterns), self.sizes[variable], sum(self.sizes))), self._starts
-        for cases, own in zip(blocks, by_block, strict=True):
-            _count(cases.cells, cases.mass, np.searchsorted(patterns, own), variable, starts, counts)
+        patterns, which = _numbered(
+            np.concatenate([_patterns(cases.cells, tables.variables, tables.strides) for cases in blocks])
+        )
+        counts = np.zeros((len(patterns), self.sizes[variable], sum(self.sizes)))
+        starts, first = self._starts.astype(np.uint32), 0
+        for cases in blocks:
+            _count(cases.cells, cases.mass, which[first : first + len(cases)], variable, starts, counts)
+            first += len(cases)
         return PatternCounts(patterns, counts)
 
     def gains(self, counted: PatternCounts, family: tuple[int, Term]) -> np.ndarray:
@@ -85,6 +88,14 @@ class NodeScores:
         return _scores(counts[:, :, None].copy(), np.array([0, 1]), self.scale)[0]
 
 
+def _numbered(patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct patterns, and each one's place among them. Few possible patterns need no sort."""
+    if patterns.max(initial=0) >= len(patterns):
+        return np.unique(patterns, return_inverse=True)
+    occurs = np.bincount(patterns) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[patterns]
+
+
 @kernel
 def _patterns(cells: np.ndarray, neighbours: np.ndarray, strides: np.ndarray) -> np.ndarray:
     patterns = np.zeros(len(cells), np.int64)
@@ -104,9 +115,9 @@ def _count(
     counts: np.ndarray,
 ) -> None:
     for row in range(len(cells)):
-        target, cell = counts[which[row], cells[row, variable]], cells[row]
-        for other in range(len(cell)):
-            target[np.uint32(starts[other] + cell[other])] += mass[row]
+        target, cell, amount = counts[which[row], cells[row, variable]], cells[row], mass[row]
+        for other in range(np.uint64(len(cell))):
+            target[starts[other] + cell[other]] += amount
 
 
 @kernel

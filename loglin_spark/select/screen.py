@@ -47,6 +47,10 @@ class Ranked(NamedTuple):
     def gain(self) -> float:
         return self.statistic - self.price if self.move.adds else self.price - self.statistic
 
+    def gaining(self, gain: float) -> "Ranked":
+        """With the gain that a fit has measured."""
+        return self._replace(statistic=self.price + (gain if self.move.adds else -gain))
+
     @property
     def odds(self) -> float:
         """Above 1 for a move that looks gainful, on a scale that suits terms of any size."""

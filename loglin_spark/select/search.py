@@ -1,7 +1,6 @@
 """Running the search that the options ask for."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,12 +14,11 @@ from loglin_spark.estimate.fit import EXACT, resolved
 from loglin_spark.estimate.pilot import Pilot, find_pilot, independence
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.progress import log
-from loglin_spark.select import birth_death, pseudo
+from loglin_spark.select import birth_death, bootstrap, pseudo
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.screen import Prices
 from loglin_spark.select.stepwise import TASK_CODES, Point, State, Stepwise, log_step
 from loglin_spark.table import keys
-from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of
 from loglin_spark.table.terms import Edge, Term, edges, graphical, hierarchy
 from loglin_spark.table.zeros import Zeros
@@ -69,7 +67,13 @@ def select(
         late = "The search used up its --time-budget. This is the best model that it had found by then."
         chosen = replace(chosen, warnings=(*chosen.warnings, late))
     if options.bootstrap:
-        chosen = replace(chosen, stability=_stability(data, options, constraints, start, checkpoint))
+        plain = options.model_copy(update={"bootstrap": 0})
+
+        def again(resample: Dataset) -> list[Edge]:
+            return edges(select(resample, plain, constraints.restarted(plain.time_budget), start).terms)
+
+        shares = bootstrap.stability(data, again, options.bootstrap, options.seed, checkpoint)
+        chosen = replace(chosen, stability=shares)
     return chosen
 
 
@@ -140,16 +144,8 @@ def _stepwise(
         )
         guarded = auto and options.kappa is None
         prices = Prices(kappa, max(1, math.comb(len(sizes), 2)) if guarded else 0)
-        search = Stepwise(
-            settings,
-            constraints,
-            prices,
-            graphs,
-            options.calibrate,
-            0 if auto else _LATE_ACCEPTANCE,
-            8,
-            admits,
-        )
+        memory = 0 if auto else _LATE_ACCEPTANCE
+        search = Stepwise(settings, constraints, prices, graphs, options.calibrate, memory, admits)
         saved = checkpoint.load("stepwise search")
         state = State.from_json(saved) if saved else _first_state(sample, terms, settings)
 
@@ -188,51 +184,3 @@ def _first_state(data: Dataset, terms: tuple[Term, ...], settings: EstimateOptio
         theta = find_pilot(data, design, settings).theta if interactions else independence(data, design)
     point = Point(terms, theta)
     return State(point, point, point)
-
-
-def _resampled(data: Dataset, salt: np.uint64) -> Dataset:
-    """As many respondents, or whole clusters, drawn with replacement. The data must be in process."""
-    cases = Cases.concatenate(data.held.sum(lambda block: [block])).collapsed()
-    random = np.random.default_rng(int(salt))
-    if data.clustered:
-        which = np.unique(cases.cluster, return_inverse=True)[1]
-        count = (
-            cases.count * random.multinomial(data.clusters, np.full(data.clusters, 1 / data.clusters))[which]
-        )
-    else:
-        count = random.multinomial(data.cases, cases.count / data.cases)
-    rows = data.held.engine.distribute([replace(cases, count=count)])
-    return Dataset.of(data.domain, rows, len(cases), data.zeros, data.weighted, data.clustered)
-
-
-def _stability(
-    data: Dataset,
-    options: Options,
-    constraints: Constraints,
-    start: tuple[Term, ...] | None,
-    checkpoint: Checkpoint,
-) -> dict[Edge, float]:
-    """The share of resamples whose search keeps each edge. Each resample gets the time budget anew."""
-    plain = options.model_copy(update={"bootstrap": 0})
-
-    def replicate(local: Dataset, number: int) -> list[Edge]:
-        salt = keys.stream(options.seed, "bootstrap", number)
-        resample = _resampled(local, salt)
-        return edges(select(resample, plain, constraints.restarted(options.time_budget), start).terms)
-
-    most = max(options.search_cases, int(TASK_CODES / max(len(data.domain), 32)))
-    share = most / data.census.rows
-    kept: Counter[Edge] = Counter()
-    with (
-        data.part([share, 1 - share], 0, keys.stream(options.seed, "stability"))
-        if share < 1
-        else data.view() as sample
-    ):
-        for first in range(0, options.bootstrap, 16):
-            numbers = range(first, min(first + 16, options.bootstrap))
-            log.info("Bootstrap: resamples %d to %d of %d", first + 1, numbers.stop, options.bootstrap)
-            for graph in checkpoint.once(
-                f"bootstrap from {first}", partial(sample.tasks, replicate, numbers)
-            ):
-                kept.update((a, b) for a, b in graph)
-    return {edge: times / options.bootstrap for edge, times in sorted(kept.items())}

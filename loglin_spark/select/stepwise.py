@@ -26,6 +26,8 @@ from loglin_spark.table.zeros import Zeros
 
 TASK_CODES = 1e8
 """Cases and controls with more codes than this do not fit in one task."""
+_SINGLES = 8
+"""Single moves that are fitted in a step whose bundle fails."""
 
 
 class Point(NamedTuple):
@@ -99,7 +101,7 @@ class Fitter:
 
 @dataclass(frozen=True)
 class Stepwise:
-    """Each step screens all moves, fits the `singles` best and bundles of them, and takes the best fit.
+    """Each step screens all moves, fits a bundle of them or the best few, and takes the best fit.
 
     With a `memory` of N, a worse model is taken if it beats that of N steps before. `admits` vets models.
     """
@@ -110,7 +112,6 @@ class Stepwise:
     graphs: bool
     calibrate: bool
     memory: int
-    singles: int
     admits: Callable[[tuple[Term, ...]], bool] | None = None
 
     def advance(self, data: Dataset, state: State, steps: int, keep: Callable[[State], None]) -> State:
@@ -154,23 +155,12 @@ class Stepwise:
             each for each in ranked if each.move.subject not in state.recent and each.statistic < np.inf
         ]
         bundle = self._compatible(current.terms, [each for each in ranked if each.gain > 0])
-        tried = attempt(
-            [bundle, bundle[: len(bundle) // 2]]
-            if len(bundle) > 7 and self.memory
-            else [bundle]
-            if len(bundle) > 1
-            else []
-        )
+        halves = [bundle[: len(bundle) // 2]] if self.memory and len(bundle) > 7 else []
+        tried = attempt([bundle, *halves] if len(bundle) > 1 else [])
         if not tried or min(each.change for each in tried) >= 0:
             tried = attempt([[each] for each in self._singles(current.terms, ranked, state)])
             # A fit can show a gain that the screen missed. Join all such moves.
-            proven = [
-                each.moves[0]._replace(
-                    statistic=each.moves[0].price + (-1 if each.moves[0].move.adds else 1) * each.change
-                )
-                for each in tried
-                if each.change < 0
-            ]
+            proven = [each.moves[0].gaining(-each.change) for each in tried if each.change < 0]
             if len(joined := self._compatible(current.terms, proven)) > 1:
                 tried += attempt([joined])
         return self._decide(
@@ -215,11 +205,11 @@ class Stepwise:
         order = sorted(ranked, key=lambda each: -each.odds)
         if not self.memory:
             order = [each for each in order if each.odds > 0.6]
-        elif len(order) > self.singles:
+        elif len(order) > _SINGLES:
             random = np.random.default_rng(int(keys.stream(self.options.seed, "move", len(state.criteria))))
-            order.insert(self.singles - 1, order.pop(random.integers(self.singles - 1, len(order))))
+            order.insert(_SINGLES - 1, order.pop(random.integers(_SINGLES - 1, len(order))))
         chosen = (each for each in order if self._admitted(terms, [each.move]))
-        return [each for each, _ in zip(chosen, range(self.singles), strict=False)]
+        return [each for each, _ in zip(chosen, range(_SINGLES), strict=False)]
 
     def _decide(self, state: State, tried: Tried | None, data: Dataset) -> State:
         criterion = state.criteria[-1] + (tried.change if tried else np.inf)
