@@ -12,6 +12,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from loglin_spark.engine.base import Program
 from loglin_spark.estimate import termwise
 from loglin_spark.likelihood.base import Derivatives, Likelihood
+from loglin_spark.likelihood.curvature import Curvature
 from loglin_spark.table.design import Design
 from loglin_spark.table.gram import unpack
 from loglin_spark.table.samples import Sample
@@ -64,14 +65,16 @@ class Evaluation(NamedTuple):
 class Effort:
     """How much second-order work a step gets.
 
-    The information is `dense` or termwise, comes from every `stride`-th unit, and is computed anew once λ has
+    The information is `dense` or termwise, comes from one unit in `stride`, and is computed anew once λ has
     moved further than `reuse`. A termwise fit that has not converged in `patience` steps turns dense.
+    With `skim`, the steps depend on how units fall into blocks, so it is not for a fit that stops early.
     """
 
     dense: bool
     reuse: float = 0.25
     stride: int = 1
     patience: float = math.inf
+    skim: bool = False
 
 
 NEWTON = Effort(dense=True, reuse=0)
@@ -115,12 +118,10 @@ class Sampled:
         score = self.design.totals(block.cells, residual)
         if effort is None:
             return value, score, None
-        units = np.arange(0, len(block), effort.stride)
-        if not effort.dense:
-            # Where most strata are separated, a preconditioner can do without them.
-            weights = curvature.row_weights().reshape(len(block), -1)[units, 0]
-            units = units[weights >= 0.05 * weights.mean()] if block.width > 1 else units
-        if effort.stride > 1 or len(units) < 0.6 * len(block):
+        units = _units(block, curvature, effort)
+        if not len(units):
+            return value, score, None
+        if len(units) < len(block):
             block = block.take(units)
             curvature = self.derivatives(theta, block).curvature
         if effort.dense:
@@ -133,6 +134,19 @@ class Sampled:
         curvature = self.derivatives(theta, block).curvature
         changes = (self.design.log_rates(vector, block.cells) for vector in vectors)
         return np.array([self.design.totals(block.cells, curvature.times(change)) for change in changes])
+
+
+def _units(block: Sample, curvature: Curvature, effort: Effort) -> np.ndarray:
+    """The units that the information is taken from."""
+    wanted = np.ones(len(block), bool)
+    if effort.skim and not effort.dense and block.width > 1:
+        # Where most strata are separated, a preconditioner can do without them.
+        weights = curvature.row_weights()[:: block.width]
+        if (telling := weights >= 0.05 * weights.mean()).mean() < 0.6:
+            wanted = telling
+    if effort.stride > 1:
+        wanted &= block.lottery(np.uint64(1)) * effort.stride < 1
+    return np.flatnonzero(wanted)
 
 
 def effort_for(design: Design, rows: float, seconds_per_pass: float) -> Effort:

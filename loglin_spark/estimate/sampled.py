@@ -62,7 +62,9 @@ def fit_sampled(
         theta = np.array(checkpoint.load("estimates") or chosen["theta"] or theta)
         slow = drawn.rows > 1e6 or drawn.blocks.engine.seconds_per_pass
         keep = (lambda theta: checkpoint.save("estimates", theta.tolist())) if slow else (lambda theta: None)
-        solution = drawn.blocks.run(maximise(objective, penalty, theta, effort, keep=keep))
+        solution = drawn.blocks.run(
+            maximise(objective, penalty, theta, replace(effort, skim=True), keep=keep)
+        )
         facts = {
             "ridge": chosen["ridge"],
             "ridge_path": chosen["path"],

@@ -129,11 +129,7 @@ def choose_ridge(
 
 
 def _thinned(block: Sample, share: float) -> list[Sample]:
-    if share >= 1:
-        return [block]
-    # The key treats a stratum's rows alike, so the thinned conditional likelihood is still exact.
-    unit_keys = keys.cell_keys(block.cells).reshape(len(block), -1).sum(axis=1, dtype=np.uint64)
-    return _some(block, keys.uniforms(unit_keys, np.uint64(0)) < share)
+    return [block] if share >= 1 else _some(block, block.lottery(np.uint64(0)) < share)
 
 
 def _some(block: Sample, wanted: np.ndarray) -> list[Sample]:

@@ -35,18 +35,25 @@ def _cell_keys(cells: np.ndarray) -> np.ndarray:
     multipliers = np.empty(cells.shape[1], np.uint64)
     for variable in range(len(multipliers)):
         multipliers[variable] = mix(_GOLDEN * np.uint64(variable + 1)) | np.uint64(1)
-    keys = np.empty(len(cells), np.uint64)
+    keys = np.full(len(cells), _GOLDEN)
+    if cells.flags.c_contiguous:
+        for row in range(len(cells)):
+            key = keys[row]
+            for variable in range(len(multipliers)):
+                key += multipliers[variable] * np.uint64(cells[row, variable])
+            keys[row] = key
+    else:
+        for variable, multiplier in enumerate(multipliers):
+            for row in range(len(cells)):
+                keys[row] += multiplier * np.uint64(cells[row, variable])
     for row in range(len(cells)):
-        key = _GOLDEN
-        for variable in range(len(multipliers)):
-            key += multipliers[variable] * np.uint64(cells[row, variable])
-        keys[row] = mix(key)
+        keys[row] = mix(keys[row])
     return keys
 
 
 def cell_keys(cells: np.ndarray) -> np.ndarray:
     """A 64-bit fingerprint of each row: a random linear form of its codes, mixed."""
-    return _cell_keys(np.ascontiguousarray(cells))
+    return _cell_keys(cells if cells.flags.f_contiguous else np.ascontiguousarray(cells))
 
 
 @kernel

@@ -5,6 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from loglin_spark.table import keys
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -24,6 +26,14 @@ class Sample:
     @property
     def width(self) -> int:
         return len(self.cells) // len(self)
+
+    def lottery(self, salt: np.uint64) -> np.ndarray:
+        """A number uniform on [0, 1) for each unit, whatever block it is in.
+
+        It treats a stratum's rows alike, so the conditional likelihood of those drawn by it is still exact.
+        """
+        rows = keys.cell_keys(self.cells).reshape(len(self), -1)
+        return keys.uniforms(rows.sum(axis=1, dtype=np.uint64), salt)
 
     def take(self, units: np.ndarray) -> Self:
         rows = (units[:, None] * self.width + np.arange(self.width)).ravel()

@@ -3,10 +3,12 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
+from loglin_spark.engine.local import LocalEngine
 from loglin_spark.estimate import covariance, newton
 from loglin_spark.estimate.objective import NEWTON, Effort, Sampled
 from loglin_spark.estimate.sampling import draw
 from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.table.design import main_effects
 from tests.truths import MIXED, WIDE, Truth, dataset_of, frame_of, planted, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::loglin_spark.FitWarning")
@@ -64,11 +66,24 @@ def test_every_route_reaches_the_same_maximum():
     data = dataset_of(WIDE.sample(2000), WIDE.sizes)
     drawn = draw(data, EstimateOptions(likelihood="dlogit"), None)
     objective, penalty = Sampled(drawn.likelihood, WIDE.design), np.full(WIDE.design.size, 0.5)
-    efforts = [NEWTON, Effort(False), Effort(True, stride=4), Effort(False, patience=3)]
+    efforts = [NEWTON, Effort(False), Effort(True, stride=4), Effort(False, patience=3, skim=True)]
     fits = [drawn.blocks.run(newton.maximise(objective, penalty, 0 * penalty, effort)) for effort in efforts]
     for fit in fits:
         assert fit.max_score < 0.005
         np.testing.assert_allclose(fit.theta, fits[0].theta, atol=3e-5)
+
+
+@pytest.mark.parametrize("effort", [Effort(False), Effort(False, stride=3), Effort(True, stride=3)], ids=str)
+def test_a_fit_that_stops_early_does_not_depend_on_the_blocks(effort, monkeypatch):
+    cells, penalty, fits = planted(30, [(0, 1)], 3000, 0), np.full(60, 0.5), []
+    cells[:, 2:] *= cells[:, 2:] == cells[:, 1:-1]  # Lopsided margins separate most strata.
+    for buckets in 1, 3:
+        monkeypatch.setattr(LocalEngine, "buckets", lambda *_, buckets=buckets: buckets)
+        drawn = draw(dataset_of(cells, (3,) * 30), EstimateOptions(likelihood="ncc"), None)
+        objective = Sampled(drawn.likelihood, main_effects((3,) * 30))
+        fits.append(drawn.blocks.run(newton.maximise(objective, penalty, 0 * penalty - 1, effort, enough=1)))
+    assert fits[0].max_score > 0.005
+    np.testing.assert_allclose(fits[0].theta, fits[1].theta, atol=1e-8)
 
 
 @pytest.mark.parametrize("rule", ["gcv", "cv"])

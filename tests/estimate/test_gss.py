@@ -3,6 +3,7 @@
 import pytest
 
 import loglin_spark as ll
+from loglin_spark.engine.local import LocalEngine
 from loglin_spark.inference.distribution import Distribution
 
 
@@ -36,5 +37,10 @@ def test_annealing_is_near_the_exact_log_z(gss):
     assert annealed.log_z[0] == pytest.approx(exact.log_z[0], abs=0.05)
 
 
-def test_the_default_beats_decomposable_models(gss):
-    assert ll.fit(gss[0], standard_errors=False).score(gss[1]) > -53.5
+def test_the_default_beats_decomposable_models_however_the_rows_are_split(gss, monkeypatch):
+    model = ll.fit(gss[0], standard_errors=False)
+    assert model.score(gss[1]) > -53.5
+    monkeypatch.setattr(LocalEngine, "buckets", lambda *_: 3)
+    other = ll.fit(gss[0], standard_errors=False)
+    assert (other.terms, other.info["ridge"]) == (model.terms, model.info["ridge"])
+    assert other._fitted.theta == pytest.approx(model._fitted.theta, abs=1e-4)
