@@ -57,12 +57,15 @@ def test_a_failure_leaves_the_earlier_output_whole(tmp_path, failure):
     assert snapshot(tmp_path) == before
 
 
-def test_ctrl_c_waits_until_all_files_are_in_place(tmp_path, monkeypatch):
+def test_ctrl_c_waits_until_all_files_are_in_place(tmp_path, monkeypatch, request):
     folder.write_folder(tmp_path, OLD)
     move = Path.replace
     monkeypatch.setattr(
         Path, "replace", lambda self, to: (os.kill(os.getpid(), signal.SIGINT), move(self, to))
     )
+    # A shell starts its background jobs with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with pytest.raises(KeyboardInterrupt):
         folder.write_folder(tmp_path, NEW)
     assert {name: snapshot(tmp_path)[name] for name, _ in NEW} == dict(NEW)
