@@ -99,7 +99,7 @@ def passes() -> None:
 
 
 def parameters() -> None:
-    """All two-way terms, in process, with the ridge by GCV and errors for one term."""
+    """All two-way terms, in process, with the default ridge and errors for one term."""
     wide = frame_of(planted(69, [(v, (v + 1) % 69) for v in range(69)], 15_014, 0, levels=4))
     for name, frame, term in (
         ("GSS", answers("gss_train.csv.gz"), "cappun:partyid"),

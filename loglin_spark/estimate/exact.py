@@ -103,6 +103,7 @@ def fit_exact(data: Dataset, design: Design, options: EstimateOptions, exists: b
     penalty = problem.penalty(path.ridge)
     facts: dict[str, Any] = {
         "ridge": path.ridge,
+        "ridge_rule": ridge.rule_for(options, design.size, data),
         "ridge_path": path.points,
         "log_likelihood": solution.value,
         "deviance": max(0.0, 2 * (saturated - solution.value)),
@@ -182,11 +183,12 @@ def _dispersion(problem: _Problem, data: Dataset, strength: float) -> float:
 def _path(problem: _Problem, data: Dataset, options: EstimateOptions, exists: bool) -> ridge.Path:
     if not isinstance(options.ridge, str):
         return ridge.Path([], options.ridge)
-    log.info("Choosing the ridge by %s", options.ridge.upper())
+    rule = ridge.rule_for(options, problem.design.size, data)
+    log.info("Choosing the ridge by %s", rule.upper())
     legs = ridge.legs(
         working_ridge(options.ridge, problem.design.size, data.cases), 0 if exists else ridge.LOWEST_SAFE
     )
-    if options.ridge == "gcv":
+    if rule == "gcv":
         dispersion = _dispersion(problem, data, legs[0][0])
         return ridge.by_gcv([ridge.gcv_leg(problem, leg, dispersion) for leg in legs])
     design, shares, clustered = problem.design, [1 / options.folds] * options.folds, data.clustered

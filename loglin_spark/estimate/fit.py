@@ -77,7 +77,6 @@ def estimate(
         "sampler": None if exact else options.sampler,
         "controls": None if exact or options.pi is not None else options.controls,
         "sweeps": options.sweeps if options.sampler == "matched" else None,
-        "ridge_rule": options.ridge if isinstance(options.ridge, str) else "fixed",
         "seed": options.seed,
         "cases": data.cases,
         "occupied_cells": data.census.cells,

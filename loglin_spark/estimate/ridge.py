@@ -6,7 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.newton import Solution
+from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
 
 GRID = (0.001, 0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 512.0)
@@ -41,6 +43,14 @@ class Path:
     theta: np.ndarray | None = None
 
 
+def rule_for(options: EstimateOptions, parameters: int, data: Dataset, share: float = 1.0) -> str:
+    """GCV has no meaning once edf passes N, so a model that could get there is cross-validated."""
+    if not isinstance(options.ridge, str):
+        return "fixed"
+    units = (data.clusters if data.clustered else data.cases) * share
+    return "cv" if parameters > data.cases * share and units >= 10 * options.folds else options.ridge
+
+
 def legs(near: float, lowest: float) -> list[Sequence[float]]:
     """The grid from `lowest` up, as two walks that lead away from about `near`."""
     grid = [ridge for ridge in GRID if ridge >= lowest]
@@ -62,7 +72,8 @@ def gcv(deviance: float, edf: float, cases: float, dispersion: float) -> float:
     each case under the true model, so that GCV as it stands would shrink several times too hard.
     """
     counted = min(max(deviance, 0), dispersion * cases)
-    return max(deviance - counted, 0) / cases + cases * counted / max(cases - edf, 1e-3) ** 2
+    spare = max(cases - edf, 1e-3 * cases / max(edf, 1))  # The charge goes on rising past edf = N.
+    return max(deviance - counted, 0) / cases + cases * counted / spare**2
 
 
 def gcv_leg(
@@ -101,13 +112,20 @@ def by_gcv(walked: list[list[tuple[dict[str, Any], np.ndarray]]]) -> Path:
 
 
 def held_out(training: Problem, test: Problem, walks: list[Sequence[float]]) -> dict[float, float]:
-    """One fold's held-out deviance at each ridge."""
-    return {ridge: test.deviance(fit.theta) for leg in walks for ridge, fit in walk(training, leg)}
+    """One fold's held-out deviance at each ridge, until it is plainly past its best."""
+    deviances: dict[float, float] = {}
+    for leg in walks:
+        for ridge, fit in walk(training, leg):
+            deviances[ridge] = test.deviance(fit.theta)
+            best = min(deviances.values())
+            if deviances[ridge] - best > 0.05 * abs(best) + 10 * _NOISE:
+                break
+    return deviances
 
 
 def by_cross_validation(folds: list[dict[float, float]], cases: float) -> Path:
     points = [
         {"ridge": ridge, "criterion": sum(fold[ridge] for fold in folds) / cases, "noise": _NOISE / cases}
-        for ridge in sorted(folds[0])
+        for ridge in sorted(set(folds[0]).intersection(*folds))
     ]
     return Path(points, points[_lightest_good(points)]["ridge"])

@@ -67,6 +67,7 @@ def fit_sampled(
         )
         facts = {
             "ridge": chosen["ridge"],
+            "ridge_rule": chosen["rule"],
             "ridge_path": chosen["path"],
             "rounds": list(pilot.rounds) if pilot else [],
             "round_controls": pilot.controls if pilot else None,

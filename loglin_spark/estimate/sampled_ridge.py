@@ -88,11 +88,12 @@ class _Problem:
 def choose_ridge(
     data: Dataset, drawn: Drawn, objective: Sampled, start: np.ndarray, options: EstimateOptions
 ) -> dict:
-    """JSON: the ridge, the path, and the estimates at that ridge if the path made any."""
+    """JSON: the ridge, its rule, the path, and the estimates at that ridge if the path made any."""
     if not isinstance(options.ridge, str):
-        return {"ridge": options.ridge, "path": [], "theta": None}
-    log.info("Choosing the ridge by %s", options.ridge.upper())
-    share = _PATH_CODES / (drawn.rows * max(len(data.domain), 24))
+        return {"ridge": options.ridge, "rule": "fixed", "path": [], "theta": None}
+    share = min(1.0, _PATH_CODES / (drawn.rows * max(len(data.domain), 24)))
+    rule = ridge.rule_for(options, objective.design.size, data, share)
+    log.info("Choosing the ridge by %s", rule.upper())
     problem = partial(_Problem, objective, data.zeros, start)
     legs = ridge.legs(working_ridge(options.ridge, objective.design.size, data.cases), ridge.LOWEST_SAFE)
     folds, salt = options.folds, keys.stream(options.seed, "folds")
@@ -116,13 +117,14 @@ def choose_ridge(
         return ridge.gcv_leg(whole, leg, 1.0 if simple else whole.dispersion(legs[0][0], clustered))
 
     with drawn.blocks.map(partial(_thinned, share=share)) as sample:
-        if options.ridge == "gcv":
+        if rule == "gcv":
             path = ridge.by_gcv(sample.tasks(walked, legs))
         else:
             deviances, cases = zip(*sample.tasks(fold, range(folds)), strict=True)
             path = ridge.by_cross_validation(list(deviances), sum(cases))
     return {
         "ridge": path.ridge,
+        "rule": rule,
         "path": path.points,
         "theta": None if path.theta is None else path.theta.tolist(),
     }

@@ -119,9 +119,9 @@ def _ridge_path(model: Fitted) -> Iterator[Chart]:
         x = [math.log10(ridge) for ridge in ridges]
         decades = range(math.floor(min(x)), math.floor(max(x)) + 2)
         chosen = ridges.index(model.fit["ridge"]) if model.fit.get("ridge") in ridges else None
-        caption = (
-            "Lower is better." + (chosen is not None) * f" The ring marks {ridges[chosen or 0]:g}, as used."
-        )
+        caption = "Lower is better."
+        if chosen is not None:
+            caption += f" The ring marks {ridges[chosen]:g}, the lightest ridge that is as good as the best."
         measure = "held-out deviance per case" if model.fit.get("ridge_rule") == "cv" else "GCV"
         yield _chart(
             ("Ridge path", caption, "ridge (log scale)", measure),

@@ -107,6 +107,17 @@ def test_the_ridge_follows_the_size_of_the_effects(likelihood, rule):
     assert chosen[0] >= 16 and chosen[1] <= (8 if likelihood == "dlogit" else 4)
 
 
+@pytest.mark.parametrize("likelihood", ["ncc", "multinomial"])
+@pytest.mark.parametrize("rows, rule", [(120, "cv"), (40, "gcv")])
+def test_more_parameters_than_cases_do_not_get_the_lightest_ridge(likelihood, rows, rule):
+    truth = Truth.random((4,) * 7, [(a, b) for a in range(7) for b in range(a)], scale=0.3)
+    options = {"model": "pairwise", "likelihood": likelihood, "standard_errors": False}
+    train, test = frame_of(truth.sample(rows)), frame_of(truth.sample(3000, 1))
+    model = ll.fit(train, **options)
+    assert model.info["ridge_rule"] == rule
+    assert model.score(test) > ll.fit(train, ridge=0.25, **options).score(test)
+
+
 def test_uniform_controls_warn_on_a_dense_table():
     with pytest.warns(ll.FitWarning, match="dense"):
         ll.fit(frame_of(MIXED.sample(200)), model=MIXED.names, sampler="uniform", ridge=1)
