@@ -44,7 +44,7 @@ BODY = "x,u\ny,v\nx,v\n" * 10
         ("a,,c\nx,y,z\n", "Column 2 .* no name"),
         ('{"a": "x"}\n', "JSON"),
         (bytes(range(256)), "not a text file"),
-        (gzip.compress(("a,b\n" + BODY).encode())[:-12], "damaged"),
+        (gzip.compress(("a,b\n" + BODY).encode(), mtime=0)[:-12], "damaged"),
         (b"PAR1\x15 and no more", "damaged"),
         (b"$FL2 and no more", "Cannot read"),
         ("a,b\né,x\n".encode() + "é,y\n".encode("cp1252"), "--encoding"),
