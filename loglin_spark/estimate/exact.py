@@ -103,7 +103,7 @@ def fit_exact(data: Dataset, design: Design, options: EstimateOptions, exists: b
     penalty = problem.penalty(path.ridge)
     facts: dict[str, Any] = {
         "ridge": path.ridge,
-        "ridge_rule": ridge.rule_for(options, design.size, data),
+        "ridge_rule": path.rule,
         "ridge_path": path.points,
         "log_likelihood": solution.value,
         "deviance": max(0.0, 2 * (saturated - solution.value)),

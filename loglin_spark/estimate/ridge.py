@@ -36,17 +36,17 @@ class Problem(Protocol):
 
 @dataclass(frozen=True)
 class Path:
-    """A row of JSON for each ridge, the chosen ridge, and the estimate there if one was made."""
+    """A row of JSON for each ridge, the chosen ridge, its rule, and the estimate there if one was made."""
 
     points: list[dict[str, Any]]
     ridge: float
+    rule: str = "fixed"
     theta: np.ndarray | None = None
 
 
 def rule_for(options: EstimateOptions, parameters: int, data: Dataset, share: float = 1.0) -> str:
     """GCV has no meaning once edf passes N, so a model that could get there is cross-validated."""
-    if not isinstance(options.ridge, str):
-        return "fixed"
+    assert isinstance(options.ridge, str)
     units = (data.clusters if data.clustered else data.cases) * share
     return "cv" if parameters > data.cases * share and units >= 10 * options.folds else options.ridge
 
@@ -108,7 +108,7 @@ def by_gcv(walked: list[list[tuple[dict[str, Any], np.ndarray]]]) -> Path:
     pairs = sorted((pair for leg in walked for pair in leg), key=lambda pair: pair[0]["ridge"])
     points = [point for point, _ in pairs]
     best = _lightest_good(points)
-    return Path(points, points[best]["ridge"], pairs[best][1])
+    return Path(points, points[best]["ridge"], "gcv", pairs[best][1])
 
 
 def held_out(training: Problem, test: Problem, walks: list[Sequence[float]]) -> dict[float, float]:
@@ -128,4 +128,4 @@ def by_cross_validation(folds: list[dict[float, float]], cases: float) -> Path:
         {"ridge": ridge, "criterion": sum(fold[ridge] for fold in folds) / cases, "noise": _NOISE / cases}
         for ridge in sorted(set(folds[0]).intersection(*folds))
     ]
-    return Path(points, points[_lightest_good(points)]["ridge"])
+    return Path(points, points[_lightest_good(points)]["ridge"], "cv")

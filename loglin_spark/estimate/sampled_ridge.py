@@ -90,7 +90,7 @@ def choose_ridge(
 ) -> dict:
     """JSON: the ridge, its rule, the path, and the estimates at that ridge if the path made any."""
     if not isinstance(options.ridge, str):
-        return {"ridge": options.ridge, "rule": "fixed", "path": [], "theta": None}
+        return _as_json(ridge.Path([], options.ridge))
     share = min(1.0, _PATH_CODES / (drawn.rows * max(len(data.domain), 24)))
     rule = ridge.rule_for(options, objective.design.size, data, share)
     log.info("Choosing the ridge by %s", rule.upper())
@@ -122,9 +122,13 @@ def choose_ridge(
         else:
             deviances, cases = zip(*sample.tasks(fold, range(folds)), strict=True)
             path = ridge.by_cross_validation(list(deviances), sum(cases))
+    return _as_json(path)
+
+
+def _as_json(path: ridge.Path) -> dict:
     return {
         "ridge": path.ridge,
-        "rule": rule,
+        "rule": path.rule,
         "path": path.points,
         "theta": None if path.theta is None else path.theta.tolist(),
     }
