@@ -3,13 +3,14 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
 from loglin_spark.engine.base import Program
-from loglin_spark.estimate.objective import Effort, Information, Objective, Solve
+from loglin_spark.estimate.objective import Effort, Information, Objective, Sampled, Solve
 from loglin_spark.progress import log
 from loglin_spark.table.aliasing import aliased
 from loglin_spark.table.design import Design
@@ -19,6 +20,7 @@ SCORE_TOLERANCE = 0.005
 PINNED = 1e12
 """The penalty that holds an aliased parameter at zero."""
 _LONGEST_STEP = 4.0
+_FRACTIONS = np.array([0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85])
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def maximise(
     solve, measured_at, age = information.inverse(penalty), theta, 0
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=16)
     score = at.score - 2 * penalty * theta
-    shortest, spare = (1e-6, 8) if effort.dense else (1e-5, 80)
+    shortest, spare = (1e-6 if effort.stride == 1 else 1e-5, 8) if effort.dense else (1e-5, 80)
     for iteration in range(200 if effort.dense else 1000):
         step = _direction(score, solve, memory)
         promise, length = score @ step, np.abs(step).max(initial=0)
@@ -83,7 +85,7 @@ def maximise(
         renew = (moved > effort.reuse and age >= (0 if effort.dense else 7)) or age >= 40
         if not effort.dense and iteration >= effort.patience and not flat:
             effort, renew = Effort(dense=True, reuse=1.0, stride=effort.stride), True
-        for _ in range(30):
+        for attempt in range(30):
             trial_theta = theta + fraction * step
             trial = yield from objective.evaluate(trial_theta, effort if renew else None)
             gain = trial.value - penalty @ trial_theta**2 - height
@@ -93,9 +95,12 @@ def maximise(
                 abs(gain) < 1e-9 * (1 + abs(height)) and trial_score @ step > -0.9 * promise
             ):
                 break
-            fraction *= np.clip(
-                np.nan_to_num(fraction * promise / (2 * (fraction * promise - gain))), 0.1, 0.5
-            )
+            shorter = np.nan_to_num(fraction * promise / (2 * (fraction * promise - gain)))
+            if shorter < 0.1 and not attempt and effort.dense and effort.skim:
+                assert isinstance(objective, Sampled)
+                fraction = yield from _best_fraction(objective, penalty, theta, step, fraction * _FRACTIONS)
+            else:
+                fraction *= np.clip(shorter, 0.1, 0.5)
         else:
             break
         shift, turn = trial_theta - theta, score - trial_score
@@ -115,6 +120,15 @@ def maximise(
     return Solution(
         np.where(penalty < PINNED, theta, 0), float(at.value), largest, iteration, drifting, information
     )
+
+
+def _best_fraction(
+    objective: Sampled, penalty: np.ndarray, theta: np.ndarray, step: np.ndarray, fractions: np.ndarray
+) -> Program[float]:
+    """Separated data make a wall that no parabola locates, so one pass tries many lengths."""
+    values = yield partial(objective.values, theta, step, fractions)
+    heights = values - (theta + fractions[:, None] * step) ** 2 @ penalty
+    return fractions[np.argmax(np.nan_to_num(heights, nan=-np.inf))]
 
 
 def _direction(score: np.ndarray, solve: Solve, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -67,7 +67,8 @@ class Effort:
 
     The information is `dense` or termwise, comes from one unit in `stride`, and is computed anew once λ has
     moved further than `reuse`. A termwise fit that has not converged in `patience` steps turns dense.
-    With `skim`, the steps depend on how units fall into blocks, so it is not for a fit that stops early.
+    With `skim`, units are taken by their weight, and those under `negligible` seldom. The steps then depend
+    on how units fall into blocks, so it is not for a fit that stops early.
     """
 
     dense: bool
@@ -75,6 +76,7 @@ class Effort:
     stride: int = 1
     patience: float = math.inf
     skim: bool = False
+    negligible: float = 1e-300
 
 
 NEWTON = Effort(dense=True, reuse=0)
@@ -103,13 +105,17 @@ class Sampled:
         if effort is None:
             return Evaluation(value, score, None)
         if not effort.dense:
-            squares, diagonal = (effort.stride * part for part in second)
-            return Evaluation(value, score, TermwiseInformation(self.design, squares, diagonal))
-        matrix = unpack(second)
-        if effort.stride > 1:
-            # A rare combination that the subsample missed still has information.
-            matrix = effort.stride * (matrix + 0.1 * np.eye(len(matrix)))
+            return Evaluation(value, score, TermwiseInformation(self.design, *second))
+        packed, missed, units = second
+        matrix = unpack(packed)
+        # A rare combination that the subsample missed still has information.
+        matrix[np.diag_indices(len(matrix))] += 0.1 * missed / units
         return Evaluation(value, score, DenseInformation(matrix))
+
+    def values(self, theta: np.ndarray, step: np.ndarray, fractions: np.ndarray, block: Sample) -> np.ndarray:
+        """A block's value at each fraction of a step, for little more than the cost of one."""
+        eta, change = (self.design.log_rates(vector, block.cells) for vector in (theta, step))
+        return np.array([self.likelihood.derivatives(block, eta + part * change).value for part in fractions])
 
     def _on_block(
         self, theta: np.ndarray, effort: Effort | None, block: Sample
@@ -118,16 +124,14 @@ class Sampled:
         score = self.design.totals(block.cells, residual)
         if effort is None:
             return value, score, None
-        units = _units(block, curvature, effort)
-        if not len(units):
-            return value, score, None
-        if len(units) < len(block):
-            block = block.take(units)
-            curvature = self.derivatives(theta, block).curvature
+        cells, missed = block.cells, 0.0
+        if subsample := _subsample(block, curvature, effort):
+            units, factors, missed = subsample
+            cells, curvature = block.cells_of(units), curvature.of_units(units, factors)
         if effort.dense:
-            return value, score, curvature.information(self.design, block.cells)
-        squares = curvature.rough().by_table(termwise.own_tables(self.design).tables, block.cells)
-        return value, score, (squares, self.design.totals(block.cells, curvature.row_weights()))
+            return value, score, (curvature.information(self.design, cells), missed * len(block), len(block))
+        squares = curvature.rough().by_table(termwise.own_tables(self.design).tables, cells)
+        return value, score, (squares, self.design.totals(cells, curvature.row_weights()))
 
     def times(self, theta: np.ndarray, vectors: np.ndarray, block: Sample) -> np.ndarray:
         """A block's H v, for each row v of `vectors`."""
@@ -136,25 +140,50 @@ class Sampled:
         return np.array([self.design.totals(block.cells, curvature.times(change)) for change in changes])
 
 
-def _units(block: Sample, curvature: Curvature, effort: Effort) -> np.ndarray:
-    """The units that the information is taken from."""
-    wanted = np.ones(len(block), bool)
+class _Subsample(NamedTuple):
+    """The units that the information is taken from, what each counts for, and the weight of a missed one."""
+
+    units: np.ndarray
+    factors: np.ndarray
+    missed: float
+
+
+def _subsample(block: Sample, curvature: Curvature, effort: Effort) -> _Subsample | None:
+    if effort.skim and effort.stride > 1:
+        return _by_importance(curvature.unit_weights(), len(block) / effort.stride, effort.negligible)
+    if effort.stride > 1:
+        units = np.flatnonzero(block.lottery(np.uint64(1)) * effort.stride < 1)
+        return _Subsample(units, np.full(len(units), float(effort.stride)), effort.stride)
     if effort.skim and not effort.dense and block.width > 1:
         # Where most strata are separated, a preconditioner can do without them.
-        weights = curvature.row_weights()[:: block.width]
-        if (telling := weights >= 0.05 * weights.mean()).mean() < 0.6:
-            wanted = telling
-    if effort.stride > 1:
-        wanted &= block.lottery(np.uint64(1)) * effort.stride < 1
-    return np.flatnonzero(wanted)
+        weights = curvature.unit_weights()
+        if len(units := np.flatnonzero(weights >= 0.05 * weights.mean())) < 0.6 * len(block):
+            return _Subsample(units, np.ones(len(units)), 0.0)
+    return None
+
+
+def _by_importance(weights: np.ndarray, wanted: float, lowest: float) -> _Subsample:
+    """Every unit above some level, and a systematic sample of the rest in proportion to their weights.
+
+    Where nearly all strata are separated, the few that are not hold the information, and none is missed.
+    """
+    descending = np.sort(weights)[::-1]
+    certain = np.arange(math.ceil(wanted))
+    levels = np.cumsum(descending[::-1])[::-1][certain] / (wanted - certain)
+    level = max(levels[np.argmax(descending[certain] <= levels)], lowest)
+    chances = np.minimum(1, weights / level)
+    units = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
+    return _Subsample(units, 1 / chances[units], level)
 
 
 def effort_for(design: Design, rows: float, seconds_per_pass: float) -> Effort:
     """Newton's method takes about 6 passes with a Hessian each, and a termwise fit 40 without."""
     terms, size = len(design.terms), design.size
-    one_pass = 4e-4 + seconds_per_pass + rows * (terms * 0.3 + 25) * 1e-9
-    stride = max(1, int(rows / max(100_000, 100 * size)))
-    hessian = rows / stride * (terms**2 * 1.5e-10 + terms * 3e-9) + size**2 * 3e-8 + size**3 * 1e-11
+    row_in_pass, row_in_hessian = (terms * 0.3 + 25) * 1e-9, terms**2 * 1.5e-10 + terms * 3e-9
+    one_pass = 4e-4 + seconds_per_pass + rows * row_in_pass
+    # A Hessian that costs less than two passes loses more in steps than it saves.
+    stride = max(1, int(min(rows / max(100_000, 100 * size), row_in_hessian / (2 * row_in_pass))))
+    hessian = rows / stride * row_in_hessian + size**2 * 3e-8 + size**3 * 1e-11
     if size > 2500 or 6 * (one_pass + hessian) > 40 * one_pass + terms * 1e-4:
         patience = max(40, 3 * hessian / one_pass) if size <= 4000 else math.inf
         return Effort(dense=False, stride=stride, patience=patience)

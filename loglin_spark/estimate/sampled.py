@@ -59,12 +59,11 @@ def fit_sampled(
         penalty = penalty_of(objective.design, chosen["ridge"], data.zeros)
         log.info("Fitting %s with %s parameters", options.likelihood, f"{design.size:,}")
         effort = effort_for(objective.design, drawn.rows, drawn.blocks.engine.seconds_per_pass)
+        effort = replace(effort, skim=True, negligible=1e-3 * chosen["ridge"] + effort.negligible)
         theta = np.array(checkpoint.load("estimates") or chosen["theta"] or theta)
         slow = drawn.rows > 1e6 or drawn.blocks.engine.seconds_per_pass
         keep = (lambda theta: checkpoint.save("estimates", theta.tolist())) if slow else (lambda theta: None)
-        solution = drawn.blocks.run(
-            maximise(objective, penalty, theta, replace(effort, skim=True), keep=keep)
-        )
+        solution = drawn.blocks.run(maximise(objective, penalty, theta, effort, keep=keep))
         facts = {
             "ridge": chosen["ridge"],
             "ridge_rule": chosen["rule"],

@@ -23,9 +23,8 @@ class Breslow(Likelihood[Strata]):
         expected = mass[:, None] * np.exp(np.minimum(eta, 300))
         residual = -expected
         residual[:, 0] += mass
-        return Derivatives(
-            float(mass @ eta[:, 0] - expected.sum()), residual.ravel(), Diagonal(expected.ravel())
-        )
+        value = float(mass @ eta[:, 0] - expected.sum())
+        return Derivatives(value, residual.ravel(), Diagonal(expected.ravel(), block.width))
 
     def deviance(self, value: float, cases: float) -> float:
         # The best that any model can do is to give each case a share of 1 / N, and the controls none.

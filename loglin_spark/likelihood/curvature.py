@@ -13,9 +13,16 @@ from loglin_spark.table.lookup import Tables, locate
 
 @dataclass(frozen=True)
 class Diagonal:
-    """H = Σ rows weight · m mᵀ."""
+    """H = Σ rows weight · m mᵀ, where `width` rows make a unit."""
 
     weights: np.ndarray
+    width: int = 1
+
+    def unit_weights(self) -> np.ndarray:
+        return self.weights.reshape(-1, self.width).sum(axis=1)
+
+    def of_units(self, units: np.ndarray, factors: np.ndarray) -> "Diagonal":
+        return Diagonal((self.weights.reshape(-1, self.width)[units] * factors[:, None]).ravel(), self.width)
 
     def information(self, design: Design, cells: np.ndarray) -> np.ndarray:
         gram = Gram(design.size)
@@ -48,6 +55,13 @@ class Contrasts:
 
     weights: np.ndarray
     centring: np.ndarray | None = None
+
+    def unit_weights(self) -> np.ndarray:
+        return self.weights.sum(axis=1)
+
+    def of_units(self, units: np.ndarray, factors: np.ndarray) -> "Contrasts":
+        centring = None if self.centring is None else self.centring[units] * np.sqrt(factors)[:, None]
+        return Contrasts(self.weights[units] * factors[:, None], centring)
 
     def information(self, design: Design, cells: np.ndarray) -> np.ndarray:
         gram = Gram(design.size)

@@ -35,10 +35,13 @@ class Sample:
         rows = keys.cell_keys(self.cells).reshape(len(self), -1)
         return keys.uniforms(rows.sum(axis=1, dtype=np.uint64), salt)
 
-    def take(self, units: np.ndarray) -> Self:
+    def cells_of(self, units: np.ndarray) -> np.ndarray:
         rows = (units[:, None] * self.width + np.arange(self.width)).ravel()
+        return np.take(self.cells.T, rows, axis=1).T
+
+    def take(self, units: np.ndarray) -> Self:
         by_unit = {field.name: getattr(self, field.name)[units] for field in fields(self)[1:]}
-        return replace(self, cells=np.take(self.cells.T, rows, axis=1).T, **by_unit)
+        return replace(self, cells=self.cells_of(units), **by_unit)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import loglin_spark as ll
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.estimate import covariance, newton
 from loglin_spark.estimate.objective import NEWTON, Effort, Sampled
+from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.sampling import draw
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.table.design import main_effects
@@ -67,10 +68,38 @@ def test_every_route_reaches_the_same_maximum():
     drawn = draw(data, EstimateOptions(likelihood="dlogit"), None)
     objective, penalty = Sampled(drawn.likelihood, WIDE.design), np.full(WIDE.design.size, 0.5)
     efforts = [NEWTON, Effort(False), Effort(True, stride=4), Effort(False, patience=3, skim=True)]
+    efforts += [Effort(dense, stride=4, skim=True, negligible=1e-3) for dense in (True, False)]
     fits = [drawn.blocks.run(newton.maximise(objective, penalty, 0 * penalty, effort)) for effort in efforts]
     for fit in fits:
         assert fit.max_score < 0.005
         np.testing.assert_allclose(fit.theta, fits[0].theta, atol=3e-5)
+
+
+@pytest.mark.parametrize("likelihood", ["ncc", "dlogit", "clogit", "zdpoi"])
+def test_a_skimmed_hessian_is_near_the_whole_one_and_may_be_empty(likelihood):
+    data = dataset_of(WIDE.sample(20_000), WIDE.sizes)
+    drawn = draw(data, EstimateOptions(likelihood=likelihood), None)
+    objective = Sampled(drawn.likelihood, WIDE.design.with_intercept(drawn.likelihood.has_intercept))
+    theta = drawn.start(objective.design, Pilot(WIDE.design, WIDE.theta))
+    whole, skimmed, empty = (
+        drawn.blocks.run(objective.evaluate(theta, effort)).information.matrix
+        for effort in (NEWTON, *(Effort(True, stride=4, skim=True, negligible=x) for x in (1e-9, 1e12)))
+    )
+    assert 0 < np.linalg.norm(skimmed - whole) < 0.08 * np.linalg.norm(whole)
+    assert not np.triu(empty, 1).any()
+
+
+def test_skimming_takes_fewer_steps_on_separated_strata():
+    cells = planted(40, [(0, 1)], 20_000, 0)
+    cells[:, 2:] *= np.random.default_rng(0).random(cells[:, 2:].shape) < 0.15
+    drawn = draw(dataset_of(cells, (3,) * 40), EstimateOptions(likelihood="dlogit"), None)
+    objective, penalty = Sampled(drawn.likelihood, main_effects((3,) * 40)), np.full(80, 2.0)
+    plain, skimmed = (
+        drawn.blocks.run(newton.maximise(objective, penalty, -penalty, Effort(True, stride=20, skim=skim)))
+        for skim in (False, True)
+    )
+    np.testing.assert_allclose(skimmed.theta, plain.theta, atol=1e-4)
+    assert skimmed.iterations < plain.iterations
 
 
 @pytest.mark.parametrize("effort", [Effort(False), Effort(False, stride=3), Effort(True, stride=3)], ids=str)
