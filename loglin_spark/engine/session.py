@@ -114,6 +114,7 @@ _ON_THIS_MACHINE = {
     "spark.ui.enabled": "false",
     "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", "3g"),
     "spark.driver.maxResultSize": "0",
+    "spark.sql.execution.arrow.maxBytesPerBatch": "4m",  # Small batches reuse memory, and speed every pass.
 }
 
 

@@ -5,13 +5,15 @@ and converts nothing, and a stratum cannot span partitions.
 """
 
 import base64
+import gc
 import pickle
 import re
+import sys
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import pyarrow as pa
@@ -74,10 +76,18 @@ def _partition() -> int:
     return context.partitionId()
 
 
+@cache
+def _freeze(modules: int) -> None:
+    """Spark collects garbage after every task, and would walk all that the imports made: 50 ms each time."""
+    gc.collect()
+    gc.freeze()
+
+
 def in_worker(step: Callable[[Batches], Batches], batches: Batches) -> Batches:
     """Run a step on one core, and mark an input error so that the driver can raise it again."""
     try:
         with one_core():
+            _freeze(len(sys.modules))
             yield from step(batches)
     except InputError as error:
         raise RuntimeError(
@@ -310,11 +320,16 @@ class SparkEngine(Engine):
         return SparkBlocks(self, frame, max(1, min(len(rows), self.cores)))
 
     def tasks(self, function: Callable[[Other], Result], items: Sequence[Other]) -> list[Result]:
-        def work(batches: Batches) -> Keyed:
-            return ((n, function(items[n])) for batch in batches for n in batch["id"].to_pylist())
+        numbered = self.one_in_each_task(list(enumerate(items)))
+        results = numbered.map(lambda pair: [(pair[0], function(pair[1]))])
+        return _in_order(_collect(_step(numbered.frame, results.read)))
 
-        numbers = self.session.range(0, len(items), 1, max(1, len(items)))
-        return _in_order(_collect(_step(numbers, work)))
+    def one_in_each_task(self, items: Sequence[Block]) -> SparkBlocks[Block]:
+        def read(batches: Batches) -> Iterator[Block]:
+            return (items[number] for batch in batches for number in batch["id"].to_pylist())
+
+        partitions = max(1, len(items))
+        return SparkBlocks(self, self.session.range(0, len(items), 1, partitions), partitions, read)
 
     def hold(self, frame: Any) -> Any:
         """Cache a DataFrame or, where the platform refuses that, write it to scratch storage."""

@@ -131,6 +131,10 @@ def frame_blocks(
     return SparkBlocks(_spark(engine), plain.select(*(f"c{position}" for position in positions)), None, read)
 
 
+def one_in_each_task(engine: Engine, items: Sequence[Block]) -> Blocks[Block]:
+    return _spark(engine).one_in_each_task(items)
+
+
 def collected(frame: Any) -> pa.Table:
     """The whole DataFrame, for a user who asks for the in-process engine."""
     plain = frame.toDF(*(f"c{position}" for position in range(len(frame.columns))))

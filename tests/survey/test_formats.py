@@ -180,12 +180,32 @@ def test_text_forms_on_spark(tmp_path, read, on_spark, content_of, expected, all
     assert content_of(read(TEXTS["decimal commas"], on_spark, **OPTIONS)) == expected
 
 
-@pytest.mark.parametrize("name", ["survey.parquet", "survey.sav", "parquet folder", "text [folder]"])
+@pytest.mark.parametrize("name", ["factors.parquet", "survey.sav", "parquet folder", "text [folder]"])
 def test_formats_on_spark(name, tmp_path, read, on_spark, content_of, expected, all_files_are_large):
     FILES[name](tmp_path / name)
     source = locate.open_source(tmp_path / name, SurveyOptions(), on_spark)
     assert isinstance(source.tables(["city"]), LocalBlocks) == (name == "survey.sav")
     assert content_of(read(tmp_path / name, on_spark, **OPTIONS)) == expected
+
+
+def test_parquet_is_shared_out_by_row_group(tmp_path, on_spark, all_files_are_large):
+    path = tmp_path / "s.parquet"
+    pd.DataFrame({"a": range(1000)}).to_parquet(path, row_group_size=90)
+    tables = locate.open_source(path, SurveyOptions(), on_spark).tables(["a"])
+    assert tables.sum(lambda table: [table["a"].to_pylist()]) == [[*range(540)], [*range(540, 1000)]]
+    path.unlink()
+    with pytest.raises(InputError, match="executors do not see"):
+        tables.sum(len)
+
+
+def test_on_databricks_spark_itself_reads_parquet(
+    tmp_path, read, on_spark, content_of, expected, monkeypatch
+):
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "17.3")
+    FILES["parquet folder"](tmp_path / "s")
+    tables = locate.open_source(tmp_path / "s", SurveyOptions(), on_spark).tables(["city"])
+    assert len(tables.frame.inputFiles()) == FRAME.wave.nunique()
+    assert content_of(read(tmp_path / "s", on_spark, **OPTIONS)) == expected
 
 
 @pytest.mark.parametrize("form", ["utf-16", "text", "parquet", "survey.dta"])

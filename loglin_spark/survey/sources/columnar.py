@@ -1,7 +1,9 @@
-"""Parquet and Arrow (Feather) files, read in process."""
+"""Parquet and Arrow (Feather) files, read by pyarrow."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -37,42 +39,59 @@ def is_row_index(name: str) -> bool:
     return name.startswith("__index_level_")
 
 
-def from_columnar(path: Path, name: str, kind: str) -> Source:
+def row_groups(path: Path, name: str) -> list[int]:
+    """The number of rows in each row group of a Parquet file."""
     import pyarrow.parquet as pq
 
-    def batches(wanted: list[str]) -> Iterator[pa.RecordBatch]:
-        with _damage(name):
-            if kind == "parquet":
-                # Text then comes as codes, and is never spelled out row by row.
-                texts = [f.name for f in schema if f.type in (pa.string(), pa.large_string())]
-                with pq.ParquetFile(path, read_dictionary=texts) as file:
-                    _check_size(name, file.metadata.num_rows, len(wanted))
-                    for group in range(file.num_row_groups):
-                        yield from file.iter_batches(block_rows(len(wanted)), [group], wanted)
-            else:
-                with pa.OSFile(str(path)) as stream:
-                    reader = pa.ipc.open_file(stream)
-                    yield from map(reader.get_batch, range(reader.num_record_batches))
+    with _damage(name):
+        metadata = pq.read_metadata(path)
+    return [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
 
+
+def parquet_tables(
+    path: Path, name: str, names: Sequence[str], groups: Iterable[int] | None = None
+) -> Iterator[pa.Table]:
+    """Those of the named columns that the file has, or else its first, in some row groups or in all."""
+    import pyarrow.parquet as pq
+
+    with _damage(name):
+        schema = _schema(path, "parquet")
+        originals = {tidy(original): original for original in schema.names}
+        names = [column for column in names if column in originals] or [tidy(schema.names[0])]
+        wanted = [originals[column] for column in names]
+        # Text then comes as codes, and is never spelled out row by row.
+        texts = [field.name for field in schema if field.type in (pa.string(), pa.large_string())]
+        with pq.ParquetFile(path, read_dictionary=texts) as file:
+            if groups is None:
+                _check_size(name, file.metadata.num_rows, len(wanted))
+            for group in range(file.num_row_groups) if groups is None else groups:
+                for batch in file.iter_batches(block_rows(len(wanted)), [group], wanted):
+                    yield pa.table([batch[column] for column in wanted], names)
+
+
+def _arrow_tables(path: Path, name: str, names: Sequence[str]) -> Iterator[pa.Table]:
     with _damage(name), pa.OSFile(str(path)) as stream:
-        schema = pq.read_schema(stream) if kind == "parquet" else pa.ipc.open_file(stream).schema
-    originals = {tidy(original): original for original in schema.names}
-    factors = [field.name for field in schema if keeps_order(schema, field)]
-    first = next(batches(factors), None) if factors else None
-    columns = tuple(
-        Column(
-            tidy(field.name),
-            order=declared_order(schema, field, pa.chunked_array([first[field.name]]))
-            if first is not None and field.name in factors
-            else (),
-            row_names=is_row_index(field.name),
-            stored_as=field.type,
-        )
-        for field in schema
-    )
+        reader = pa.ipc.open_file(stream)
+        originals = {tidy(original): original for original in reader.schema.names}
+        for batch in map(reader.get_batch, range(reader.num_record_batches)):
+            yield pa.table([batch[originals[column]] for column in names], list(names))
 
-    def read(names: Sequence[str]) -> Iterator[pa.Table]:
-        wanted = [originals[name] for name in names]
-        return in_blocks(pa.table([b[column] for column in wanted], list(names)) for b in batches(wanted))
 
-    return Source(name, columns, streamed(read))
+def _schema(path: Path, kind: str) -> pa.Schema:
+    import pyarrow.parquet as pq
+
+    with pa.OSFile(str(path)) as stream:
+        return pq.read_schema(stream) if kind == "parquet" else pa.ipc.open_file(stream).schema
+
+
+def from_columnar(path: Path, name: str, kind: str) -> Source:
+    tables = partial(parquet_tables if kind == "parquet" else _arrow_tables, path, name)
+    with _damage(name):
+        schema = _schema(path, kind)
+    columns = [Column(tidy(f.name), row_names=is_row_index(f.name), stored_as=f.type) for f in schema]
+    source = Source(name, tuple(columns), streamed(lambda names: in_blocks(tables(names))))
+    factors = {tidy(field.name): field for field in schema if keeps_order(schema, field)}
+    if not factors or (first := next(tables(list(factors)), None)) is None:
+        return source
+    orders = {column: declared_order(schema, field, first[column]) for column, field in factors.items()}
+    return replace(source, columns=tuple(replace(c, order=orders.get(c.name, ())) for c in columns))

@@ -5,10 +5,12 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby, pairwise
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 
 from loglin_spark.engine import spark_io
@@ -16,7 +18,7 @@ from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey.sources import compression, encoding, folders
-from loglin_spark.survey.sources.columnar import is_row_index
+from loglin_spark.survey.sources.columnar import is_row_index, parquet_tables, row_groups
 from loglin_spark.survey.sources.delimited import parse
 from loglin_spark.survey.sources.dialect import Dialect, sniff
 from loglin_spark.survey.sources.files import from_content, kind_by_name
@@ -25,6 +27,8 @@ from loglin_spark.survey.sources.source import Column, Source, in_blocks
 from loglin_spark.survey.values import tidy
 
 _NOT_UNPACKED_BY_SPARK = (".zip", ".xz", ".zst")
+_ON_DATABRICKS = "DATABRICKS_RUNTIME_VERSION"
+_VALUES_A_TASK = 50_000_000
 
 
 def from_frame(frame: Any, name: str, engine: Engine) -> Source:
@@ -49,20 +53,49 @@ def _named(names: Sequence[str], batches: Iterable[pa.RecordBatch]) -> Iterator[
 def address(path: str | Path) -> str:
     """How Spark names a path of this machine. Databricks mounts its storage under two prefixes."""
     full = Path(os.path.abspath(path)).as_posix()
-    if "DATABRICKS_RUNTIME_VERSION" in os.environ and full.startswith(("/Volumes/", "/dbfs/")):
+    if _ON_DATABRICKS in os.environ and full.startswith(("/Volumes/", "/dbfs/")):
         return "dbfs:" + full.removeprefix("/dbfs")
     return "file:/" + full.lstrip("/")
 
 
 def parquet_on_spark(local: Source, paths: Sequence[str], root: str, engine: Engine) -> Source:
-    """Spark reads the rows. Level order, which it does not keep, comes from `local`."""
+    """Tasks read the rows of these files of this machine, which `local` describes."""
     files = [spark_io.literal_path(address(path)) for path in paths]
+    if _ON_DATABRICKS not in os.environ:
+        seen = spark_io.exists(engine, files[0])
+        return replace(local, tables=partial(_parquet_tables, engine, paths, root)) if seen else local
+    # There a Python worker may not be allowed to open the files.
     frame = spark_io.load(engine, "parquet", files, local.name, address(root) if root else None)
     source = from_frame(frame, local.name, engine)
     if set(source.by_name) != set(local.by_name):
         return local
     columns = tuple(replace(column, stored_as=None) for column in local.columns)
     return replace(local, columns=columns, tables=source.tables)
+
+
+def _parquet_tables(
+    engine: Engine, paths: Sequence[str], root: str, names: Sequence[str]
+) -> Blocks[pa.Table]:
+    """By pyarrow, which keeps text as codes. Spark's reader would spell out every answer."""
+    pieces = [
+        (os.path.abspath(path), group, rows, folders.partition_values(path, root))
+        for path in paths
+        for group, rows in enumerate(row_groups(Path(path), path))
+    ]
+    before = np.cumsum([0, *(rows for _, _, rows, _ in pieces)])
+    tasks = engine.buckets(int(before[-1]) * len(names) // _VALUES_A_TASK + 1)
+    bounds = np.unique([*np.searchsorted(before, np.linspace(0, before[-1], tasks + 1)), len(pieces)])
+
+    def read(own: list[tuple[str, int, int, dict[str, str | None]]]) -> Iterator[pa.Table]:
+        for (path, constants), run in groupby(own, lambda piece: (piece[0], piece[3])):
+            if not os.path.exists(path):
+                raise InputError(
+                    f"Spark's executors do not see {path}. Put it where they all do, or use --engine local."
+                )
+            for table in in_blocks(parquet_tables(Path(path), path, names, [piece[1] for piece in run])):
+                yield folders.completed(table, names, constants)
+
+    return spark_io.one_in_each_task(engine, [pieces[a:b] for a, b in pairwise(bounds)]).map(read)
 
 
 def can_read_lines(dialects: dict[str, Dialect], engine: Engine) -> bool:
