@@ -192,6 +192,7 @@ def mllib() -> None:
                 tol=1e-13,
                 maxIter=150,
             )
+            peer.fit(pairs.limit(5000))
             theirs, found = timed(lambda: peer.fit(pairs))
             theta, design = found.coefficients.toArray(), fitted.design
             score = drawn.blocks.sum(
