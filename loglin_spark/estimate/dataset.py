@@ -19,6 +19,7 @@ from loglin_spark.table.zeros import Zeros
 _BUCKET_CODES = 7_000_000
 """Codes in one partition. With five controls for each case, that makes about 40 MB."""
 _BLOCK_ROWS = 8192
+NO_CASES = "No cases are left to fit. Check the filters, --missing, --count, --weight and --split."
 
 
 class Census(NamedTuple):
@@ -68,7 +69,7 @@ class Dataset:
         held = blocks.keep()
         census = held.sum(partial(_census, domain=domain, zeros=zeros))
         if census is None:
-            raise InputError("No cases are left to fit. Check the filters, --missing, --count and --weight.")
+            raise InputError(NO_CASES)
         return cls(domain, zeros, weighted, clustered, census, held)
 
     def __enter__(self) -> "Dataset":

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from loglin_spark.engine.base import Blocks, Result
 from loglin_spark.errors import InputError, listing
-from loglin_spark.estimate.dataset import Dataset, collapsed
+from loglin_spark.estimate.dataset import NO_CASES, Dataset, collapsed
 from loglin_spark.options.fit import Options
 from loglin_spark.progress import log
 from loglin_spark.survey import impute
@@ -20,6 +21,7 @@ from loglin_spark.table.zeros import Zeros
 
 TASK_CODES = 10_000_000
 """Respondents with more answers than this between them are not fitted within one task."""
+Side = Literal["searched", "fitted", "all"]
 
 
 @dataclass(frozen=True)
@@ -46,13 +48,24 @@ class Completion:
     @classmethod
     @contextmanager
     def of(
-        cls, domain: Domain, zeros: Zeros, options: Options, rows: Blocks[Cases], size: int
+        cls,
+        domain: Domain,
+        zeros: Zeros,
+        options: Options,
+        rows: Blocks[Cases],
+        size: int,
+        side: Side = "all",
     ) -> Iterator["Completion"]:
+        """Rows are split before they are imputed, so that no answer crosses from one side to the other."""
+        if options.split is not None and side != "all":
+            rows = _one_side(collapsed(domain, rows, size), options, side)
         if options.missing != "impute":
             yield cls(domain, zeros, options, size, rows)
             return
         with collapsed(domain, rows, size).keep() as kept:
-            cases, lacking, together, margins = kept.sum(partial(_gap_sums, domain))
+            if (sums := kept.sum(partial(_gap_sums, domain))) is None:
+                raise InputError(NO_CASES)
+            cases, lacking, together, margins = sums
             gaps = Gaps(cases, list(margins), together, np.flatnonzero(lacking))
             yield cls(domain, zeros, options, size, kept, gaps if len(gaps.needed) else None)
 
@@ -116,6 +129,13 @@ class Completion:
                 "With one imputation, standard errors treat imputed answers as observed, and are too small. "
                 "Give --imputations 5 or more."
             )
+
+
+def _one_side(rows: Blocks[Cases], options: Options, side: Side) -> Blocks[Cases]:
+    assert options.split is not None
+    shares, salt = [options.split, 1 - options.split], keys.stream(options.seed, "split")
+    clustered = bool(options.cluster)
+    return rows.map(lambda cases: [cases.folds(shares, salt, clustered)[side == "fitted"]])
 
 
 def _gap_sums(domain: Domain, cases: Cases) -> tuple[int, np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:

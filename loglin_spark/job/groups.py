@@ -16,7 +16,7 @@ from loglin_spark.compare.profile import Profile, profile
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError, listing
 from loglin_spark.job import single
-from loglin_spark.job.completion import Completion
+from loglin_spark.job.completion import Completion, Side
 from loglin_spark.job.group_tasks import GroupRunner
 from loglin_spark.job.specification import Specification
 from loglin_spark.model import storage
@@ -45,14 +45,16 @@ class _Work:
     def asked(self, group: Group) -> list[int]:
         return [variable for variable, name in enumerate(self.domain.names) if name not in group.not_asked]
 
-    def _completion(self, kept: list[int], group: Group, rows: Blocks[Cases]) -> Any:
+    def _completion(self, kept: list[int], group: Group, rows: Blocks[Cases], side: Side) -> Any:
         zeros = self.spec.restricted(kept).zeros
         domain = self.domain.subset(kept)
-        return Completion.of(domain, zeros, self.options, _columns(rows, kept, domain), group.counts.used)
+        return Completion.of(
+            domain, zeros, self.options, _columns(rows, kept, domain), group.counts.used, side
+        )
 
     def search(self, group: Group, rows: Blocks[Cases], checkpoint: Checkpoint) -> dict[str, Any]:
         kept = self.asked(group)
-        with self._completion(kept, group, rows) as completion, completion.dataset() as data:
+        with self._completion(kept, group, rows, "searched") as completion, completion.dataset() as data:
             chosen = single.choose(data, self.spec.restricted(kept), self.options, checkpoint)
         terms = [[kept[variable] for variable in term] for term in chosen.terms]
         return {"terms": terms, "facts": chosen.facts, "warnings": chosen.warnings}
@@ -86,7 +88,7 @@ class _Work:
         rows: Blocks[Cases],
         _: Checkpoint,
     ) -> dict[str, Any]:
-        with self._completion(kept, group, rows) as completion, completion.dataset() as data:
+        with self._completion(kept, group, rows, "all") as completion, completion.dataset() as data:
             design = design_of(data.domain.sizes, terms)
             return profile(data, design, shares, self.options.seed, self.options.standard_errors).as_json()
 

@@ -12,7 +12,6 @@ from loglin_spark.engine.base import Blocks
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.pooling import pooled
-from loglin_spark.estimate.result import Estimate
 from loglin_spark.job.completion import TASK_CODES, Completion
 from loglin_spark.job.specification import Specification
 from loglin_spark.model import diagnostics
@@ -22,7 +21,6 @@ from loglin_spark.options.fit import EngineOptions, Options
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.progress import log
 from loglin_spark.select.search import Selection, select
-from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Domain
 from loglin_spark.version import VERSION
@@ -50,17 +48,8 @@ def portable(options: Options) -> Options:
 
 
 def choose(data: Dataset, spec: Specification, options: Options, checkpoint: Checkpoint) -> Selection:
-    with _part(data, options, 0) as searched:
-        chosen = select(
-            searched, options, spec.constraints.restarted(options.time_budget), spec.start, checkpoint
-        )
+    chosen = select(data, options, spec.constraints.restarted(options.time_budget), spec.start, checkpoint)
     return replace(chosen, facts=chosen.facts | {"split": options.split})
-
-
-def _part(data: Dataset, options: Options, number: int) -> Dataset:
-    if options.split is None:
-        return data.view()
-    return data.part([options.split, 1 - options.split], number, keys.stream(options.seed, "split"))
 
 
 def fit_rows(
@@ -74,13 +63,19 @@ def fit_rows(
 ) -> Fitted:
     """`size` bounds the number of rows. The search is skipped if its result, `chosen`, is given."""
     with ExitStack() as stack:
-        completion = stack.enter_context(Completion.of(domain, spec.zeros, options, rows, size))
-        everyone = stack.enter_context(completion.dataset())
-        checkpoint = checkpoint.within(everyone.census.fingerprint, identity(domain, spec, options))
+        completion = stack.enter_context(Completion.of(domain, spec.zeros, options, rows, size, "fitted"))
+        data = stack.enter_context(completion.dataset())
+        checkpoint = checkpoint.within(data.census.fingerprint, identity(domain, spec, options))
         if spec.terms is None and chosen is None:
-            chosen = choose(everyone, spec, options, checkpoint)
+            searched = data
+            if options.split is not None:
+                other = stack.enter_context(
+                    Completion.of(domain, spec.zeros, options, rows, size, "searched")
+                )
+                searched = stack.enter_context(other.dataset())
+                checkpoint = checkpoint.within(searched.census.fingerprint)
+            chosen = choose(searched, spec, options, checkpoint)
         terms = chosen.terms if chosen else spec.terms or ()
-        data = stack.enter_context(_part(everyone, options, 1))
         fit = partial(
             estimate,
             terms=terms,
@@ -103,12 +98,7 @@ def fit_rows(
             options = options.model_copy(update={"controls": 4 * first.facts["controls"]})
             first = fit(data, options=options, checkpoint=checkpoint.within(terms, options.controls))
             misfit = _misfit(replace(model, theta=first.theta, fit=first.facts))
-        same_ridge = options.model_copy(update={"ridge": first.facts["ridge"]})
-
-        def again(completed: Dataset) -> Estimate:
-            with _part(completed, same_ridge, 1) as part:
-                return fit(part, options=same_ridge)
-
+        again = partial(fit, options=options.model_copy(update={"ridge": first.facts["ridge"]}))
         if completion.imputations > 1:
             log.info("Imputing and fitting %d more sets", completion.imputations - 1)
         result, between = pooled([first, *completion.each(again, range(1, completion.imputations))])

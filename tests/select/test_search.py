@@ -168,6 +168,14 @@ def test_the_bootstrap_tells_firm_edges_from_weak_ones_and_keeps_clusters_whole(
     assert ll.fit(split, select="pseudo", bootstrap=40, cluster="c", **QUICK)._fitted.stability[0, 1] < 0.9
 
 
+def test_a_sample_split_is_the_same_in_every_imputation(ring):
+    # Only v0 has gaps, so imputation can tell nothing of v2 and v3 unless it moves rows between the halves.
+    frame = ring[["v0", "v2", "v3"]].assign(v0=ring["v0"].where(np.arange(len(ring)) % 2 == 0))
+    model = ll.fit(frame, require="v2:v3", forbid="v0:v2 + v0:v3", split=0.5, missing="impute", imputations=4)
+    shares = model.coefficients().groupby("term")["missing_information"].max()
+    assert shares["v2:v3"] < 1e-4 and shares["v0"] > 0.05
+
+
 def test_a_sample_split_fits_on_cases_that_the_search_did_not_see(ring):
     plain, split = (ll.fit(ring, select="pseudo", split=share, ridge=0.5) for share in (None, 0.3))
     assert "optimistic" in plain.summary() and "optimistic" not in split.summary()
