@@ -114,7 +114,9 @@ _ON_THIS_MACHINE = {
     "spark.ui.enabled": "false",
     "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", "3g"),
     "spark.driver.maxResultSize": "0",
-    "spark.sql.execution.arrow.maxBytesPerBatch": "4m",  # Small batches reuse memory, and speed every pass.
+    # Both speed every pass over the cached blocks.
+    "spark.sql.execution.arrow.maxBytesPerBatch": "4m",
+    "spark.rdd.compress": "false",
 }
 
 

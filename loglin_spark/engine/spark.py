@@ -272,21 +272,24 @@ class SparkBlocks(Blocks[Block]):
     def tasks(
         self, function: Callable[[Blocks[Block], Other], Result], items: Sequence[Other]
     ) -> list[Result]:
-        # The blocks go from executor to executor, once: a row for each core, holding them all.
+        # The blocks go from executor to executor, once: a partition for each core, holding them all.
         copies = min(self.engine.cores, _TASKS_PER_JOB) if len(items) > 1 else 1
         if copies not in self._replicas:
             pieces = self._stored().withColumn(
                 "key", sql.explode(sql.sequence(sql.lit(0), sql.lit(copies - 1)))
             )
             pieces = pieces.withColumn("key", sql.col("key").cast("long"))
-            self._replicas[copies] = self.engine.hold(_step(_spread(pieces, copies), _grouped))
+            self._replicas[copies] = self.engine.hold(_spread(pieces, copies))
+        replicas = self._replicas[copies]
+        if not self.engine.can_persist:  # Scratch files are read back in other partitions.
+            replicas = _spread(replicas, copies)
 
         def work(batches: Batches) -> Keyed:
-            for replica, blocks in _rows(batches):
+            for replica, blocks in _grouped(batches):
                 for number in range(replica, len(items), copies):
                     yield number, function(LocalEngine().distribute(blocks), items[number])
 
-        return _in_order(_collect(_step(self._replicas[copies], work)))
+        return _in_order(_collect(_step(replicas, work)))
 
 
 class SparkEngine(Engine):
@@ -301,7 +304,7 @@ class SparkEngine(Engine):
         self.partitions = partitions
         self.most_partials = 0
         self._scratch = Scratch(session, scratch)
-        self._can_persist = True
+        self.can_persist = True
         self._held: dict[int, tuple[Any, Callable[[], Any]]] = {}
 
     @property
@@ -335,13 +338,15 @@ class SparkEngine(Engine):
         """Cache a DataFrame or, where the platform refuses that, write it to scratch storage."""
         # Spark would take two equal plans for one, and uncache both with either.
         frame = frame.where(sql.lit(uuid.uuid4().hex) != sql.col("key").cast("string"))
-        if self._can_persist:
+        if self.can_persist:
             try:
-                frame = frame.persist(StorageLevel.MEMORY_AND_DISK)
+                # In the heap, large blocks take up to twice what Spark counts, and exhaust it.
+                # The system's file cache serves them nearly as fast.
+                frame = frame.persist(StorageLevel.DISK_ONLY)
                 self._held[id(frame)] = frame, frame.unpersist
                 return frame
             except Exception:  # Each platform has its own exception for the refusal.
-                self._can_persist = False
+                self.can_persist = False
         with worker_errors():
             frame, name = self._scratch.write(frame)
         self._held[id(frame)] = frame, partial(self._scratch.remove, name)
