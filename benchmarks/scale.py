@@ -29,8 +29,8 @@ def _warm(spark: object, folder: str) -> None:
 
 
 def rows() -> None:
-    """1 and 10 million respondents by 68 questions, from Parquet, with no options, on local-cluster."""
-    with spark_on("local-cluster[2,1,4096]", spark_executor_memory="4g") as spark:
+    """1 and 10 million respondents by 68 questions, from Parquet, with no options, on executors of 1 GB."""
+    with spark_on("local-cluster[2,1,1024]") as spark:
         times = []
         for size in 1_000_000, 10_000_000:
             with parquet_survey(size) as folder:
@@ -53,7 +53,7 @@ def executors() -> None:
             script = f"""if True:
                 import loglin_spark as ll
                 from benchmarks.scale import _warm, gss_model, spark_on, timed
-                with spark_on("local-cluster[{number},1,4096]", spark_executor_memory="4g") as spark:
+                with spark_on("local-cluster[{number},1,1024]") as spark:
                     _warm(spark, {folder!r})
                     print(timed(lambda: ll.fit({folder!r}, model=gss_model(), ridge=0.5))[0])"""
             # Unpinned, one executor's JVM and Python worker would use two cores between them.

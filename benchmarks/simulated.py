@@ -1,8 +1,10 @@
 """Large surveys drawn from a model of the GSS, and the peers' view of a sample of controls."""
 
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -26,12 +28,15 @@ def gss_model() -> ll.Model:
 
 @contextmanager
 def parquet_survey(rows: int) -> Iterator[str]:
+    """Written by another process, so that it adds nothing to this one's memory."""
+    part = min(500_000, -(-rows // 2))
     with TemporaryDirectory() as folder:
-        part = min(500_000, -(-rows // 2))
-        for number, start in enumerate(range(0, rows, part)):
-            write_sample(
-                gss_model()._fitted, min(part, rows - start), number, Path(folder, f"{number}.parquet")
-            )
+        with ProcessPoolExecutor(1, get_context("spawn")) as writer:
+            for number, start in enumerate(range(0, rows, part)):
+                path = Path(folder, f"{number}.parquet")
+                writer.submit(
+                    write_sample, gss_model()._fitted, min(part, rows - start), number, path
+                ).result()
         yield folder
 
 
