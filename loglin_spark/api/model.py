@@ -199,6 +199,6 @@ class Model:
 
     def _doubted(self) -> Fitted:
         """The model, with a warning if numbers drawn from it should not be trusted."""
-        if self._fitted.status != "converged":
-            warnings.warn(f"This fit is {self._fitted.status}; see its warnings.", FitWarning, stacklevel=3)
+        if self._fitted.fault:
+            warnings.warn(f"This fit is {self._fitted.fault}; see its warnings.", FitWarning, stacklevel=3)
         return self._fitted

@@ -58,7 +58,7 @@ def fit(data: Any, out: str, config: str | None, flags: dict[str, Any]) -> None:
 
 def _one_model(folder: str) -> Fitted:
     model = loading.load_one(folder)
-    if model.status != "converged":
+    if model.fault:
         _warn([f"This fit is {model.status}.", *model.warnings])
     return model
 
@@ -67,7 +67,7 @@ def score(folder: str, data: str, flags: dict[str, Any]) -> None:
     given = {name: value for name, value in flags.items() if value is not None}
     options = options_from({name: value for name, value in given.items() if name != "prepared"})
     with progress.shown(not options.quiet), _session_for(folder, options):
-        print(json.dumps(dict(Model(_one_model(folder)).score(data, **given))))  # type: ignore[call-overload]
+        print(json.dumps(dict(Model(_one_model(folder)).score(data, **given))))
 
 
 def sample(folder: str, rows: int, out: str, seed: int, flags: dict[str, Any]) -> None:

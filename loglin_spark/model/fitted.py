@@ -83,10 +83,14 @@ class Fitted:
         return tuple(self.domain[variable].name for variable in term)
 
     @property
-    def status(self) -> str:
-        """`converged`, or what went wrong. Every table and plot of the estimates shows it."""
+    def fault(self) -> str:
+        """What went wrong, if anything. Every table and plot of the estimates shows it."""
         faults = {"separated": self.fit.get("separated"), "not converged": self.fit.get("converged") is False}
-        return ", ".join(fault for fault, found in faults.items() if found) or "converged"
+        return ", ".join(fault for fault, found in faults.items() if found)
+
+    @property
+    def status(self) -> str:
+        return self.fault or ("converged" if "converged" in self.fit else "convergence not recorded")
 
     @property
     def searched_same_data(self) -> bool:

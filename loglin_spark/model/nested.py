@@ -41,7 +41,7 @@ def nested_test(first: Fitted, second: Fitted) -> NestedTest:
     if small.zeros.possible_cells != large.zeros.possible_cells:
         raise InputError("The models have different structural zeros. Give both the same --zeros.")
     names = tuple(large.names(term) for term in extra)
-    warnings = tuple(f"A fit is {model.status}." for model in (small, large) if model.status != "converged")
+    warnings = tuple(f"A fit is {model.fault}." for model in (small, large) if model.fault)
     warnings += (OPTIMISTIC,) * (small.searched_same_data or large.searched_same_data)
     fits = small.fit, large.fit
     if all(

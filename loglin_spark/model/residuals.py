@@ -47,5 +47,5 @@ def residuals(model: Fitted, cases: Cases) -> pd.DataFrame:
 
 
 def _beside(model: Fitted, cells: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
-    warning = {} if model.status == "converged" else {"warning": model.status}
+    warning = {"warning": model.fault} if model.fault else {}
     return pd.concat([labelled(model.domain, cells).to_pandas(), pd.DataFrame(columns | warning)], axis=1)

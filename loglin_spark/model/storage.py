@@ -266,8 +266,5 @@ def _array(term: _SavedTerm, name: str, axes: tuple[int, ...], domain: Domain) -
 def _edge_shares(rows: list[tuple[str, str, float]] | None, domain: Domain) -> dict[Edge, float] | None:
     if rows is None:
         return None
-    return {
-        (min(ends), max(ends)): share
-        for *names, share in rows
-        for ends in [[domain.position(str(n)) for n in names]]
-    }  # type: ignore[misc]
+    ends = ((domain.position(a), domain.position(b), share) for a, b, share in rows)
+    return {(min(a, b), max(a, b)): share for a, b, share in ends}

@@ -67,7 +67,7 @@ def coefficients(model: Fitted, coding: str = "reference", level: float = 0.95) 
 
 
 def _with_status(table: pd.DataFrame, model: Fitted) -> pd.DataFrame:
-    return table if model.status == "converged" else table.assign(warning=model.status)
+    return table.assign(warning=model.fault) if model.fault else table
 
 
 def odds_ratios(model: Fitted, level: float = 0.95) -> pd.DataFrame:

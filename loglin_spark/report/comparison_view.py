@@ -25,8 +25,8 @@ def faults(comparison: Comparison) -> list[str]:
     """The warnings that fits in trouble carry wherever they are shown."""
     groups = defaultdict(list)
     for name, model in comparison.models.items():
-        if model.status != "converged":
-            groups[model.status].append(name)
+        if model.fault:
+            groups[model.fault].append(name)
     return [f"Do not rely on the fit for {some(names)}: {status}." for status, names in groups.items()]
 
 
@@ -49,7 +49,7 @@ def contents(comparison: Comparison, folders: Mapping[str, str]) -> dict[str, An
     return {
         "comparison": comparison,
         "title": f"Dependence networks by {' and '.join(comparison.by)}",
-        "status": ", ".join(sorted({model.status for model in comparison.models.values()} - {"converged"})),
+        "status": ", ".join(sorted({model.fault for model in comparison.models.values() if model.fault})),
         "faults": faults(comparison),
         "warnings": warnings(comparison),
         "notes": notes(comparison),

@@ -72,7 +72,7 @@ def _group(names: Names, model: Fitted) -> dict[str, Any]:
     shares = [model.shares[at][list(map(v.code, v.shown_levels))] for at, v in variables]
     return {
         "name": model.group,
-        "fault": "" if model.status == "converged" else model.status,
+        "fault": model.fault,
         "shares": [list(map(text.percent, each)) for each in shares] if model.counts else None,
     }
 

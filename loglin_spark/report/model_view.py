@@ -19,7 +19,7 @@ _STABILITY = Column("stability", "Bootstrap stability", decimals(2))
 
 def faults(model: Fitted) -> list[str]:
     """The warning that a fit in trouble carries wherever it is shown."""
-    return [f"This fit is {model.status}. Do not rely on its estimates."] * (model.status != "converged")
+    return [f"This fit is {model.fault}. Do not rely on its estimates."] if model.fault else []
 
 
 def notes(model: Fitted) -> list[str]:
@@ -48,7 +48,7 @@ def contents(model: Fitted) -> dict[str, Any]:
     return {
         "model": model,
         "title": "Dependence network" + (f": {model.group}" if model.group else ""),
-        "status": "" if model.status == "converged" else model.status,
+        "status": model.fault,
         "faults": faults(model),
         "warnings": model.warnings,
         "notes": notes(model),

@@ -104,7 +104,7 @@ def networks(comparison: Comparison) -> Figure:
     sheet = _Sheet(key.width, height + key.height, comparison_view.faults(comparison), caption)
     for number, group in enumerate(groups):
         x, y = number % columns * across + 0.1, number // columns * down
-        colour = style.INK if comparison.models[group].status == "converged" else style.ALARM
+        colour = style.ALARM if comparison.models[group].fault else style.INK
         sheet.write(x, y + 0.08, text.shortened(group, int(across * 9)), size=10, weight="bold", color=colour)
         axes = sheet.canvas(x, y + 0.3, drawn.width, drawn.height, scale)
         _draw_network(axes, drawn.of_group(group), scale if labelled else 1.4 * scale, labelled)
@@ -298,9 +298,8 @@ def _heatmaps(table: effects.Effects, faults: Sequence[str]) -> Figure:
         for cell in np.ndindex(rows, columns) if numbered else ():
             _number_cell(axes, table, (*cell, *panel), abs(shades[cell] - style.TONES) >= style.DARK_TONE)
     bar = sheet.axes(left + abreast * across, head, 0.13, min(height, 2.4))
-    sheet.figure.colorbar(ScalarMappable(Normalize(-limit, limit), colours), cax=bar).outline.set_visible(
-        False
-    )  # type: ignore[operator]
+    sheet.figure.colorbar(ScalarMappable(Normalize(-limit, limit), colours), cax=bar)
+    bar.spines[:].set_visible(False)
     return sheet.figure
 
 

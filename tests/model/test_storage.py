@@ -99,3 +99,10 @@ def test_any_damage_gives_a_model_or_a_clear_error(data):
         assert "m.json" in str(error)
     else:
         assert "Status" in model.summary() and len(model.coefficients("sum")) and len(model.sample(2)) == 2
+
+
+def test_a_model_that_records_no_fit_is_not_called_converged():
+    document = json.loads((RELEASED / "model.json").read_text())
+    assert "converged" in ll.Model(storage.from_json(document, "m.json")).summary()
+    model = ll.Model(storage.from_json(document | {"fit": {}}, "m.json"))
+    assert "converged" not in model.summary() + repr(model)
