@@ -45,25 +45,28 @@ def rows() -> None:
         show("ratio", f"{times[1] / times[0]:.1f}")
 
 
+def _seconds_on_executors(number: int, folder: str) -> float:
+    script = f"""if True:
+        import loglin_spark as ll
+        from benchmarks.scale import _warm, gss_model, spark_on, timed
+        with spark_on("local-cluster[{number},1,1024]") as spark:
+            _warm(spark, {folder!r})
+            print(timed(lambda: ll.fit({folder!r}, model=gss_model(), ridge=0.5))[0])"""
+    # Unpinned, one executor's JVM and Python worker would use two cores between them.
+    pin = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:number])
+    done = subprocess.run([sys.executable, "-c", script], preexec_fn=pin, stdout=subprocess.PIPE, check=True)
+    return float(done.stdout)
+
+
 def executors() -> None:
-    """Matched ncc with errors on 2 million cases, on one and on two one-core executors."""
-    times, cores = [], sorted(os.sched_getaffinity(0))
+    """Matched ncc with errors on 2 million cases, on one and on two one-core executors, three times over."""
+    ratios = []
     with parquet_survey(2_000_000) as folder:
-        for number in 1, 2:
-            script = f"""if True:
-                import loglin_spark as ll
-                from benchmarks.scale import _warm, gss_model, spark_on, timed
-                with spark_on("local-cluster[{number},1,1024]") as spark:
-                    _warm(spark, {folder!r})
-                    print(timed(lambda: ll.fit({folder!r}, model=gss_model(), ridge=0.5))[0])"""
-            # Unpinned, one executor's JVM and Python worker would use two cores between them.
-            pin = partial(os.sched_setaffinity, 0, cores[:number])
-            done = subprocess.run(
-                [sys.executable, "-c", script], preexec_fn=pin, stdout=subprocess.PIPE, check=True
-            )
-            times.append(float(done.stdout))
-            show(f"{number} executors", f"{times[-1]:.0f} s")
-    show("ratio", f"{times[0] / times[1]:.2f}")
+        for _ in range(3):
+            one, two = (_seconds_on_executors(number, folder) for number in (1, 2))
+            ratios.append(one / two)
+            show("one and two executors", f"{one:.0f} s and {two:.0f} s, ratio {one / two:.2f}")
+    show("median ratio", f"{np.median(ratios):.2f}")
 
 
 def passes() -> None:

@@ -114,7 +114,8 @@ _ON_THIS_MACHINE = {
     "spark.ui.enabled": "false",
     "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", "3g"),
     "spark.driver.maxResultSize": "0",
-    # Both speed every pass over the cached blocks.
+    # These speed every pass over the cached blocks.
+    "spark.locality.wait": "0",
     "spark.sql.execution.arrow.maxBytesPerBatch": "4m",
     "spark.rdd.compress": "false",
 }
