@@ -21,7 +21,7 @@ from loglin_spark.table.zeros import Zeros
 
 TASK_CODES = 10_000_000
 """Respondents with more answers than this between them are not fitted within one task."""
-Side = Literal["searched", "fitted", "all"]
+Side = Literal["searched", "fitted"]
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,8 @@ class Completion:
     @classmethod
     @contextmanager
     def of(
-        cls,
-        domain: Domain,
-        zeros: Zeros,
-        options: Options,
-        rows: Blocks[Cases],
-        size: int,
-        side: Side = "all",
+        cls, domain: Domain, zeros: Zeros, options: Options, rows: Blocks[Cases], size: int
     ) -> Iterator["Completion"]:
-        """Rows are split before they are imputed, so that no answer crosses from one side to the other."""
-        if options.split is not None and side != "all":
-            rows = _one_side(collapsed(domain, rows, size), options, side)
         if options.missing != "impute":
             yield cls(domain, zeros, options, size, rows)
             return
@@ -131,11 +122,15 @@ class Completion:
             )
 
 
-def _one_side(rows: Blocks[Cases], options: Options, side: Side) -> Blocks[Cases]:
-    assert options.split is not None
+def one_side(domain: Domain, options: Options, rows: Blocks[Cases], size: int, side: Side) -> Blocks[Cases]:
+    """One side of `--split`, or else all rows. Take it before imputing, so that no answer crosses over."""
+    if options.split is None:
+        return rows
     shares, salt = [options.split, 1 - options.split], keys.stream(options.seed, "split")
     clustered = bool(options.cluster)
-    return rows.map(lambda cases: [cases.folds(shares, salt, clustered)[side == "fitted"]])
+    return collapsed(domain, rows, size).map(
+        lambda cases: [cases.folds(shares, salt, clustered)[side == "fitted"]]
+    )
 
 
 def _gap_sums(domain: Domain, cases: Cases) -> tuple[int, np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:

@@ -16,7 +16,7 @@ from loglin_spark.compare.profile import Profile, profile
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError, listing
 from loglin_spark.job import single
-from loglin_spark.job.completion import Completion, Side
+from loglin_spark.job.completion import Completion, Side, one_side
 from loglin_spark.job.group_tasks import GroupRunner
 from loglin_spark.job.specification import Specification
 from loglin_spark.model import storage
@@ -46,11 +46,12 @@ class _Work:
         return [variable for variable, name in enumerate(self.domain.names) if name not in group.not_asked]
 
     def _completion(self, kept: list[int], group: Group, rows: Blocks[Cases], side: Side) -> Any:
-        zeros = self.spec.restricted(kept).zeros
-        domain = self.domain.subset(kept)
-        return Completion.of(
-            domain, zeros, self.options, _columns(rows, kept, domain), group.counts.used, side
-        )
+        # A row's side depends on its answers, so every step must split by the same questions.
+        asked, size = self.asked(group), group.counts.used
+        whole, domain = self.domain.subset(asked), self.domain.subset(kept)
+        rows = one_side(whole, self.options, _columns(rows, asked, whole), size, side)
+        rows = _columns(rows, [asked.index(variable) for variable in kept], domain)
+        return Completion.of(domain, self.spec.restricted(kept).zeros, self.options, rows, size)
 
     def search(self, group: Group, rows: Blocks[Cases], checkpoint: Checkpoint) -> dict[str, Any]:
         kept = self.asked(group)
@@ -88,7 +89,7 @@ class _Work:
         rows: Blocks[Cases],
         _: Checkpoint,
     ) -> dict[str, Any]:
-        with self._completion(kept, group, rows, "all") as completion, completion.dataset() as data:
+        with self._completion(kept, group, rows, "fitted") as completion, completion.dataset() as data:
             design = design_of(data.domain.sizes, terms)
             return profile(data, design, shares, self.options.seed, self.options.standard_errors).as_json()
 

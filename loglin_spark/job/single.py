@@ -12,7 +12,7 @@ from loglin_spark.engine.base import Blocks
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.pooling import pooled
-from loglin_spark.job.completion import TASK_CODES, Completion
+from loglin_spark.job.completion import TASK_CODES, Completion, Side, one_side
 from loglin_spark.job.specification import Specification
 from loglin_spark.model import diagnostics
 from loglin_spark.model.fitted import Fitted
@@ -63,16 +63,18 @@ def fit_rows(
 ) -> Fitted:
     """`size` bounds the number of rows. The search is skipped if its result, `chosen`, is given."""
     with ExitStack() as stack:
-        completion = stack.enter_context(Completion.of(domain, spec.zeros, options, rows, size, "fitted"))
+
+        def completion_of(side: Side) -> Completion:
+            own = one_side(domain, options, rows, size, side)
+            return stack.enter_context(Completion.of(domain, spec.zeros, options, own, size))
+
+        completion = completion_of("fitted")
         data = stack.enter_context(completion.dataset())
         checkpoint = checkpoint.within(data.census.fingerprint, identity(domain, spec, options))
         if spec.terms is None and chosen is None:
             searched = data
             if options.split is not None:
-                other = stack.enter_context(
-                    Completion.of(domain, spec.zeros, options, rows, size, "searched")
-                )
-                searched = stack.enter_context(other.dataset())
+                searched = stack.enter_context(completion_of("searched").dataset())
                 checkpoint = checkpoint.within(searched.census.fingerprint)
             chosen = choose(searched, spec, options, checkpoint)
         terms = chosen.terms if chosen else spec.terms or ()

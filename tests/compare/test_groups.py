@@ -67,6 +67,18 @@ def test_tests_keep_their_level_and_power_when_parameters_crowd_the_cases():
     assert 0.7 < (table["wald"] / table["df"]).mean() < 1.3
 
 
+@pytest.mark.parametrize("unasked", [False, True])
+def test_a_split_keeps_the_level_of_tests_on_terms_chosen_by_chance(unasked):
+    frame = frame_of(np.random.default_rng(0).integers(2, size=(8000, 40))).assign(country=["a", "b"] * 4000)
+    if unasked:
+        frame["extra"] = frame["v0"].sample(frac=1, random_state=0).to_numpy()
+        frame.loc[frame["country"] == "a", "extra"] = None
+    groups = ll.fit(frame, by="country", select="pseudo", edge_prior=0.8, split=0.8, ridge=0.5)
+    wald = groups.differences().query("order == 2")["wald"]
+    assert len(wald) > 15
+    assert wald.mean() == pytest.approx(1, abs=3 * (2 / len(wald)) ** 0.5)
+
+
 def test_noise_does_not_make_small_groups_distant():
     frame = countries(large=(NORTH, 5000), **{f"small {n}": (NORTH, 200) for n in range(12)})
     table = ll.fit(frame, by="country", model=NORTH.names, ridge=0.5, standard_errors=False).distances()
