@@ -13,7 +13,7 @@ from scipy import special
 from loglin_spark.errors import InputError
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.model.wald import adjusted
+from loglin_spark.model.wald import adjusted, rubin_df
 from loglin_spark.table.terms import Edge, Term, parameters
 
 
@@ -51,8 +51,7 @@ def coefficients(model: Fitted, coding: str = "reference", level: float = 0.95) 
         )
     estimate, error, missing = np.hstack(columns)
     error = np.where(error > 0, error, np.nan)
-    # Rubin's degrees of freedom, which are endless without imputation.
-    spare = np.maximum(model.fit.get("imputations", 1) - 1, 1) / np.nan_to_num(missing).clip(1e-7) ** 2
+    spare = rubin_df(missing, model.fit.get("imputations", 1))
     half = special.stdtrit(spare, 0.5 + level / 2) * error
     table = pd.DataFrame(labels, columns=["term", "levels", "order"]).assign(
         estimate=estimate,

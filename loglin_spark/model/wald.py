@@ -42,6 +42,11 @@ def wald_test(
     return statistic, df, float(special.fdtrc(df, spare, statistic / df))
 
 
+def rubin_df(missing_information: np.ndarray, imputations: int) -> np.ndarray:
+    """The degrees of freedom of each estimate, which are all but endless without imputation."""
+    return max(imputations - 1, 1) / np.nan_to_num(missing_information).clip(1e-7) ** 2
+
+
 def term_errors(
     design: Design,
     theta: np.ndarray,

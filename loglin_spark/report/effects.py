@@ -9,6 +9,7 @@ from scipy import special
 
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.wald import rubin_df
 from loglin_spark.report import style
 from loglin_spark.table.domain import Variable
 from loglin_spark.table.terms import Term
@@ -92,7 +93,7 @@ def critical_value(model: Fitted, term: Term) -> np.ndarray:
     """The multiple of each sum-to-zero error that gives a 95% interval, on Rubin's degrees of freedom."""
     missing = getattr(model.errors.get(term), "sum_missing_information", None)
     missing = np.zeros(1) if missing is None else missing
-    return special.stdtrit(max(model.fit.get("imputations", 1) - 1, 1) / missing.clip(1e-7) ** 2, 0.975)
+    return special.stdtrit(rubin_df(missing, model.fit.get("imputations", 1)), 0.975)
 
 
 def _errors(model: Fitted, centring: Centring, term: Term) -> np.ndarray | None:

@@ -10,7 +10,7 @@ import numpy as np
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.progress import log
-from loglin_spark.select.stepwise import TASK_CODES
+from loglin_spark.select.stepwise import TASK_SAMPLE_CODES
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.terms import Edge
@@ -26,7 +26,7 @@ def stability(
     def replicate(local: Dataset, number: int) -> list[Edge]:
         return search(_resampled(local, keys.stream(seed, "bootstrap", number)))
 
-    share = TASK_CODES / max(len(data.domain), 32) / data.census.rows
+    share = TASK_SAMPLE_CODES / max(len(data.domain), 32) / data.census.rows
     sample = data.part([share, 1 - share], 0, keys.stream(seed, "stability")) if share < 1 else data.view()
     kept: Counter[Edge] = Counter()
     with sample:

@@ -17,7 +17,7 @@ from loglin_spark.progress import log
 from loglin_spark.select import birth_death, bootstrap, pseudo
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.screen import Prices
-from loglin_spark.select.stepwise import TASK_CODES, Point, State, Stepwise, log_step
+from loglin_spark.select.stepwise import TASK_SAMPLE_CODES, Point, State, Stepwise, log_step
 from loglin_spark.table import keys
 from loglin_spark.table.design import design_of
 from loglin_spark.table.terms import Edge, Term, edges, graphical, hierarchy
@@ -152,7 +152,7 @@ def _stepwise(
         def keep(state: State) -> None:
             checkpoint.save("stepwise search", state.as_json())
 
-        small = sample.cases * (settings.controls + 1) * len(sizes) <= TASK_CODES
+        small = sample.cases * (settings.controls + 1) * len(sizes) <= TASK_SAMPLE_CODES
         if auto and small and sample.held.engine.seconds_per_pass:
             # Most steps fit one candidate, so jobs would cost more than the work.
             while not state.done and not constraints.out_of_time:

@@ -24,7 +24,7 @@ from loglin_spark.table.design import design_of
 from loglin_spark.table.terms import Term, edges
 from loglin_spark.table.zeros import Zeros
 
-TASK_CODES = 1e8
+TASK_SAMPLE_CODES = 1e8
 """Cases and controls with more codes than this do not fit in one task."""
 _SINGLES = 8
 """Single moves that are fitted in a step whose bundle fails."""
@@ -134,7 +134,7 @@ class Stepwise:
         if drawn.likelihood.has_intercept and () not in start.terms:
             design = design_of(data.domain.sizes, ((), *start.terms))
             start = Point(design.terms, drawn.start(design, start.pilot(data.domain.sizes)))
-        run = partial(_run_all, drawn, drawn.rows * len(data.domain) <= TASK_CODES)
+        run = partial(_run_all, drawn, drawn.rows * len(data.domain) <= TASK_SAMPLE_CODES)
         calibrated = self.calibrate and (drawn.likelihood.composite or data.weighted or data.clustered)
         [(current, deviance, ranked)] = run(
             [partial(self._survey, fitter, start, state.higher, calibrated, data.clustered)]
