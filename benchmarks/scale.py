@@ -1,6 +1,7 @@
 """Time and memory as rows, parameters, variables, partitions and groups grow."""
 
 import os
+import pickle
 import subprocess
 import sys
 from functools import partial
@@ -80,9 +81,7 @@ def passes() -> None:
             )
             show("read and collapse", f"{seconds:.1f} s")
             drawn = draw(data, EstimateOptions(likelihood="ncc"), Pilot(fitted.design, fitted.theta))
-            seconds, size = timed(
-                lambda: drawn.blocks.sum(lambda block: sum(a.nbytes for a in vars(block).values()))
-            )
+            seconds, size = timed(lambda: drawn.blocks.sum(lambda block: len(pickle.dumps(block))))
             show("draw matched controls", f"{seconds:.1f} s, {size / 1e6:.0f} bytes a case")
             objective = Sampled(drawn.likelihood, fitted.design)
             for name, effort, repeats in ("score", None, 3), ("score and Hessian", NEWTON, 1):

@@ -1,7 +1,7 @@
 """Blocks of cases together with their controls."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +23,16 @@ class Sample:
     def __len__(self) -> int:
         return len(self.key)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Spark moves every block in every pass, so codes under 16 travel two to a byte.
+        rest = [getattr(self, field.name) for field in fields(self)[1:]]
+        if self.cells.dtype != np.uint8 or self.cells.max(initial=0) > 15:
+            return type(self), (self.cells, *rest)
+        low, high = np.array_split(self.cells.T, 2)
+        pairs = low.copy()
+        pairs[: len(high)] |= high * np.uint8(16)
+        return _unpacked, (type(self), pairs, self.cells.shape[1], rest)
+
     @property
     def width(self) -> int:
         return len(self.cells) // len(self)
@@ -42,6 +52,13 @@ class Sample:
     def take(self, units: np.ndarray) -> Self:
         by_unit = {field.name: getattr(self, field.name)[units] for field in fields(self)[1:]}
         return replace(self, cells=self.cells_of(units), **by_unit)
+
+
+def _unpacked(kind: type[Sample], pairs: np.ndarray, variables: int, rest: list[np.ndarray]) -> Sample:
+    columns = np.empty((variables, pairs.shape[1]), np.uint8)
+    np.bitwise_and(pairs, 15, out=columns[: len(pairs)])
+    np.right_shift(pairs[: variables - len(pairs)], 4, out=columns[len(pairs) :])
+    return kind(columns.T, *rest)
 
 
 @dataclass(frozen=True)
