@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,6 +15,7 @@ import pandas as pd
 import loglin_spark as ll
 from benchmarks.common import ROOT, answers, peak_memory, show, survey, timed
 from benchmarks.simulated import gss_model, parquet_survey, spark_on
+from loglin_spark.engine.local import one_core
 from loglin_spark.engine.spark import SparkEngine
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.objective import NEWTON, Sampled
@@ -21,6 +23,7 @@ from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.sampling import draw
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.survey.read import read_survey
+from loglin_spark.table.gram import Gram
 from tests.commands import environment
 from tests.truths import WIDE, edges_of, f1, frame_of, planted
 
@@ -68,6 +71,24 @@ def executors() -> None:
             ratios.append(one / two)
             show("one and two executors", f"{one:.0f} s and {two:.0f} s, ratio {one / two:.2f}")
     show("median ratio", f"{np.median(ratios):.2f}")
+
+
+def _hessian_seconds(core: int) -> float:
+    os.sched_setaffinity(0, [core])
+    random, gram = np.random.default_rng(0), Gram(959)
+    dense, sparse = random.random((2048, 959)), 1.0 * (random.random((8192, 959)) < 0.15)
+    with one_core():
+        return timed(lambda: [gram.add_dense(rows, np.ones(len(rows))) for rows in [dense, sparse] * 25])[0]
+
+
+def cores() -> None:
+    """The machine's own gain from a second core, with no Spark: Hessian kernels in one process and in two."""
+    both = sorted(os.sched_getaffinity(0))[:2]
+    with get_context("spawn").Pool(2) as pool:
+        seconds = partial(pool.map, _hessian_seconds, chunksize=1)
+        seconds(both)
+        ratios = [2 * max(seconds(both[:1])) / max(seconds(both)) for _ in range(9)]
+    show("ratio", f"median {np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}")
 
 
 def passes() -> None:

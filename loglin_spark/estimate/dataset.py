@@ -17,7 +17,7 @@ from loglin_spark.table.terms import Term
 from loglin_spark.table.zeros import Zeros
 
 _BUCKET_CODES = 7_000_000
-"""Codes in one partition. With five controls for each case, that makes about 40 MB."""
+"""Codes in one partition. With five controls for each case, that makes 30 to 50 MB."""
 _BLOCK_ROWS = 8192
 NO_CASES = "No cases are left to fit. Check the filters, --missing, --count, --weight and --split."
 
