@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -46,10 +47,10 @@ def test_an_executor_killed_in_the_middle_of_a_fit_changes_nothing(cluster):
     class Killer(logging.Handler):
         def emit(self, record):
             if "step 1: largest score" in record.getMessage() and not killed:
-                ours = psutil.Process().children(recursive=True)
-                killed.append(
-                    next(p.pid for p in ours if "CoarseGrainedExecutorBackend" in " ".join(p.cmdline()))
-                )
+                for child in psutil.Process().children(recursive=True):
+                    with suppress(psutil.NoSuchProcess):  # A worker may have just ended.
+                        if "CoarseGrainedExecutorBackend" in " ".join(child.cmdline()):
+                            killed.append(child.pid)
                 os.kill(killed[0], signal.SIGKILL)
 
     log.setLevel(logging.INFO)
