@@ -14,8 +14,8 @@ from scipy import sparse
 
 import loglin_spark as ll
 from benchmarks.common import survey
+from loglin_spark.api.frames import write_sample
 from loglin_spark.engine import session
-from loglin_spark.job.frames import write_sample
 from loglin_spark.table.terms import Term
 
 

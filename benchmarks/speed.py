@@ -23,7 +23,7 @@ from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.sampling import draw
 from loglin_spark.job.completion import Completion
 from loglin_spark.options.fit import EstimateOptions, Options
-from loglin_spark.paper.designs import Copula, dataset
+from loglin_spark.paper.simulations import Copula, dataset
 from loglin_spark.survey.read import read_survey
 from loglin_spark.table.design import design_of
 from loglin_spark.table.terms import Term, graphical

@@ -2,8 +2,8 @@ import ast
 
 from tests.commands import ROOT
 
-LAYERS = """paper cli api job report compare model select estimate survey
-    likelihood controls inference engine table options"""
+LAYERS = """paper cli api job specify output report compare model select estimate survey
+    likelihood controls distribution engine table options"""
 
 
 def imports():

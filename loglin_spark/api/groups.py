@@ -8,7 +8,7 @@ import pandas as pd
 from loglin_spark.api.model import Model, Text
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.errors import suggestion
-from loglin_spark.job import places
+from loglin_spark.output import places
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,15 +8,16 @@ import networkx
 import pandas as pd
 
 from loglin_spark import progress
+from loglin_spark.api import frames
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import FitWarning, InputError
-from loglin_spark.job import frames, places
 from loglin_spark.job.engines import engine_for
 from loglin_spark.model import queries, residuals, summary, tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.nested import NestedTest, nested_test
 from loglin_spark.options.fit import EngineOptions
 from loglin_spark.options.study import validate
+from loglin_spark.output import places
 from loglin_spark.survey.read import read_answers
 from loglin_spark.table.cases import Cases
 

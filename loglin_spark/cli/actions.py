@@ -9,17 +9,19 @@ from functools import partial
 from typing import Any
 
 from loglin_spark import progress
+from loglin_spark.api import frames
 from loglin_spark.api.functions import wrapped
 from loglin_spark.api.model import Model
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine import session
 from loglin_spark.errors import InputError, listing
-from loglin_spark.job import frames, loading, places, run
+from loglin_spark.job import run
 from loglin_spark.job.engines import engine_for
-from loglin_spark.job.folder import replacing
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.fit import Options
 from loglin_spark.options.merge import options_from
+from loglin_spark.output import loading, places
+from loglin_spark.output.folder import replacing
 
 
 def _warn(warnings: Iterable[str]) -> None:

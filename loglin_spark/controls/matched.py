@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loglin_spark.inference.gibbs import Gibbs
-from loglin_spark.inference.jumps import Jumps, Proposal
+from loglin_spark.distribution.gibbs import Gibbs
+from loglin_spark.distribution.jumps import Jumps, Proposal
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.design import Design
 from loglin_spark.table.zeros import Zeros

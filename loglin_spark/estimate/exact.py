@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from loglin_spark.distribution import moments
+from loglin_spark.distribution.junction_tree import JunctionTree
 from loglin_spark.engine.base import Program
 from loglin_spark.errors import InputError
 from loglin_spark.estimate import covariance, ridge
@@ -14,8 +16,6 @@ from loglin_spark.estimate.newton import PINNED, Solution, finish, maximise, pen
 from loglin_spark.estimate.objective import NEWTON, DenseInformation, Effort, Evaluation
 from loglin_spark.estimate.pilot import independence, working_ridge
 from loglin_spark.estimate.result import Covariance, Estimate
-from loglin_spark.inference import moments
-from loglin_spark.inference.junction_tree import JunctionTree
 from loglin_spark.likelihood.multinomial import Multinomial
 from loglin_spark.likelihood.sandwich import Meat, meat_of
 from loglin_spark.options.fit import EstimateOptions

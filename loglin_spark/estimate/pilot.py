@@ -7,10 +7,10 @@ import numpy as np
 
 from loglin_spark.controls.matched import Matched
 from loglin_spark.controls.strata import strata_by
+from loglin_spark.distribution.jumps import Proposal
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.newton import maximise, penalty_of
 from loglin_spark.estimate.objective import Sampled, effort_for
-from loglin_spark.inference.jumps import Proposal
 from loglin_spark.likelihood.ncc import NestedCaseControl
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log

@@ -1,1 +1,1 @@
-"""Whole jobs: from data and options to fitted models, and from those to an output folder."""
+"""The order of the work."""

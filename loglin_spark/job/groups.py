@@ -18,11 +18,11 @@ from loglin_spark.errors import InputError, listing
 from loglin_spark.job import single
 from loglin_spark.job.completion import Completion, Side, one_side
 from loglin_spark.job.group_tasks import GroupRunner
-from loglin_spark.job.specification import Specification
 from loglin_spark.model import storage
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.fit import Options
 from loglin_spark.select.search import Selection
+from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Group, Survey
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of

@@ -15,11 +15,11 @@ from loglin_spark.estimate import fit
 from loglin_spark.job import completion, single
 from loglin_spark.job.engines import needs_spark
 from loglin_spark.job.groups import fit_groups
-from loglin_spark.job.specification import Specification
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.summary import magnitude
 from loglin_spark.options.fit import Options
 from loglin_spark.progress import log
+from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.read import read_survey, wants_spark
 
 _SMALL_FILE = 2**22

@@ -13,7 +13,6 @@ from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.pooling import pooled
 from loglin_spark.job.completion import TASK_CODES, Completion, Side, one_side
-from loglin_spark.job.specification import Specification
 from loglin_spark.model import diagnostics
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.wald import term_errors
@@ -21,6 +20,7 @@ from loglin_spark.options.fit import EngineOptions, Options
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.progress import log
 from loglin_spark.select.search import Selection, select
+from loglin_spark.specify.specification import Specification
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Domain
 from loglin_spark.version import VERSION

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loglin_spark.inference import moments
-from loglin_spark.inference.junction_tree import JunctionTree
+from loglin_spark.distribution import moments
+from loglin_spark.distribution.junction_tree import JunctionTree
 
 
 @dataclass(frozen=True)

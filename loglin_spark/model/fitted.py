@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from loglin_spark.distribution.distribution import Distribution
 from loglin_spark.estimate.result import Covariance
-from loglin_spark.inference.distribution import Distribution
 from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Edge, Term

@@ -10,7 +10,7 @@ from loglin_spark.options.survey import SurveyOptions
 
 Location = Annotated[str, BeforeValidator(lambda x: os.fspath(x) if isinstance(x, os.PathLike) else x)]
 ModelSpec = InstanceOf[object]
-"""A keyword, formula, path, list of terms, graph or fitted model. `job.specification` reads it."""
+"""A keyword, formula, path, list of terms, graph or fitted model. `specify.specification` reads it."""
 
 
 class EstimateOptions(Strict):

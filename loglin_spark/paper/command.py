@@ -10,9 +10,9 @@ import typer
 from loglin_spark import progress
 from loglin_spark.cli.flags import with_flags
 from loglin_spark.errors import InputError, suggestion
-from loglin_spark.job import folder
 from loglin_spark.job.engines import engine_for
 from loglin_spark.options.merge import options_from
+from loglin_spark.output import folder
 from loglin_spark.paper import results
 from loglin_spark.paper.studies import STUDIES, Plan, Row
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.options.fit import EstimateOptions, Options
-from loglin_spark.paper.designs import Copula, dataset, two_way_model
+from loglin_spark.paper.simulations import Copula, dataset, two_way_model
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.search import select
 from loglin_spark.table.terms import edges, graphical

@@ -10,7 +10,7 @@ import numpy as np
 from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.engine.local import LocalBlocks
 from loglin_spark.errors import InputError, suggestion
-from loglin_spark.survey import design
+from loglin_spark.survey import design_columns
 from loglin_spark.survey.plan import GroupKey, Packed, Plan
 from loglin_spark.survey.sources.locate import read_errors
 from loglin_spark.survey.sources.source import Source
@@ -67,7 +67,7 @@ class Coding:
             columns[position] = values.rows(kept).each(partial(codes.of, self.plan.source), columns.dtype)
         cluster = None
         if selected.cluster is not None:
-            cluster = design.clusters(selected.cluster.filter(kept), self.plan.design["cluster"])
+            cluster = design_columns.clusters(selected.cluster.filter(kept), self.plan.design["cluster"])
         # A group with no number has had all its rows filtered.
         numbers = np.array([self.groups.get(group, 0) for group in selected.groups], np.int32)
         weight = None if selected.weight is None else selected.weight[kept]

@@ -15,7 +15,7 @@ from loglin_spark import limits
 from loglin_spark.engine.base import Engine, add
 from loglin_spark.errors import InputError, listing
 from loglin_spark.options.survey import SurveyOptions, VariableOptions
-from loglin_spark.survey import design, screening
+from loglin_spark.survey import design_columns, screening
 from loglin_spark.survey.levels import gather, make_variable
 from loglin_spark.survey.plan import Plan, make_plan
 from loglin_spark.survey.rules import Rule
@@ -193,9 +193,9 @@ def _count_values(rule: Rule, values: pa.ChunkedArray) -> _Values:
 def _fit_for(values: pa.Array, column: Column) -> frozenset[str]:
     roles = set()
     try:
-        design.weights(values, column)
+        design_columns.weights(values, column)
         roles.add("weight")
-        design.counts(values, column)
+        design_columns.counts(values, column)
         roles.add("count")
     except InputError:
         pass

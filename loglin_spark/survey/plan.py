@@ -10,7 +10,7 @@ import pyarrow as pa
 from loglin_spark import limits
 from loglin_spark.errors import InputError, listing
 from loglin_spark.options.survey import Filter, SurveyOptions, VariableOptions
-from loglin_spark.survey import design
+from loglin_spark.survey import design_columns
 from loglin_spark.survey.rules import Rule
 from loglin_spark.survey.screening import too_many_values
 from loglin_spark.survey.sources.source import EMPTY_ROWS, Column, Source
@@ -92,12 +92,12 @@ class Plan:
             passed &= block.answers[rule.column.name].each(partial(rule.passes, wanted=wanted), bool)
         used, weight = passed.copy(), None
         if "weight" in self.design:
-            weight = design.weights(block.design["weight"].filter(passed), self.design["weight"])
+            weight = design_columns.weights(block.design["weight"].filter(passed), self.design["weight"])
             used[passed] = weight > 0
             weight = weight[weight > 0]
         count = np.ones(used.sum(), np.int64)
         if "count" in self.design:
-            count = design.counts(block.design["count"].filter(used), self.design["count"])
+            count = design_columns.counts(block.design["count"].filter(used), self.design["count"])
         group, groups = self._groups(block)
         return Selected(
             [block.answers[rule.column.name].rows(used).renamed(rule.level) for rule in self.variables],

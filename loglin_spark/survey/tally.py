@@ -8,7 +8,7 @@ import numpy as np
 
 from loglin_spark import limits
 from loglin_spark.engine.base import add, total
-from loglin_spark.survey import design
+from loglin_spark.survey import design_columns
 from loglin_spark.survey.plan import GroupKey, Packed, Plan, Selected, check_groups
 from loglin_spark.survey.screening import too_many_values
 from loglin_spark.survey.survey import RowCounts
@@ -124,7 +124,7 @@ class Tally(NamedTuple):
 def tally(plan: Plan, missing: str, block: Packed) -> Tally:
     selected = plan.select(block)
     if selected.cluster is not None:
-        design.cluster_names(selected.cluster, plan.design["cluster"])
+        design_columns.cluster_names(selected.cluster, plan.design["cluster"])
     groups = {
         group: GroupTally(int(read), int(filtered), {})
         for group, read, filtered in zip(selected.groups, selected.read, selected.filtered, strict=True)

@@ -4,7 +4,7 @@ from scipy.stats import chisquare
 
 from loglin_spark.controls.matched import Matched
 from loglin_spark.controls.uniform import Bernoulli, EmptyCells, Uniform
-from loglin_spark.inference.jumps import Proposal
+from loglin_spark.distribution.jumps import Proposal
 from loglin_spark.likelihood.dlogit import DegenerateLogit
 from loglin_spark.likelihood.ncc import NestedCaseControl
 from loglin_spark.table import keys

@@ -3,8 +3,8 @@
 import pytest
 
 import loglin_spark as ll
+from loglin_spark.distribution.distribution import Distribution
 from loglin_spark.engine.local import LocalEngine
-from loglin_spark.inference.distribution import Distribution
 
 
 @pytest.fixture(scope="module")

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from loglin_spark.distribution.junction_tree import JunctionTree
 from loglin_spark.estimate.objective import NEWTON, Sampled
 from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.sampling import draw
-from loglin_spark.inference.junction_tree import JunctionTree
 from loglin_spark.likelihood.multinomial import Multinomial
 from loglin_spark.likelihood.sandwich import meat_by_table
 from loglin_spark.likelihood.zdpoi import ZeroDeflatedPoisson

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.job import folder
-from loglin_spark.job.contents import folder_names
+from loglin_spark.output import folder
+from loglin_spark.output.contents import folder_names
 from tests.commands import loglin
 
 OLD = [("model.json", b"old"), ("groups/a/model.json", b"old a")]

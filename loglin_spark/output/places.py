@@ -12,10 +12,10 @@ from urllib.request import url2pathname
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine import session
 from loglin_spark.errors import InputError
-from loglin_spark.job import folder
-from loglin_spark.job.contents import contents
 from loglin_spark.model import tables
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.output import folder
+from loglin_spark.output.contents import contents
 
 Location = str | os.PathLike[str]
 

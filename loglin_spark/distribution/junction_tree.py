@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from loglin_spark.inference.elimination import eliminate
+from loglin_spark.distribution.elimination import eliminate
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.compiled import kernel
 from loglin_spark.table.design import Design

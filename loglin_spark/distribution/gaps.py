@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from loglin_spark.inference.elimination import eliminate
+from loglin_spark.distribution.elimination import eliminate
 from loglin_spark.table.design import Design
 from loglin_spark.table.terms import Term, neighbours, table_size
 from loglin_spark.table.zeros import Zeros

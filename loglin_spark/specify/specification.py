@@ -11,12 +11,12 @@ import networkx
 import pandas as pd
 
 from loglin_spark.errors import InputError, suggestion
-from loglin_spark.job import formula
-from loglin_spark.job.edge_list import read_edges
-from loglin_spark.job.loading import load_one
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.fit import Options
+from loglin_spark.output.loading import load_one
 from loglin_spark.select.constraints import Constraints
+from loglin_spark.specify import formula
+from loglin_spark.specify.edge_list import read_edges
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term, edges, graphical, hierarchy
 from loglin_spark.table.zeros import Zeros

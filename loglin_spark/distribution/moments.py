@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from loglin_spark.inference.junction_tree import Calibrated, JunctionTree
+from loglin_spark.distribution.junction_tree import Calibrated, JunctionTree
 from loglin_spark.table.design import Design
 from loglin_spark.table.domain import code_dtype
 from loglin_spark.table.gram import Gram, symmetric

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from loglin_spark.distribution import gaps, junction_tree
+from loglin_spark.distribution.annealing import Annealer, Counts, Particles
+from loglin_spark.distribution.gibbs import Gibbs
+from loglin_spark.distribution.jumps import Jumps
+from loglin_spark.distribution.junction_tree import Calibrated, JunctionTree
 from loglin_spark.engine.local import LocalEngine
-from loglin_spark.inference import gaps, junction_tree
-from loglin_spark.inference.annealing import Annealer, Counts, Particles
-from loglin_spark.inference.gibbs import Gibbs
-from loglin_spark.inference.jumps import Jumps
-from loglin_spark.inference.junction_tree import Calibrated, JunctionTree
 from loglin_spark.progress import log
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.design import Design

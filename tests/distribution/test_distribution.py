@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 from scipy.stats import chisquare
 
-from loglin_spark.inference import gaps, moments
-from loglin_spark.inference.distribution import Distribution
-from loglin_spark.inference.junction_tree import JunctionTree
+from loglin_spark.distribution import gaps, moments
+from loglin_spark.distribution.distribution import Distribution
+from loglin_spark.distribution.junction_tree import JunctionTree
 from loglin_spark.table.zeros import Zeros
 from tests.truths import MIXED, Truth, domain_of, one_hot
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.errors import InputError
-from loglin_spark.job.places import Location, local_path, remote_store
 from loglin_spark.model import storage
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.output.places import Location, local_path, remote_store
 
 Read = Callable[[str], bytes | None]
 

@@ -14,11 +14,11 @@ from loglin_spark.errors import InputError
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.sampling import draw
-from loglin_spark.job.folder import replacing
-from loglin_spark.job.spreadsheet import csv_text
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.queries import Predictions, RowScores, labelled
 from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.output.folder import replacing
+from loglin_spark.output.spreadsheet import csv_text
 from loglin_spark.survey.read import answers_with_rows, read_answers
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases

@@ -5,8 +5,8 @@ import io
 from pathlib import Path
 
 from loglin_spark.errors import InputError
-from loglin_spark.job.spreadsheet import unguarded
 from loglin_spark.options.study import unicode_encoding
+from loglin_spark.output.spreadsheet import unguarded
 from loglin_spark.table.domain import Domain
 
 _MOST_BYTES = 50_000_000

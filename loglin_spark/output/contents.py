@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 import networkx
 
 from loglin_spark.compare.comparison import Comparison
-from loglin_spark.job.spreadsheet import csv_text
 from loglin_spark.model import storage, tables
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.output.spreadsheet import csv_text
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from loglin_spark.inference.gibbs import Gibbs
-from loglin_spark.inference.jumps import Jumps, Proposal
+from loglin_spark.distribution.gibbs import Gibbs
+from loglin_spark.distribution.jumps import Jumps, Proposal
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.design import Design, main_effects
 from loglin_spark.table.domain import code_dtype

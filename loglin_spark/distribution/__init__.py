@@ -1,0 +1,1 @@
+"""Probabilities under a model."""

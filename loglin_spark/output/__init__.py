@@ -1,0 +1,1 @@
+"""Writing an output, and reading it back."""
