@@ -26,6 +26,10 @@ def spark(tmp_path_factory):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if "browser" in item.fixturenames:
+            item.add_marker(pytest.mark.browser)
+        if "surveys" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
             # One worker takes them all, so that one JVM serves.

@@ -155,3 +155,9 @@ def test_a_connect_server_that_is_not_there_is_reported(here):
         remote = f"sc://127.0.0.1:{reserved.getsockname()[1]}/;token=secret"
         outcome = process("loglin", "fit", "data.csv", "--remote", remote, "--out", "out")
     assert outcome.status == 2 and "Check --remote" in outcome.err and "secret" not in outcome.err
+
+
+def test_help_puts_every_option_under_a_heading_with_the_everyday_ones_first():
+    text = loglin("fit", "--help").out
+    assert text.index("Everyday options:") < text.index("  --weight ") < text.index("Fitting it:")
+    assert "auto|ncc|dlogit" in text and text.split("Other options:")[1].count("--") == 1

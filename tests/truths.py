@@ -13,6 +13,7 @@ from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain, Variable
+from loglin_spark.table.sampling_design import SamplingDesign
 
 
 def closure(generators, variables):
@@ -43,7 +44,8 @@ def frame_of(cells):
 
 def dataset_of(cells, sizes, zeros=None, **columns):
     rows = LocalEngine().distribute([Cases.of(cells, **columns)])
-    return Dataset.of(domain_of(sizes), rows, len(cells), zeros, "weight" in columns, "cluster" in columns)
+    sampling = SamplingDesign(*(role if role in columns else None for role in ("weight", "cluster")))
+    return Dataset.of(domain_of(sizes), rows, len(cells), zeros, sampling)
 
 
 @dataclass

@@ -14,6 +14,8 @@ from loglin_spark.errors import InputError
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.sampling import draw
+from loglin_spark.likelihood import registry
+from loglin_spark.likelihood.base import Reads
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.queries import Predictions, RowScores, labelled
 from loglin_spark.options.fit import EstimateOptions
@@ -23,6 +25,7 @@ from loglin_spark.survey.read import answers_with_rows, read_answers
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.samples import Strata
+from loglin_spark.table.sampling_design import SamplingDesign
 
 _SAMPLE_ROWS = 100_000
 
@@ -115,20 +118,20 @@ def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions, rea
 def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
     """The cases and controls that the fit used, given its data."""
     fit = model.fit
-    if fit.get("likelihood") not in ("ncc", "dlogit", "clogit"):
-        raise InputError(f"A {fit.get('likelihood')} fit has no strata. Fit with likelihood ncc or dlogit.")
-    if fit.get("imputations") or (model.selection or {}).get("split"):
+    method = registry.recorded(fit.likelihood)
+    if method is None or method.reads is not Reads.STRATA:
+        raise InputError(f"A {fit.likelihood} fit has no strata. Fit with likelihood ncc or dlogit.")
+    if fit.imputations or (model.selection and model.selection.split):
         raise InputError("The strata of a fit with imputation or a sample split cannot be drawn again.")
     engine, domain = _engine_of(data), model.domain
-    survey = read_answers(
-        data, domain, model.codebook, engine, {"cluster": fit.get("cluster_column")} | reading
-    )
+    survey = read_answers(data, domain, model.codebook, engine, {"cluster": fit.cluster_column} | reading)
     rows = survey.rows.map(lambda cases: [cases[(cases.cells != domain.gap).all(axis=1)]])
-    cases = Dataset.of(domain, rows, survey.counts.used, model.zeros, fit["weighted"], bool(fit["clusters"]))
+    sampling = SamplingDesign(cluster=fit.cluster_column)
+    cases = Dataset.of(domain, rows, survey.counts.used, model.zeros, sampling)
     options = EstimateOptions(
-        likelihood="ncc", controls=fit["controls"], sweeps=fit["sweeps"] or 1, seed=fit["seed"]
+        likelihood=str(fit.likelihood), controls=fit.controls or 1, sweeps=fit.sweeps or 1, seed=fit.seed or 0
     )
-    pilot = Pilot(model.design, np.array(fit["pilot"])) if fit["pilot"] else None
+    pilot = Pilot(model.design, np.array(fit.pilot)) if fit.pilot else None
     kinds = {
         "stratum": pa.int64(),
         "is_case": pa.bool_(),

@@ -15,6 +15,7 @@ from loglin_spark.job.engines import engine_for
 from loglin_spark.model import queries, residuals, summary, tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.nested import NestedTest, nested_test
+from loglin_spark.model.saved_facts import fit_json, search_json
 from loglin_spark.options.fit import EngineOptions
 from loglin_spark.options.study import validate
 from loglin_spark.output import places
@@ -74,7 +75,7 @@ class Model:
     @property
     def info(self) -> dict[str, Any]:
         """model.json's `fit` section, with `deviance`, `converged` and the like, and its `selection`."""
-        return self._fitted.fit | {"selection": self._fitted.selection}
+        return fit_json(self._fitted.fit) | {"selection": search_json(self._fitted.selection)}
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -169,7 +170,7 @@ class Model:
         with engine_for(data, EngineOptions()) as engine:
             survey = read_answers(data, self._fitted.domain, self._fitted.codebook, engine, options)
             cases = Cases.concatenate(survey.rows.sum(lambda block: [block.collapsed()]))
-        dropped = self._fitted.fit.get("rows", {}).get("dropped")
+        dropped = self._fitted.fit.rows and self._fitted.fit.rows.dropped
         return residuals.residuals(
             self._fitted, cases[(cases.cells != survey.domain.gap).all(axis=1)] if dropped else cases
         )

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import typer
 
 from loglin_spark.cli.flags import with_flags
-from loglin_spark.options.fit import EngineOptions, EstimateOptions, Options, SelectOptions
-from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.cli.headings import UnderHeadings
+from loglin_spark.options.fit import EngineOptions, Options
 from loglin_spark.version import VERSION
 
 app = typer.Typer(
@@ -20,8 +20,6 @@ app = typer.Typer(
 
 _RUNNING = list(EngineOptions.model_fields)
 _READING = ["encoding", "delimiter", "decimal", "header_row", "sheet", "missing_codes", "answer_codes"]
-_FITTING = [*SelectOptions.model_fields, *EstimateOptions.model_fields, *SurveyOptions.model_fields]
-_ALL = [*_FITTING, *(name for name in Options.model_fields if name not in _FITTING + _RUNNING), *_RUNNING]
 
 Data = Annotated[
     str, typer.Argument(metavar="DATA", help="A file, folder, URI or table.", show_default=False)
@@ -51,8 +49,8 @@ def _top(
     pass
 
 
-@app.command()
-@with_flags(_ALL)
+@app.command(cls=UnderHeadings)
+@with_flags(Options.model_fields)
 def fit(
     data: Data,
     out: Annotated[

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import typer
 from pydantic.fields import FieldInfo
 
+from loglin_spark.likelihood.registry import LIKELIHOODS
 from loglin_spark.options.fit import Options
 
 Command = Callable[..., None]
@@ -31,7 +32,9 @@ def with_flags(names: Iterable[str]) -> Callable[[Command], Command]:
 
 def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
     kinds = get_args(field.annotation) or (field.annotation,)
-    if get_origin(field.annotation) is Literal:
+    if name == "likelihood":
+        shape = "|".join(["auto", *LIKELIHOODS])
+    elif get_origin(field.annotation) is Literal:
         shape = "|".join(kinds)
     else:
         shape = "N" if int in kinds else "X" if float in kinds and name != "ridge" else "TEXT"

@@ -69,8 +69,10 @@ def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, 
     halves, converged = [], True
     for number in range(2):
         with data.part([0.5, 0.5], number, keys.stream(seed, "halves")) as half:
-            fit = estimate(replace(half, clustered=False), design.terms, options)
-            converged &= fit.facts["converged"] and not fit.facts["separated"]
+            fit = estimate(
+                replace(half, sampling=replace(half.sampling, cluster=None)), design.terms, options
+            )
+            converged &= bool(fit.facts.converged) and not fit.facts.separated
             halves.append(
                 Half(
                     fit.theta, *_batches(half, design, keys.stream(seed, "batches")), _answer_covariance(half)
@@ -79,7 +81,7 @@ def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, 
     effects, covariances = [], []
     if tests:
         fit = estimate(data, design.terms, options.model_copy(update={"standard_errors": True}))
-        converged &= fit.facts["converged"] and not fit.facts["separated"]
+        converged &= bool(fit.facts.converged) and not fit.facts.separated
         centring = Centring(design, shares)
         for term in design.terms if fit.covariance else ():
             assert fit.covariance is not None
@@ -98,7 +100,7 @@ def _answer_covariance(data: Dataset) -> np.ndarray:
 
 
 def _batches(data: Dataset, design: Design, salt: np.uint64) -> tuple[np.ndarray, np.ndarray]:
-    clustered = data.clustered
+    clustered = data.sampling.clustered
 
     def sums(cases: Cases) -> tuple[np.ndarray, np.ndarray]:
         batches = cases.folds([1 / BATCHES] * BATCHES, salt, clustered)

@@ -15,6 +15,8 @@ from loglin_spark.table.zeros import Zeros
 
 _CELLS_PER_PART = 50_000
 _NUMBERED_CELLS = 2**52
+LARGEST_LOG = 700
+"""Its exponential is still a finite double."""
 NEGLIGIBLE = 1e-9
 """A chance of any collision in a whole fit below which none is looked for."""
 
@@ -91,7 +93,7 @@ class Bernoulli:
 
     @property
     def expected(self) -> float:
-        return math.exp(min(700, self.log_pi + math.log(self.empty.zeros.possible_cells)))
+        return math.exp(min(LARGEST_LOG, self.log_pi + math.log(self.empty.zeros.possible_cells)))
 
     @property
     def parts(self) -> int:

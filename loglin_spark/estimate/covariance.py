@@ -7,8 +7,9 @@ from scipy.linalg import lapack
 
 from loglin_spark.engine.base import Blocks, Program
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import PINNED, Solution
+from loglin_spark.estimate.newton import Solution
 from loglin_spark.estimate.objective import DenseInformation, Sampled
+from loglin_spark.estimate.penalty import PINNED
 from loglin_spark.estimate.result import Covariance
 from loglin_spark.likelihood.sandwich import Meat, projected_meat
 from loglin_spark.table.gram import symmetric, unpack
@@ -16,6 +17,8 @@ from loglin_spark.table.samples import Sample, Strata
 
 MOST_PARAMETERS = 8000
 """The largest model whose Hessian is ever formed."""
+_TOLERANCE, _MOST_STEPS = 1e-5, 500
+"""Of conjugate gradients: the residual, relative to its first size, and when to give up."""
 
 
 def inverted(information: np.ndarray, penalty: np.ndarray) -> np.ndarray:
@@ -48,11 +51,11 @@ def _prior_precision(penalty: np.ndarray) -> np.ndarray:
 
 def _cluster_correction(data: Dataset) -> float:
     """G / (G − 1), because the scores of G clusters add up to zero."""
-    return data.clusters / (data.clusters - 1) if data.clustered else 1.0
+    return data.clusters / (data.clusters - 1) if data.sampling.clustered else 1.0
 
 
 def needs_sandwich(objective: Sampled, data: Dataset, blocks: Blocks[Sample]) -> bool:
-    if objective.likelihood.composite or data.weighted or data.clustered:
+    if objective.likelihood.composite or not data.sampling.simple:
         return True
     shared = data.census.rows < data.cases
     return (
@@ -63,7 +66,11 @@ def needs_sandwich(objective: Sampled, data: Dataset, blocks: Blocks[Sample]) ->
 def full(
     objective: Sampled, theta: np.ndarray, penalty: np.ndarray, data: Dataset, blocks: Blocks[Sample]
 ) -> Covariance:
-    robust, clustered, design = needs_sandwich(objective, data, blocks), data.clustered, objective.design
+    robust, clustered, design = (
+        needs_sandwich(objective, data, blocks),
+        data.sampling.clustered,
+        objective.design,
+    )
 
     def matrices(block: Sample) -> tuple[np.ndarray, Meat | None]:
         eta = design.log_rates(theta, block.cells)
@@ -86,10 +93,10 @@ def chosen(
     """The covariance of a few parameters, with no dense Hessian, and whether the solver converged."""
     targets = np.zeros((len(positions), objective.design.size))
     targets[np.arange(len(positions)), positions] = penalty[positions] < PINNED
-    columns, solved = blocks.run(conjugate_gradients(objective, solution, penalty, targets, 1e-5))
+    columns, solved = blocks.run(conjugate_gradients(objective, solution, penalty, targets, _TOLERANCE))
     if not needs_sandwich(objective, data, blocks):
         return Covariance(positions, (columns[:, positions] + columns[:, positions].T) / 2), solved
-    theta, clustered, design = solution.theta, data.clustered, objective.design
+    theta, clustered, design = solution.theta, data.sampling.clustered, objective.design
 
     def meat(block: Sample) -> Meat:
         residual = objective.likelihood.random_residual(block, design.log_rates(theta, block.cells))
@@ -110,7 +117,7 @@ def conjugate_gradients(
     directions = np.array([solve(row) for row in left])
     size = (left * directions).sum(axis=1)
     goal = tolerance**2 * size
-    for _ in range(500):
+    for _ in range(_MOST_STEPS):
         going = np.flatnonzero(size > goal)
         if not len(going):
             return answers, True

@@ -13,12 +13,16 @@ from loglin_spark.table import keys, lookup
 from loglin_spark.table.cases import Cases, changes, cut
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.lookup import Tables
+from loglin_spark.table.sampling_design import SIMPLE, SamplingDesign
 from loglin_spark.table.terms import Term
 from loglin_spark.table.zeros import Zeros
 
 _BUCKET_CODES = 7_000_000
 """Codes in one partition. With five controls for each case, that makes 30 to 50 MB."""
 _BLOCK_ROWS = 8192
+_FEWEST_BLOCK_ROWS = 1024
+ROW_OVERHEAD = 32
+"""A row's count, weight and keys take about as much room as this many codes."""
 NO_CASES = "No cases are left to fit. Check the filters, --missing, --count, --weight and --split."
 
 
@@ -43,8 +47,7 @@ class Dataset:
 
     domain: Domain
     zeros: Zeros
-    weighted: bool
-    clustered: bool
+    sampling: SamplingDesign
     census: Census
     held: Blocks[Cases]
 
@@ -55,13 +58,12 @@ class Dataset:
         rows: Blocks[Cases],
         at_most: int,
         zeros: Zeros | None = None,
-        weighted: bool = False,
-        clustered: bool = False,
+        sampling: SamplingDesign = SIMPLE,
     ) -> "Dataset":
         """Collapse `rows`, of which there are `at_most` so many."""
         zeros = zeros or Zeros.none(domain.sizes)
         blocks = collapsed(domain, rows, at_most)
-        if clustered:
+        if sampling.clustered:
             buckets = _buckets(rows, at_most, domain)
             blocks = blocks.shuffle(
                 buckets, partial(_pieces, buckets=buckets, by_cluster=True), _merged_by_cluster
@@ -70,7 +72,7 @@ class Dataset:
         census = held.sum(partial(_census, domain=domain, zeros=zeros))
         if census is None:
             raise InputError(NO_CASES)
-        return cls(domain, zeros, weighted, clustered, census, held)
+        return cls(domain, zeros, sampling, census, held)
 
     def __enter__(self) -> "Dataset":
         return self
@@ -117,11 +119,11 @@ class Dataset:
     def transformed(self, change: Callable[[Cases], Cases], at_most: int | None = None) -> "Dataset":
         rows = self.held.map(lambda cases: [change(cases)])
         size = min(at_most or self.census.rows, self.census.rows)
-        return Dataset.of(self.domain, rows, size, self.zeros, self.weighted, self.clustered)
+        return Dataset.of(self.domain, rows, size, self.zeros, self.sampling)
 
     def part(self, shares: Sequence[float], number: int, salt: np.uint64) -> "Dataset":
         """One part of a random partition that keeps clusters whole."""
-        clustered = self.clustered
+        clustered = self.sampling.clustered
         return self.transformed(lambda cases: cases.folds(shares, salt, clustered)[number])
 
     def view(self) -> "Dataset":
@@ -137,7 +139,7 @@ class Dataset:
 
     def tasks(self, function: Callable[["Dataset", Other], Result], items: Sequence[Other]) -> list[Result]:
         """`function(these data, item)` for each item, each on an in-process engine within a task."""
-        rebuild = partial(Dataset, self.domain, self.zeros, self.weighted, self.clustered, self.census)
+        rebuild = partial(Dataset, self.domain, self.zeros, self.sampling, self.census)
         return self.held.tasks(lambda blocks, item: function(rebuild(blocks), item), items)
 
 
@@ -148,7 +150,7 @@ def collapsed(domain: Domain, rows: Blocks[Cases], at_most: int) -> Blocks[Cases
 
 
 def _buckets(blocks: Blocks[Cases], rows: int, domain: Domain) -> int:
-    return blocks.engine.buckets(rows * max(len(domain), 32) // _BUCKET_CODES + 1)
+    return blocks.engine.buckets(rows * max(len(domain), ROW_OVERHEAD) // _BUCKET_CODES + 1)
 
 
 def _pieces(cases: Cases, buckets: int, by_cluster: bool) -> Iterator[tuple[int, Cases]]:
@@ -163,7 +165,7 @@ def _pieces(cases: Cases, buckets: int, by_cluster: bool) -> Iterator[tuple[int,
 
 def _block_rows(rows: int) -> int:
     """Even a small survey makes two blocks, for two cores."""
-    return min(_BLOCK_ROWS, max(1024, -(-rows // 2)))
+    return min(_BLOCK_ROWS, max(_FEWEST_BLOCK_ROWS, -(-rows // 2)))
 
 
 def _merged_by_cell(pieces: list[Cases]) -> list[Cases]:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,10 +11,12 @@ from loglin_spark.engine.base import Program
 from loglin_spark.errors import InputError
 from loglin_spark.estimate import covariance, ridge
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import PINNED, Solution, finish, maximise, penalty_of
+from loglin_spark.estimate.newton import Solution, finish, maximise
 from loglin_spark.estimate.objective import NEWTON, DenseInformation, Effort, Evaluation
+from loglin_spark.estimate.penalty import PINNED, Penalty
 from loglin_spark.estimate.pilot import independence, working_ridge
 from loglin_spark.estimate.result import Covariance, Estimate
+from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.multinomial import Multinomial
 from loglin_spark.likelihood.sandwich import Meat, meat_of
 from loglin_spark.options.fit import EstimateOptions
@@ -25,6 +26,11 @@ from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import Design
 from loglin_spark.table.samples import Sample
 from loglin_spark.table.zeros import Zeros
+
+_CHEAP_HESSIAN = 3e6
+"""Clique cells times parameters, under which every step gets a new Hessian."""
+_REUSE_HESSIAN = 0.75
+"""How far λ may move before a dear Hessian is computed again."""
 
 
 def exact_tree(design: Design, zeros: Zeros) -> JunctionTree | None:
@@ -55,14 +61,14 @@ class _Problem:
         return Evaluation(value, score, None if information is None else DenseInformation(information))
 
     def penalty(self, strength: float) -> np.ndarray:
-        return penalty_of(self.design, strength, self.likelihood.tree.zeros)
+        return Penalty(strength).strengths(self.design, self.likelihood.tree.zeros)
 
     def solve(
         self, strength: float, previous: Solution | None, enough: float | None = ridge.ENOUGH
     ) -> Solution:
-        cheap = self.likelihood.tree.cells * self.design.size < 3e6
+        cheap = self.likelihood.tree.cells * self.design.size < _CHEAP_HESSIAN
         start, information = (previous.theta, previous.information) if previous else (self.start, None)
-        effort = NEWTON if cheap else Effort(dense=True, reuse=0.75)
+        effort = NEWTON if cheap else Effort(dense=True, reuse=_REUSE_HESSIAN)
         return finish(maximise(self, self.penalty(strength), start, effort, enough, information))
 
     def deviance(self, theta: np.ndarray) -> float:
@@ -78,7 +84,9 @@ class _Problem:
         return covariance.edf(solution.information.matrix, self.penalty(strength))
 
 
-def fit_exact(data: Dataset, design: Design, options: EstimateOptions, exists: bool) -> Estimate:
+def fit_exact(
+    data: Dataset, design: Design, options: EstimateOptions, penalty: Penalty | None, exists: bool
+) -> Estimate:
     """`exists` says that no empty margin stands in the way of an unpenalised estimate."""
     tree = exact_tree(design, data.zeros)
     if tree is None:
@@ -93,30 +101,30 @@ def fit_exact(data: Dataset, design: Design, options: EstimateOptions, exists: b
         )
         saturated = entropy - data.cases * math.log(data.cases)
         problem = _Problem(Multinomial(tree, totals, data.cases), independence(data, design), saturated)
-        path = _path(problem, data, options, exists)
+        path = ridge.Path(penalty) if penalty else _path(problem, data, options, exists)
         solution = replace(problem, start=problem.start if path.theta is None else path.theta).solve(
-            path.ridge, None, enough=None
+            path.penalty.ridge, None, enough=None
         )
         model = tree.calibrate(solution.theta)
         intercept = math.log(data.cases) - model.log_z
         pearson = _pearson(cells, design, solution.theta, intercept)
-    penalty = problem.penalty(path.ridge)
-    facts: dict[str, Any] = {
-        "ridge": path.ridge,
-        "ridge_rule": path.rule,
-        "ridge_path": path.points,
-        "log_likelihood": solution.value,
-        "deviance": max(0.0, 2 * (saturated - solution.value)),
-        "pearson": pearson,
-        "df_residual": data.zeros.possible_cells - 1 - int((penalty < PINNED).sum()),
-    } | solution.facts()
-    poisson = options.likelihood == "poisson"
-    estimate = Estimate(design, solution.theta, None, intercept if poisson else None, facts=facts)
+    strengths = path.penalty.strengths(design, data.zeros)
+    facts = replace(
+        solution.facts(path.penalty),
+        log_likelihood=solution.value,
+        deviance=max(0.0, 2 * (saturated - solution.value)),
+        pearson=pearson,
+        df_residual=data.zeros.possible_cells - 1 - int((strengths < PINNED).sum()),
+    )
+    poisson = registry.method(options.likelihood).reports_intercept
+    estimate = Estimate(
+        design, solution.theta, None, intercept if poisson else None, facts=facts, penalty=path.penalty
+    )
     if not options.standard_errors:
         return estimate
-    matrix, mean = covariance.inverted(problem.information(solution.theta), penalty), model.mean()
-    if data.weighted or data.clustered:
-        matrix, intercept_variance = _sandwich(data, design, matrix, mean, penalty)
+    matrix, mean = covariance.inverted(problem.information(solution.theta), strengths), model.mean()
+    if not data.sampling.simple:
+        matrix, intercept_variance = _sandwich(data, design, matrix, mean, strengths)
     else:
         intercept_variance = 1 / data.cases + mean @ matrix @ mean
     error = math.sqrt(max(0.0, intercept_variance)) if poisson else None
@@ -154,7 +162,7 @@ def _sandwich(
     data: Dataset, design: Design, bread: np.ndarray, mean: np.ndarray, penalty: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The covariance of λ and the variance of the intercept, from each case's score w (1, m − E m)."""
-    extended, clustered = design.with_intercept(), data.clustered
+    extended, clustered = design.with_intercept(), data.sampling.clustered
 
     def meat(cases: Cases) -> Meat:
         block = Sample(cases.cells, cases.count.astype(float), cases.weight, cases.cluster)
@@ -169,7 +177,7 @@ def _sandwich(
 
 def _dispersion(problem: _Problem, data: Dataset, strength: float) -> float:
     """The mean design effect: how much weights and clusters inflate the variance of the estimates."""
-    if not (data.weighted or data.clustered) or not problem.design.size:
+    if data.sampling.simple or not problem.design.size:
         return 1.0
     theta = problem.solve(strength, None).theta
     information = problem.information(theta)
@@ -181,8 +189,6 @@ def _dispersion(problem: _Problem, data: Dataset, strength: float) -> float:
 
 
 def _path(problem: _Problem, data: Dataset, options: EstimateOptions, exists: bool) -> ridge.Path:
-    if not isinstance(options.ridge, str):
-        return ridge.Path([], options.ridge)
     rule = ridge.rule_for(options, problem.design.size, data)
     log.info("Choosing the ridge by %s", rule.upper())
     legs = ridge.legs(
@@ -191,7 +197,7 @@ def _path(problem: _Problem, data: Dataset, options: EstimateOptions, exists: bo
     if rule == "gcv":
         dispersion = _dispersion(problem, data, legs[0][0])
         return ridge.by_gcv([ridge.gcv_leg(problem, leg, dispersion) for leg in legs])
-    design, shares, clustered = problem.design, [1 / options.folds] * options.folds, data.clustered
+    design, shares, clustered = problem.design, [1 / options.folds] * options.folds, data.sampling.clustered
     salt = keys.stream(options.seed, "folds")
     parts = data.blocks.sum(
         lambda cases: tuple(

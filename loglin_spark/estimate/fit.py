@@ -12,40 +12,58 @@ from loglin_spark.errors import InputError, listing
 from loglin_spark.estimate import covariance, ridge
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.exact import exact_tree, fit_exact
+from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.estimate.pilot import Pilot, ample_controls
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.sampled import fit_sampled
+from loglin_spark.likelihood import registry
+from loglin_spark.likelihood.base import Reads
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.table.design import Design, design_of
 from loglin_spark.table.terms import Term, generators
 
-EXACT = ("poisson", "multinomial")
 _EXACT_CELLS = 1_000_000
+"""Up to this many cells, the default likelihood is exact."""
 _FEW_CLUSTERS = 30
+_SAVED_EMPTY_MARGINS = 200
+_MOSTLY_SEPARATED = 0.5
+_UNSETTLED_PILOT = 0.7
+"""How far the last round's mean log-likelihood may lie from that of controls which look like cases."""
+_DENSE_TABLE = 0.2
+"""The probability of the occupied cells from which leaving them out of the controls shows as bias."""
+
 Settings = TypeVar("Settings", bound=EstimateOptions)
 
 
 def check_options(options: EstimateOptions) -> None:
-    if options.sampler == "matched" and options.likelihood in ("zdpoi", "clogit"):
+    if options.likelihood == "auto":
+        return
+    method = registry.method(options.likelihood)
+    if options.sampler != "auto" and not method.exact and options.sampler not in method.samplers:
         raise InputError(
             f"--likelihood {options.likelihood} needs controls that are independent of the cases. "
-            "Use --sampler uniform, or --likelihood ncc."
+            f"Use --sampler {method.samplers[0]}, or --likelihood ncc."
         )
-    if options.pi is not None and options.likelihood not in ("zdpoi", "auto"):
+    if options.pi is not None and method.reads is not Reads.CELLS:
         raise InputError("--pi belongs to --likelihood zdpoi. Give that too, or use --controls.")
+
+
+def asks_for_exact(options: EstimateOptions) -> bool:
+    return options.likelihood != "auto" and registry.method(options.likelihood).exact
 
 
 def resolved(options: Settings, data: Dataset, design: Design | None = None) -> Settings:
     """The options with `auto` settled. Naming a sampler or π asks for a likelihood that uses it."""
     likelihood = options.likelihood
-    if likelihood == "auto":
+    if likelihood == "auto" and options.pi is not None:
+        likelihood = registry.FOR_SAMPLED_CELLS
+    elif likelihood == "auto":
         small = data.domain.cells <= _EXACT_CELLS and options.sampler == "auto"
         exact = small and (design is None or exact_tree(design, data.zeros) is not None)
-        likelihood = "zdpoi" if options.pi is not None else "poisson" if exact else "ncc"
+        likelihood = registry.FOR_SMALL_TABLES if exact else registry.FOR_ANY_TABLE
     check_options(options.model_copy(update={"likelihood": likelihood}))
-    sampler = "auto" if likelihood in EXACT else options.sampler
-    if sampler == "auto" and likelihood not in EXACT:
-        sampler = "matched" if likelihood in ("ncc", "dlogit") else "uniform"
+    method = registry.method(likelihood)
+    sampler = "auto" if method.exact else method.samplers[0] if options.sampler == "auto" else options.sampler
     settled: dict[str, Any] = {"likelihood": likelihood, "sampler": sampler}
     if design and sampler == "matched" and "controls" not in options.model_fields_set:
         settled["controls"] = ample_controls(design.size, data.cases)
@@ -59,36 +77,39 @@ def estimate(
     start: Pilot | None = None,
     errors_for: Sequence[Term] = (),
     checkpoint: Checkpoint = NO_CHECKPOINT,
+    penalty: Penalty | None = None,
 ) -> Estimate:
+    """A given `penalty` takes the place of the options' ridge."""
     design = design_of(data.domain.sizes, terms)
     options = resolved(options, data, design)
-    if data.clustered and data.clusters < 2:
+    if data.sampling.clustered and data.clusters < 2:
         raise InputError(
             "The --cluster column has one value only. Name a column of several clusters, or none."
         )
-    exact, empty = options.likelihood in EXACT, _empty_margins(data, terms)
+    if penalty is None and not isinstance(options.ridge, str):
+        penalty = Penalty(options.ridge)
+    exact, empty = asks_for_exact(options), _empty_margins(data, terms)
     if exact:
-        wanted = options.standard_errors or bool(errors_for)
-        result = fit_exact(data, design, options.model_copy(update={"standard_errors": wanted}), not empty)
+        wanted = options.model_copy(update={"standard_errors": options.standard_errors or bool(errors_for)})
+        result = fit_exact(data, design, wanted, penalty, not empty)
     else:
-        result = fit_sampled(data, design, options, start, errors_for, checkpoint)
-    facts: dict[str, Any] = {
-        "likelihood": options.likelihood,
-        "sampler": None if exact else options.sampler,
-        "controls": None if exact or options.pi is not None else options.controls,
-        "sweeps": options.sweeps if options.sampler == "matched" else None,
-        "seed": options.seed,
-        "cases": data.cases,
-        "occupied_cells": data.census.cells,
-        "weighted": data.weighted,
-        "clusters": data.clusters if data.clustered else None,
-        "parameters": design.size,
-        "deviance": None,
-        "df_residual": None,
-        "empty_margins": empty[:200],
-    } | result.facts
-    unbounded = facts["ridge"] == 0 and (bool(empty) or facts["drifting"])
-    facts["separated"] = unbounded or facts.get("separated_share", 0) > 0.5
+        result = fit_sampled(data, design, options, penalty, start, errors_for, checkpoint)
+    unbounded = result.facts.ridge == 0 and bool(empty or result.facts.drifting)
+    facts = replace(
+        result.facts,
+        likelihood=options.likelihood,
+        sampler=None if exact else options.sampler,
+        controls=None if exact or options.pi is not None else options.controls,
+        sweeps=options.sweeps if options.sampler == "matched" else None,
+        seed=options.seed,
+        cases=data.cases,
+        occupied_cells=data.census.cells,
+        weighted=data.sampling.weighted,
+        clusters=data.clusters if data.sampling.clustered else None,
+        parameters=design.size,
+        empty_margins=tuple(empty[:_SAVED_EMPTY_MARGINS]),
+        separated=unbounded or (result.facts.separated_share or 0) > _MOSTLY_SEPARATED,
+    )
     result = replace(result, facts=facts)
     return replace(result, warnings=(*_warnings(result, data, options, empty), *result.warnings))
 
@@ -104,50 +125,45 @@ def _empty_margins(data: Dataset, terms: tuple[Term, ...]) -> list[str]:
 
 
 def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: list[str]) -> Iterator[str]:
-    facts = result.facts
-    if not facts["converged"]:
+    facts, method = result.facts, registry.method(options.likelihood)
+    if not facts.converged:
         yield (
-            f"The fit did not converge: its largest score is {facts['max_score']:.3g}. "
+            f"The fit did not converge: its largest score is {facts.max_score:.3g}. "
             "Try a larger --ridge or a smaller model."
         )
-    if empty and facts["ridge"] < ridge.LOWEST_SAFE:
+    if empty and (facts.ridge or 0) < ridge.LOWEST_SAFE:
         yield (
             f"The unpenalised estimate does not exist, because these margins are empty: {listing(empty)}. "
             "Their "
             "effects and errors mean nothing. Give a larger --ridge, pool levels, "
             "or declare them with --zeros."
         )
-    elif facts["ridge"] == 0 and facts["drifting"]:
+    elif facts.ridge == 0 and facts.drifting:
         yield "The data are separated: some estimates run to infinity. Give a positive --ridge."
-    if facts.get("separated_share", 0) > 0.5:
+    if (facts.separated_share or 0) > _MOSTLY_SEPARATED:
         remedy = "--likelihood ncc --sampler matched" if options.sampler == "uniform" else "a larger --ridge"
         yield (
             f"The {options.sampler} controls are separated from the cases: the fit tells "
-            f"{facts['separated_share']:.0%} of them apart with p > 0.999, and learns little from those. "
+            f"{facts.separated_share:.0%} of them apart with p > 0.999, and learns little from those. "
             f"The estimates can be far from the truth. Use {remedy}."
         )
-    if facts.get("rounds") and abs(facts["rounds"][-1] + math.log(facts["round_controls"] + 1)) > 0.7:
+    if facts.rounds and abs(facts.rounds[-1] + math.log((facts.round_controls or 0) + 1)) > _UNSETTLED_PILOT:
         yield (
             "The pilot for the matched controls did not settle, so the fit may be poor. "
             "Use a smaller model or a larger --ridge."
         )
     # Good and Turing: the cases outside singleton cells estimate the occupied cells' probability.
     occupied = 1 - (data.census.cells - data.census.repeated_cells) / data.cases
-    if options.sampler == "uniform" and options.likelihood != "zdpoi" and occupied > 0.2:
+    if options.sampler == "uniform" and method.reads is Reads.STRATA and occupied > _DENSE_TABLE:
         yield (
             f"The table is dense: the occupied cells hold about {occupied:.0%} of the probability. Uniform "
             "controls come from empty cells only, which biases the effects. Use --sampler matched with ncc."
         )
-    if options.likelihood == "clogit":
-        yield (
-            "Breslow's approximation shrinks effects toward zero, "
-            "unless controls outnumber cases among cells "
-            "like the cases'. Compare with --likelihood ncc before quoting these estimates."
-        )
+    yield from method.warnings
     if options.standard_errors and result.covariance is None:
         yield (
             f"No standard errors were computed, because the model has over {covariance.MOST_PARAMETERS:,} "
             "parameters. Name the terms that need them with --errors-for."
         )
-    if data.clustered and data.clusters < _FEW_CLUSTERS and result.covariance is not None:
+    if data.sampling.clustered and data.clusters < _FEW_CLUSTERS and result.covariance is not None:
         yield f"With only {data.clusters} clusters, the standard errors tend to be too small."

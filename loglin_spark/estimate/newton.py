@@ -4,23 +4,45 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
 from loglin_spark.engine.base import Program
+from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.objective import Effort, Information, Objective, Sampled, Solve
+from loglin_spark.estimate.penalty import PINNED, Penalty
 from loglin_spark.progress import log
-from loglin_spark.table.aliasing import aliased
-from loglin_spark.table.design import Design
-from loglin_spark.table.zeros import Zeros
 
 SCORE_TOLERANCE = 0.005
-PINNED = 1e12
-"""The penalty that holds an aliased parameter at zero."""
+_SHORTEST_STEP, _SHORTEST_NEWTON_STEP = 1e-5, 1e-6
+"""A shorter step ends a fit. A whole Hessian buys the last digit in one more step."""
 _LONGEST_STEP = 4.0
+"""In any one log odds. A quadratic says little beyond that."""
+_DRIFT = 0.05
+"""A step this long where the score has vanished means that an estimate is running to infinity."""
+_MEMORY = 16
+_YOUNGEST_PRECONDITIONER, _OLDEST = 7, 40
+"""Steps before which a termwise information is not renewed, and after which any is."""
+_LATE_REUSE = 1.0
+_STEPS_PER_LINE = 10
+
+# The line search. The first two are Armijo's and Wolfe's usual constants.
+_SUFFICIENT_GAIN, _SLOPE_REVERSAL = 1e-4, 0.9
+_ROUNDING = 1e-9
+_MOST_SHORTENINGS, _MOST_SHRINK, _LEAST_SHRINK = 30, 0.1, 0.5
 _FRACTIONS = np.array([0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85])
+
+
+class _Budget(NamedTuple):
+    """The most steps in all, and the most after the score has come under the tolerance."""
+
+    steps: int
+    polishing: int
+
+
+_DENSE, _TERMWISE = _Budget(200, 8), _Budget(1000, 80)
 
 
 @dataclass(frozen=True)
@@ -34,20 +56,16 @@ class Solution:
     drifting: bool
     information: Information
 
-    def facts(self) -> dict[str, Any]:
-        return {
-            "converged": self.max_score < SCORE_TOLERANCE,
-            "max_score": self.max_score,
-            "iterations": self.iterations,
-            "drifting": self.drifting,
-        }
-
-
-def penalty_of(design: Design, ridge: float, zeros: Zeros) -> np.ndarray:
-    """ρ for each parameter. The intercept is never penalised."""
-    penalty = np.where(aliased(design, zeros), PINNED, ridge)
-    penalty[: design.has_intercept] = 0
-    return penalty
+    def facts(self, penalty: Penalty) -> FitFacts:
+        return FitFacts(
+            ridge=penalty.ridge,
+            ridge_rule=penalty.rule,
+            ridge_path=penalty.path,
+            converged=self.max_score < SCORE_TOLERANCE,
+            max_score=self.max_score,
+            iterations=self.iterations,
+            drifting=self.drifting,
+        )
 
 
 def maximise(
@@ -69,10 +87,12 @@ def maximise(
     information = information or at.information
     assert information is not None
     solve, measured_at, age = information.inverse(penalty), theta, 0
-    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=16)
+    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
     score = at.score - 2 * penalty * theta
-    shortest, spare = (1e-6 if effort.stride == 1 else 1e-5, 8) if effort.dense else (1e-5, 80)
-    for iteration in range(200 if effort.dense else 1000):
+    budget = _DENSE if effort.dense else _TERMWISE
+    shortest = _SHORTEST_NEWTON_STEP if effort.dense and effort.stride == 1 else _SHORTEST_STEP
+    spare = budget.polishing
+    for iteration in range(budget.steps):
         step = _direction(score, solve, memory)
         promise, length = score @ step, np.abs(step).max(initial=0)
         flat = np.abs(score).max(initial=0) < SCORE_TOLERANCE
@@ -82,25 +102,25 @@ def maximise(
         height = at.value - penalty @ theta**2
         fraction = min(1.0, _LONGEST_STEP / length)
         moved = np.abs(theta + fraction * step - measured_at).max()
-        renew = (moved > effort.reuse and age >= (0 if effort.dense else 7)) or age >= 40
+        renew = (moved > effort.reuse and (effort.dense or age >= _YOUNGEST_PRECONDITIONER)) or age >= _OLDEST
         if not effort.dense and iteration >= effort.patience and not flat:
-            effort, renew = Effort(dense=True, reuse=1.0, stride=effort.stride), True
-        for attempt in range(30):
+            effort, renew = Effort(dense=True, reuse=_LATE_REUSE, stride=effort.stride), True
+        for attempt in range(_MOST_SHORTENINGS):
             trial_theta = theta + fraction * step
             trial = yield from objective.evaluate(trial_theta, effort if renew else None)
             gain = trial.value - penalty @ trial_theta**2 - height
             trial_score = trial.score - 2 * penalty * trial_theta
             # Near the top, gains drown in the rounding of large sums, and the slope is the better guide.
-            if gain >= 1e-4 * fraction * promise or (
-                abs(gain) < 1e-9 * (1 + abs(height)) and trial_score @ step > -0.9 * promise
+            if gain >= _SUFFICIENT_GAIN * fraction * promise or (
+                abs(gain) < _ROUNDING * (1 + abs(height)) and trial_score @ step > -_SLOPE_REVERSAL * promise
             ):
                 break
             shorter = np.nan_to_num(fraction * promise / (2 * (fraction * promise - gain)))
-            if shorter < 0.1 and not attempt and effort.dense and effort.skim:
+            if shorter < _MOST_SHRINK and not attempt and effort.dense and effort.skim:
                 assert isinstance(objective, Sampled)
                 fraction = yield from _best_fraction(objective, penalty, theta, step, fraction * _FRACTIONS)
             else:
-                fraction *= np.clip(shorter, 0.1, 0.5)
+                fraction *= np.clip(shorter, _MOST_SHRINK, _LEAST_SHRINK)
         else:
             break
         shift, turn = trial_theta - theta, score - trial_score
@@ -113,10 +133,10 @@ def maximise(
             solve, measured_at, age = information.inverse(penalty), theta, 0
             if effort.dense:
                 memory.clear()
-        if enough is None and (effort.dense or iteration % 10 == 9):
+        if enough is None and (effort.dense or (iteration + 1) % _STEPS_PER_LINE == 0):
             log.info("  step %d: largest score %.3g", iteration + 1, np.abs(score).max())
     largest = float(np.abs(score).max(initial=0))
-    drifting = bool(largest < SCORE_TOLERANCE and length > 0.05)
+    drifting = bool(largest < SCORE_TOLERANCE and length > _DRIFT)
     return Solution(
         np.where(penalty < PINNED, theta, 0), float(at.value), largest, iteration, drifting, information
     )

@@ -19,6 +19,26 @@ from loglin_spark.table.samples import Sample
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
+_JITTERS = (0, 1e-12, 1e-9, 1e-6, 1e-3, 1)
+_REUSE = 0.25
+_MISSED_INFORMATION = 0.1
+"""The share of one missed unit's weight that every parameter is credited with."""
+_SEPARATED_WEIGHT, _WORTH_SKIPPING = 0.05, 0.6
+"""Strata under this share of the mean weight are skipped, if under this share of all strata remain."""
+
+# Seconds on one core, as measured. Only their ratios matter.
+_PASS, _PASS_ROW, _PASS_ROW_TERM = 4e-4, 25e-9, 0.3e-9
+_HESSIAN_ROW_TERM, _HESSIAN_ROW_TERM_PAIR, _HESSIAN_ENTRY, _CHOLESKY = 3e-9, 1.5e-10, 3e-8, 1e-11
+_PRECONDITIONER_TERM = 1e-4
+
+_NEWTON_PASSES, _TERMWISE_PASSES = 6, 40
+"""About how many passes a fit takes with a Hessian in each, and without."""
+_HESSIAN_ROWS, _HESSIAN_ROWS_PER_PARAMETER = 100_000, 100
+"""Enough rows for a Hessian that only steers."""
+_DENSE_FROM_THE_START, _DENSE_AT_LAST = 2500, 4000
+"""The most parameters for which a fit starts with a Hessian, and for which a slow one turns to it."""
+_HESSIANS_OF_PATIENCE = 3
+
 
 class Information(Protocol):
     def inverse(self, penalty: np.ndarray) -> Solve:
@@ -35,7 +55,7 @@ class DenseInformation:
     def cholesky(self, penalty: np.ndarray) -> np.ndarray:
         """The lower factor. Where nothing determines a parameter, a little is added to the diagonal."""
         diagonal = np.diag(self.matrix)
-        for jitter in 0, 1e-12, 1e-9, 1e-6, 1e-3, 1:
+        for jitter in _JITTERS:
             penalised = self.matrix.copy()
             np.fill_diagonal(penalised, diagonal + 2 * penalty + jitter * (np.abs(diagonal) + 1))
             try:
@@ -72,7 +92,7 @@ class Effort:
     """
 
     dense: bool
-    reuse: float = 0.25
+    reuse: float = _REUSE
     stride: int = 1
     patience: float = math.inf
     skim: bool = False
@@ -109,7 +129,7 @@ class Sampled:
         packed, missed, units = second
         matrix = unpack(packed)
         # A rare combination that the subsample missed still has information.
-        matrix[np.diag_indices(len(matrix))] += 0.1 * missed / units
+        matrix[np.diag_indices(len(matrix))] += _MISSED_INFORMATION * missed / units
         return Evaluation(value, score, DenseInformation(matrix))
 
     def values(self, theta: np.ndarray, step: np.ndarray, fractions: np.ndarray, block: Sample) -> np.ndarray:
@@ -157,7 +177,9 @@ def _subsample(block: Sample, curvature: Curvature, effort: Effort) -> _Subsampl
     if effort.skim and not effort.dense and block.width > 1:
         # Where most strata are separated, a preconditioner can do without them.
         weights = curvature.unit_weights()
-        if len(units := np.flatnonzero(weights >= 0.05 * weights.mean())) < 0.6 * len(block):
+        if len(
+            units := np.flatnonzero(weights >= _SEPARATED_WEIGHT * weights.mean())
+        ) < _WORTH_SKIPPING * len(block):
             return _Subsample(units, np.ones(len(units)), 0.0)
     return None
 
@@ -177,14 +199,17 @@ def _by_importance(weights: np.ndarray, wanted: float, lowest: float) -> _Subsam
 
 
 def effort_for(design: Design, rows: float, seconds_per_pass: float) -> Effort:
-    """Newton's method takes about 6 passes with a Hessian each, and a termwise fit 40 without."""
+    """Newton's method or a termwise fit, whichever should end sooner."""
     terms, size = len(design.terms), design.size
-    row_in_pass, row_in_hessian = (terms * 0.3 + 25) * 1e-9, terms**2 * 1.5e-10 + terms * 3e-9
-    one_pass = 4e-4 + seconds_per_pass + rows * row_in_pass
+    row_in_pass = terms * _PASS_ROW_TERM + _PASS_ROW
+    row_in_hessian = terms**2 * _HESSIAN_ROW_TERM_PAIR + terms * _HESSIAN_ROW_TERM
+    one_pass = _PASS + seconds_per_pass + rows * row_in_pass
+    enough_rows = max(_HESSIAN_ROWS, _HESSIAN_ROWS_PER_PARAMETER * size)
     # A Hessian that costs less than two passes loses more in steps than it saves.
-    stride = max(1, int(min(rows / max(100_000, 100 * size), row_in_hessian / (2 * row_in_pass))))
-    hessian = rows / stride * row_in_hessian + size**2 * 3e-8 + size**3 * 1e-11
-    if size > 2500 or 6 * (one_pass + hessian) > 40 * one_pass + terms * 1e-4:
-        patience = max(40, 3 * hessian / one_pass) if size <= 4000 else math.inf
-        return Effort(dense=False, stride=stride, patience=patience)
-    return Effort(dense=True, reuse=0 if hessian < one_pass and stride == 1 else 0.25, stride=stride)
+    stride = max(1, int(min(rows / enough_rows, row_in_hessian / (2 * row_in_pass))))
+    hessian = rows / stride * row_in_hessian + size**2 * _HESSIAN_ENTRY + size**3 * _CHOLESKY
+    termwise = _TERMWISE_PASSES * one_pass + terms * _PRECONDITIONER_TERM
+    if size > _DENSE_FROM_THE_START or _NEWTON_PASSES * (one_pass + hessian) > termwise:
+        patience = max(_TERMWISE_PASSES, _HESSIANS_OF_PATIENCE * hessian / one_pass)
+        return Effort(dense=False, stride=stride, patience=patience if size <= _DENSE_AT_LAST else math.inf)
+    return Effort(dense=True, reuse=0 if hessian < one_pass and stride == 1 else _REUSE, stride=stride)

@@ -9,8 +9,9 @@ from loglin_spark.controls.matched import Matched
 from loglin_spark.controls.strata import strata_by
 from loglin_spark.distribution.jumps import Proposal
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import maximise, penalty_of
+from loglin_spark.estimate.newton import maximise
 from loglin_spark.estimate.objective import Sampled, effort_for
+from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.likelihood.ncc import NestedCaseControl
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
@@ -19,7 +20,21 @@ from loglin_spark.table.design import Design
 from loglin_spark.table.terms import edges
 
 _MOST_ROUNDS = 24
-_CASES = 20_000
+_FEWEST_CASES, _MOST_CASES, _CASES_PER_PARAMETER = 20_000, 60_000, 10
+"""The rounds' subsample. A pilot sets only the fit's efficiency, so it need not be precise."""
+_FEWEST_CONTROLS, _MOST_CONTROLS, _CONTROLS_PER_PARAMETER = 5, 20, 10
+_LIGHTEST_RIDGE = 0.5
+_MOST_CROWDING = 10.0
+"""Crowding is the parameters for each case."""
+_EXPECTED_RIDGE, _STEADYING_RIDGE = 2, 0.3
+"""For each unit of crowding: about what GCV will choose, and the least that lets the rounds settle."""
+_ENOUGH, _ENOUGH_PER_CASE = 0.01, 1e-4
+"""The gain at which a round's fit stops. The next round's controls would undo anything finer."""
+_SLOWEST_PACE = 0.25
+_SETTLED, _NOISE_GAIN = 0.05, 0.2
+"""How near −log(m + 1) the rounds end, and how much further for each unit of crowding, up to one."""
+PSEUDO_COUNT = 0.5
+"""Keeps the log of an empty level finite."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +51,7 @@ def independence(data: Dataset, design: Design) -> np.ndarray:
     """The main effects that give each variable its margin."""
     theta = np.zeros(design.size)
     for variable, counts in enumerate(data.margins):
-        theta[design.span((variable,))] = np.log((counts[1:] + 0.5) / (counts[0] + 0.5))
+        theta[design.span((variable,))] = np.log((counts[1:] + PSEUDO_COUNT) / (counts[0] + PSEUDO_COUNT))
     return theta
 
 
@@ -46,8 +61,8 @@ def proposal_for(data: Dataset, design: Design) -> Proposal:
 
 
 def ample_controls(parameters: int, cases: int) -> int:
-    """Enough for each case that a model cannot fit the noise in them: ten in all for each parameter."""
-    return min(20, max(5, math.ceil(10 * parameters / cases)))
+    """Enough for each case that a model cannot fit the noise in them."""
+    return min(_MOST_CONTROLS, max(_FEWEST_CONTROLS, math.ceil(_CONTROLS_PER_PARAMETER * parameters / cases)))
 
 
 def working_ridge(ridge: str | float, parameters: int, cases: int) -> float:
@@ -55,8 +70,10 @@ def working_ridge(ridge: str | float, parameters: int, cases: int) -> float:
 
     A pilot that all but rules out an empty margin draws no control there, and the fit would then fill it.
     """
-    crowding = min(10.0, parameters / cases)
-    return max(0.5, 2 * crowding) if isinstance(ridge, str) else max(0.5, 0.3 * crowding, ridge)
+    crowding = min(_MOST_CROWDING, parameters / cases)
+    if isinstance(ridge, str):
+        return max(_LIGHTEST_RIDGE, _EXPECTED_RIDGE * crowding)
+    return max(_LIGHTEST_RIDGE, _STEADYING_RIDGE * crowding, ridge)
 
 
 def find_pilot(data: Dataset, design: Design, options: EstimateOptions, start: Pilot | None = None) -> Pilot:
@@ -68,7 +85,8 @@ def find_pilot(data: Dataset, design: Design, options: EstimateOptions, start: P
         strength = ridge if isinstance(ridge, str) else ridge * local.cases / cases
         return _rounds(local, design, working_ridge(strength, design.size, local.cases), sweeps, seed, start)
 
-    with data.at_most(max(_CASES, min(10 * design.size, 3 * _CASES)), keys.stream(seed, "pilot")) as sample:
+    size = max(_FEWEST_CASES, min(_CASES_PER_PARAMETER * design.size, _MOST_CASES))
+    with data.at_most(size, keys.stream(seed, "pilot")) as sample:
         return sample.tasks(rounds, [None])[0]
 
 
@@ -80,7 +98,7 @@ def _rounds(
     The mean log-likelihood then lies just above −log(m + 1), by what fitting the noise gains.
     """
     theta = design.adopt(start.theta, start.design) if start else independence(data, design)
-    objective, penalty = Sampled(NestedCaseControl(), design), penalty_of(design, ridge, data.zeros)
+    objective, penalty = Sampled(NestedCaseControl(), design), Penalty(ridge).strengths(design, data.zeros)
     controls = ample_controls(design.size, data.cases)
     effort = effort_for(design, data.cases * (controls + 1), 0.0)
     proposal, rounds = proposal_for(data, design), list(start.rounds if start else ())
@@ -88,16 +106,18 @@ def _rounds(
     for _ in range(_MOST_ROUNDS):
         salt = keys.stream(seed, "round", len(rounds))
         sampler = Matched(design, theta, data.zeros, proposal, controls, sweeps, salt)
-        strata = data.blocks.map(strata_by(sampler, data.cases, data.clustered)).keep()
-        solution = strata.run(maximise(objective, penalty, theta, effort, enough=0.01 + 1e-4 * data.cases))
+        strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling.clustered)).keep()
+        solution = strata.run(
+            maximise(objective, penalty, theta, effort, enough=_ENOUGH + _ENOUGH_PER_CASE * data.cases)
+        )
         rounds.append(solution.value / data.cases)
         log.info("  round %d of matched controls: mean log-likelihood %.3f", len(rounds), rounds[-1])
         gap = abs(rounds[-1] + math.log(controls + 1))
         # A fit knows nothing of cells that no control reached, and whole steps can swing between two faults.
         if gap > last_gap:
-            pace = max(0.25, pace / 2)
+            pace = max(_SLOWEST_PACE, pace / 2)
         theta = theta + pace * (solution.theta - theta)
-        if gap < 0.05 + 0.2 * min(1, design.size / data.cases):
+        if gap < _SETTLED + _NOISE_GAIN * min(1, design.size / data.cases):
             break
         last_gap = gap
     return Pilot(design, theta, tuple(rounds), controls)

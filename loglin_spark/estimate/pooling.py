@@ -7,6 +7,9 @@ import numpy as np
 
 from loglin_spark.estimate.result import Covariance, Estimate
 
+_OPENING = 30
+"""Characters of a warning that come before any figure."""
+
 
 def pooled(fits: Sequence[Estimate]) -> tuple[Estimate, Covariance | None]:
     """The mean estimate with covariance W + (1 + 1/M) B, and the second of those two parts."""
@@ -14,16 +17,20 @@ def pooled(fits: Sequence[Estimate]) -> tuple[Estimate, Covariance | None]:
     if count == 1:
         return first, None
     thetas = np.array([fit.theta for fit in fits])
-    facts = first.facts | {
-        "converged": all(fit.facts["converged"] for fit in fits),
-        "separated": any(fit.facts["separated"] for fit in fits),
-        "max_score": max(fit.facts["max_score"] for fit in fits),
-    }
-    for name in "deviance", "pearson", "log_likelihood":
-        values = [fit.facts.get(name) for fit in fits]
-        facts[name] = None if None in values else float(np.mean(np.array(values)))
+    each = [fit.facts for fit in fits]
+    facts = replace(
+        first.facts,
+        converged=all(one.converged for one in each),
+        separated=any(one.separated for one in each),
+        max_score=max(one.max_score or 0 for one in each),
+        deviance=_mean([one.deviance for one in each]),
+        pearson=_mean([one.pearson for one in each]),
+        log_likelihood=_mean([one.log_likelihood for one in each]),
+    )
     # Warnings that differ in their figures alone are one warning.
-    warnings = tuple({warning[:30]: warning for fit in reversed(fits) for warning in fit.warnings}.values())
+    warnings = tuple(
+        {warning[:_OPENING]: warning for fit in reversed(fits) for warning in fit.warnings}.values()
+    )
     result = replace(first, theta=thetas.mean(axis=0), facts=facts, warnings=warnings)
     if first.intercept is not None:
         intercepts, errors = np.array([(fit.intercept, fit.intercept_error) for fit in fits], float).T
@@ -37,3 +44,7 @@ def pooled(fits: Sequence[Estimate]) -> tuple[Estimate, Covariance | None]:
     between = (1 + 1 / count) * departures.T @ departures / (count - 1)
     within = sum(fit.covariance.matrix for fit in fits if fit.covariance) / count
     return replace(result, covariance=Covariance(known, within + between)), Covariance(known, between)
+
+
+def _mean(values: list[float | None]) -> float | None:
+    return None if None in values else float(np.mean(np.array(values)))

@@ -1,10 +1,11 @@
 """What a fit returns."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
+from loglin_spark.estimate.facts import FitFacts
+from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.table.design import Design
 
 
@@ -33,12 +34,13 @@ class Covariance:
 
 @dataclass(frozen=True)
 class Estimate:
-    """`design` has no intercept. `facts` is JSON, and becomes the `fit` section of model.json."""
+    """`design` has no intercept. `penalty` is the one that was used, for fits to further imputations."""
 
     design: Design
     theta: np.ndarray
     covariance: Covariance | None
     intercept: float | None = None
     intercept_error: float | None = None
-    facts: dict[str, Any] = field(default_factory=dict)
+    facts: FitFacts = FitFacts()
     warnings: tuple[str, ...] = ()
+    penalty: Penalty | None = None

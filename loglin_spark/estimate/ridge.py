@@ -8,6 +8,7 @@ import numpy as np
 
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.newton import Solution
+from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
 
@@ -17,7 +18,13 @@ LOWEST_SAFE = 0.03
 _NOISE = 5.0
 """A difference in deviance that does not tell two ridges apart."""
 _PATIENCE = 3
+_UNITS_PER_FOLD = 10
+_LEAST_SPARE = 1e-3
+"""Keeps GCV finite where the effective parameters use up the cases."""
+_PAST_BEST, _PAST_BEST_NOISES = 0.05, 10
+"""A fold stops walking once its deviance is this share, and this many noises, above its best."""
 ENOUGH = 1e-3
+"""The gain in log-likelihood at which a fit on the path stops."""
 
 
 class Problem(Protocol):
@@ -36,19 +43,21 @@ class Problem(Protocol):
 
 @dataclass(frozen=True)
 class Path:
-    """A row of JSON for each ridge, the chosen ridge, its rule, and the estimate there if one was made."""
+    """The chosen penalty, and the estimate under it if the path made one."""
 
-    points: list[dict[str, Any]]
-    ridge: float
-    rule: str = "fixed"
+    penalty: Penalty
     theta: np.ndarray | None = None
 
 
 def rule_for(options: EstimateOptions, parameters: int, data: Dataset, share: float = 1.0) -> str:
     """GCV has no meaning once edf passes N, so a model that could get there is cross-validated."""
     assert isinstance(options.ridge, str)
-    units = (data.clusters if data.clustered else data.cases) * share
-    return "cv" if parameters > data.cases * share and units >= 10 * options.folds else options.ridge
+    units = (data.clusters if data.sampling.clustered else data.cases) * share
+    return (
+        "cv"
+        if parameters > data.cases * share and units >= _UNITS_PER_FOLD * options.folds
+        else options.ridge
+    )
 
 
 def legs(near: float, lowest: float) -> list[Sequence[float]]:
@@ -72,7 +81,7 @@ def gcv(deviance: float, edf: float, cases: float, dispersion: float) -> float:
     each case under the true model, so that GCV as it stands would shrink several times too hard.
     """
     counted = min(max(deviance, 0), dispersion * cases)
-    spare = max(cases - edf, 1e-3 * cases / max(edf, 1))  # The charge goes on rising past edf = N.
+    spare = max(cases - edf, _LEAST_SPARE * cases / max(edf, 1))  # The charge goes on rising past edf = N.
     return max(deviance - counted, 0) / cases + cases * counted / spare**2
 
 
@@ -108,7 +117,7 @@ def by_gcv(walked: list[list[tuple[dict[str, Any], np.ndarray]]]) -> Path:
     pairs = sorted((pair for leg in walked for pair in leg), key=lambda pair: pair[0]["ridge"])
     points = [point for point, _ in pairs]
     best = _lightest_good(points)
-    return Path(points, points[best]["ridge"], "gcv", pairs[best][1])
+    return Path(Penalty(points[best]["ridge"], "gcv", tuple(points)), pairs[best][1])
 
 
 def held_out(training: Problem, test: Problem, walks: list[Sequence[float]]) -> dict[float, float]:
@@ -118,7 +127,7 @@ def held_out(training: Problem, test: Problem, walks: list[Sequence[float]]) -> 
         for ridge, fit in walk(training, leg):
             deviances[ridge] = test.deviance(fit.theta)
             best = min(deviances.values())
-            if deviances[ridge] - best > 0.05 * abs(best) + 10 * _NOISE:
+            if deviances[ridge] - best > _PAST_BEST * abs(best) + _PAST_BEST_NOISES * _NOISE:
                 break
     return deviances
 
@@ -128,4 +137,4 @@ def by_cross_validation(folds: list[dict[float, float]], cases: float) -> Path:
         {"ridge": ridge, "criterion": sum(fold[ridge] for fold in folds) / cases, "noise": _NOISE / cases}
         for ridge in sorted(set(folds[0]).intersection(*folds))
     ]
-    return Path(points, points[_lightest_good(points)]["ridge"], "cv")
+    return Path(Penalty(points[_lightest_good(points)]["ridge"], "cv", tuple(points)))

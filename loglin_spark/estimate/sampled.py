@@ -10,12 +10,14 @@ import numpy as np
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.estimate import covariance
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import maximise, penalty_of
+from loglin_spark.estimate.newton import maximise
 from loglin_spark.estimate.objective import Sampled, effort_for
-from loglin_spark.estimate.pilot import Pilot, find_pilot, independence, working_ridge
+from loglin_spark.estimate.penalty import Penalty
+from loglin_spark.estimate.pilot import PSEUDO_COUNT, Pilot, find_pilot, independence, working_ridge
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.sampled_ridge import choose_ridge
 from loglin_spark.estimate.sampling import Drawn, draw
+from loglin_spark.likelihood import registry
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
 from loglin_spark.table.design import Design
@@ -23,79 +25,129 @@ from loglin_spark.table.samples import Sample, Strata
 from loglin_spark.table.terms import Term
 
 _SEPARATED = math.log(999)
+_UNIFORM_START = 0.35
+"""The share of the margins' log odds to start from. Uniform controls separate, and need no more."""
+_PILOT_MISMATCH = 2.5
+"""A pilot is found again if its ridge and the fit's differ by more than this factor."""
+_RIDGE_IRRELEVANT = 100
+"""Cases for each parameter, past which no ridge moves a pilot."""
+_NEGLIGIBLE_WEIGHT = 1e-3
+"""A stratum with this share of the ridge's information is seldom taken into a Hessian."""
+_WORTH_SAVING = 1e6
+"""Rows from which each step's estimates go to the checkpoint."""
 
 
 def fit_sampled(
     data: Dataset,
     design: Design,
     options: EstimateOptions,
+    penalty: Penalty | None,
     start: Pilot | None,
     errors_for: Sequence[Term],
     checkpoint: Checkpoint,
 ) -> Estimate:
-    def pilot_from(name: str, settings: EstimateOptions, start: Pilot | None) -> Pilot:
-        log.info("Finding a pilot for the matched controls")
-        saved = checkpoint.once(name, lambda: _pilot_as_json(data, design, settings, start))
-        return Pilot(design, np.array(saved["theta"]), tuple(saved["rounds"]), saved["controls"])
-
-    pilot = pilot_from("pilot", options, start) if options.sampler == "matched" else None
+    """Without a `penalty`, one is chosen by the options' rule."""
+    assumed = penalty.ridge if penalty else options.ridge
+    matched = options.sampler == "matched"
+    pilot = _pilot(data, design, options, assumed, start, checkpoint, "pilot") if matched else None
     with ExitStack() as stack:
         drawn = stack.enter_context(draw(data, options, pilot))
         objective = Sampled(drawn.likelihood, design.with_intercept(drawn.likelihood.has_intercept))
-        theta = drawn.start(objective.design, pilot)
-        if drawn.log_pi == 0:
-            theta = _poisson_start(data, objective.design)
-        elif not pilot and not objective.design.has_intercept:
-            theta = 0.35 * independence(data, design)  # Separated data need only a part of the margins' odds.
-        chosen = checkpoint.once("ridge", lambda: choose_ridge(data, drawn, objective, theta, options))
-        assumed, needed = (
-            working_ridge(rule, design.size, data.cases) for rule in (options.ridge, chosen["ridge"])
-        )
-        if pilot and not 0.4 < needed / assumed < 2.5 and data.cases < 100 * design.size:
-            # The controls were matched to a model that is shrunk far more, or less, than the fit will be.
+        theta = _start(data, drawn, objective.design, pilot)
+        if penalty is None:
+            penalty, theta = _chosen_penalty(data, drawn, objective, theta, options, checkpoint)
+        if pilot and _mismatched(assumed, penalty.ridge, design.size, data.cases):
             stack.close()
-            pilot = pilot_from("second pilot", options.model_copy(update={"ridge": chosen["ridge"]}), pilot)
+            pilot = _pilot(data, design, options, penalty.ridge, pilot, checkpoint, "second pilot")
             drawn = stack.enter_context(draw(data, options, pilot))
-        penalty = penalty_of(objective.design, chosen["ridge"], data.zeros)
+
         log.info("Fitting %s with %s parameters", options.likelihood, f"{design.size:,}")
+        strengths = penalty.strengths(objective.design, data.zeros)
         effort = effort_for(objective.design, drawn.rows, drawn.blocks.engine.seconds_per_pass)
-        effort = replace(effort, skim=True, negligible=1e-3 * chosen["ridge"] + effort.negligible)
-        theta = np.array(checkpoint.load("estimates") or chosen["theta"] or theta)
-        slow = drawn.rows > 1e6 or drawn.blocks.engine.seconds_per_pass
+        effort = replace(effort, skim=True, negligible=_NEGLIGIBLE_WEIGHT * penalty.ridge + effort.negligible)
+        theta = np.array(checkpoint.load("estimates") or theta)
+        slow = drawn.rows > _WORTH_SAVING or drawn.blocks.engine.seconds_per_pass
         keep = (lambda theta: checkpoint.save("estimates", theta.tolist())) if slow else (lambda theta: None)
-        solution = drawn.blocks.run(maximise(objective, penalty, theta, effort, keep=keep))
-        facts = {
-            "ridge": chosen["ridge"],
-            "ridge_rule": chosen["rule"],
-            "ridge_path": chosen["path"],
-            "rounds": list(pilot.rounds) if pilot else [],
-            "round_controls": pilot.controls if pilot else None,
-            "pilot": np.round(pilot.theta, 2).tolist() if pilot else None,
-            "log_pi": drawn.log_pi if drawn.log_pi != -math.inf else None,
-            "separated_share": _separated_share(drawn, objective.design, solution.theta),
-        } | solution.facts()
-        estimate = Estimate(objective.design, solution.theta, None, facts=facts)
+        solution = drawn.blocks.run(maximise(objective, strengths, theta, effort, keep=keep))
+        facts = replace(
+            solution.facts(penalty),
+            rounds=pilot.rounds if pilot else (),
+            round_controls=pilot.controls if pilot else None,
+            pilot=tuple(np.round(pilot.theta, 2).tolist()) if pilot else None,
+            log_pi=drawn.log_pi if drawn.log_pi != -math.inf else None,
+            separated_share=_separated_share(drawn, objective.design, solution.theta),
+        )
+        estimate = Estimate(objective.design, solution.theta, None, facts=facts, penalty=penalty)
+
         if options.standard_errors and objective.design.size <= covariance.MOST_PARAMETERS:
             log.info("Computing standard errors")
-            matrix = covariance.full(objective, solution.theta, penalty, data, drawn.blocks)
+            matrix = covariance.full(objective, solution.theta, strengths, data, drawn.blocks)
             estimate = replace(estimate, covariance=matrix)
         elif errors_for:
             log.info("Computing standard errors of the chosen terms")
             positions = np.unique(np.concatenate([objective.design.positions(term) for term in errors_for]))
-            matrix, solved = covariance.chosen(objective, solution, penalty, data, drawn.blocks, positions)
+            matrix, solved = covariance.chosen(objective, solution, strengths, data, drawn.blocks, positions)
             warnings = () if solved else ("The standard errors did not converge. Try a larger --ridge.",)
             estimate = replace(estimate, covariance=matrix, warnings=warnings)
-    return _intercept_apart(estimate, reported=options.likelihood == "zdpoi")
+    return _intercept_apart(estimate, registry.method(options.likelihood).reports_intercept)
 
 
-def _pilot_as_json(data: Dataset, design: Design, options: EstimateOptions, start: Pilot | None) -> dict:
-    pilot = find_pilot(data, design, options, start)
-    return {"theta": pilot.theta.tolist(), "rounds": pilot.rounds, "controls": pilot.controls}
+def _pilot(
+    data: Dataset,
+    design: Design,
+    options: EstimateOptions,
+    ridge: str | float,
+    start: Pilot | None,
+    checkpoint: Checkpoint,
+    name: str,
+) -> Pilot:
+    def found() -> dict:
+        pilot = find_pilot(data, design, options.model_copy(update={"ridge": ridge}), start)
+        return {"theta": pilot.theta.tolist(), "rounds": pilot.rounds, "controls": pilot.controls}
+
+    log.info("Finding a pilot for the matched controls")
+    saved = checkpoint.once(name, found)
+    return Pilot(design, np.array(saved["theta"]), tuple(saved["rounds"]), saved["controls"])
+
+
+def _chosen_penalty(
+    data: Dataset,
+    drawn: Drawn,
+    objective: Sampled,
+    start: np.ndarray,
+    options: EstimateOptions,
+    checkpoint: Checkpoint,
+) -> tuple[Penalty, np.ndarray]:
+    """The penalty, and estimates to start from."""
+
+    def chosen() -> list:
+        path = choose_ridge(data, drawn, objective, start, options)
+        theta = start if path.theta is None else path.theta
+        return [path.penalty.ridge, path.penalty.rule, path.penalty.path, theta.tolist()]
+
+    ridge, rule, points, theta = checkpoint.once("ridge path", chosen)
+    return Penalty(ridge, rule, tuple(points)), np.array(theta)
+
+
+def _mismatched(assumed: str | float, chosen: float, parameters: int, cases: int) -> bool:
+    """Whether the controls were matched to a model that is shrunk far more, or less, than the fit will be."""
+    ratio = working_ridge(chosen, parameters, cases) / working_ridge(assumed, parameters, cases)
+    return not 1 / _PILOT_MISMATCH < ratio < _PILOT_MISMATCH and cases < _RIDGE_IRRELEVANT * parameters
+
+
+def _start(data: Dataset, drawn: Drawn, design: Design, pilot: Pilot | None) -> np.ndarray:
+    if drawn.log_pi == 0:
+        return _poisson_start(data, design)
+    if not pilot and not design.has_intercept:
+        return _UNIFORM_START * independence(data, design)
+    return drawn.start(design, pilot)
 
 
 def _poisson_start(data: Dataset, design: Design) -> np.ndarray:
     theta = independence(data, design)
-    theta[0] = math.log(data.cases) + sum(math.log((m[0] + 0.5) / (m + 0.5).sum()) for m in data.margins)
+    theta[0] = math.log(data.cases) + sum(
+        math.log((m[0] + PSEUDO_COUNT) / (m + PSEUDO_COUNT).sum()) for m in data.margins
+    )
     return theta
 
 

@@ -10,10 +10,11 @@ from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError
 from loglin_spark.estimate import covariance, ridge
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import Solution, maximise, penalty_of
+from loglin_spark.estimate.newton import Solution, maximise
 from loglin_spark.estimate.objective import NEWTON, DenseInformation, Sampled, effort_for
+from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.estimate.pilot import working_ridge
-from loglin_spark.estimate.sampling import Drawn
+from loglin_spark.estimate.sampling import SAMPLE_ROW_OVERHEAD, Drawn
 from loglin_spark.estimate.termwise import own_tables
 from loglin_spark.likelihood.sandwich import meat_by_table
 from loglin_spark.options.fit import EstimateOptions
@@ -24,6 +25,9 @@ from loglin_spark.table.zeros import Zeros
 
 _PATH_CODES = 4e7
 """The ridge is chosen on a subsample where the cases and controls have more codes than this."""
+_EXACT_TRACE = 1200
+"""The most parameters for which the effective degrees of freedom come from the Hessian itself."""
+_PROBES, _PROBE_TOLERANCE = 2, 0.01
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class _Problem:
         return self._size[0]
 
     def _penalty(self, strength: float) -> np.ndarray:
-        return penalty_of(self.objective.design, strength, self.zeros)
+        return Penalty(strength).strengths(self.objective.design, self.zeros)
 
     def solve(self, strength: float, previous: Solution | None) -> Solution:
         effort = effort_for(self.objective.design, self._size[1], 0.0)
@@ -73,25 +77,22 @@ class _Problem:
 
     def edf(self, solution: Solution, strength: float) -> float:
         penalty = self._penalty(strength)
-        if len(penalty) <= 1200:
+        if len(penalty) <= _EXACT_TRACE:
             information = self.blocks.run(self.objective.evaluate(solution.theta, NEWTON)).information
             assert isinstance(information, DenseInformation)
             return covariance.edf(information.matrix, penalty)
         # Hutchinson's estimate of the trace. The same signs at every ridge make its error smooth.
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(penalty))) * np.sqrt(2 * penalty)
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(penalty))) * np.sqrt(2 * penalty)
         solved, _ = self.blocks.run(
-            covariance.conjugate_gradients(self.objective, solution, penalty, probes, 0.01)
+            covariance.conjugate_gradients(self.objective, solution, penalty, probes, _PROBE_TOLERANCE)
         )
         return len(penalty) - float((probes * solved).sum(axis=1).mean())
 
 
 def choose_ridge(
     data: Dataset, drawn: Drawn, objective: Sampled, start: np.ndarray, options: EstimateOptions
-) -> dict:
-    """JSON: the ridge, its rule, the path, and the estimates at that ridge if the path made any."""
-    if not isinstance(options.ridge, str):
-        return _as_json(ridge.Path([], options.ridge))
-    share = min(1.0, _PATH_CODES / (drawn.rows * max(len(data.domain), 24)))
+) -> ridge.Path:
+    share = min(1.0, _PATH_CODES / (drawn.rows * max(len(data.domain), SAMPLE_ROW_OVERHEAD)))
     rule = ridge.rule_for(options, objective.design.size, data, share)
     log.info("Choosing the ridge by %s", rule.upper())
     problem = partial(_Problem, objective, data.zeros, start)
@@ -108,8 +109,8 @@ def choose_ridge(
         return ridge.held_out(training, test, legs), test.cases
 
     clustered, simple = (
-        data.clustered,
-        not (objective.likelihood.composite or data.weighted or data.clustered),
+        data.sampling.clustered,
+        data.sampling.simple and not objective.likelihood.composite,
     )
 
     def walked(blocks: Blocks[Sample], leg: Sequence[float]) -> list:
@@ -122,16 +123,7 @@ def choose_ridge(
         else:
             deviances, cases = zip(*sample.tasks(fold, range(folds)), strict=True)
             path = ridge.by_cross_validation(list(deviances), sum(cases))
-    return _as_json(path)
-
-
-def _as_json(path: ridge.Path) -> dict:
-    return {
-        "ridge": path.ridge,
-        "rule": path.rule,
-        "path": path.points,
-        "theta": None if path.theta is None else path.theta.tolist(),
-    }
+    return path
 
 
 def _thinned(block: Sample, share: float) -> list[Sample]:

@@ -1,22 +1,21 @@
 """Drawing the sample of controls that a likelihood needs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from loglin_spark.controls.matched import Matched
 from loglin_spark.controls.strata import MOST_STRATA, Sampler, strata_by
-from loglin_spark.controls.uniform import NEGLIGIBLE, Bernoulli, EmptyCells, Uniform
+from loglin_spark.controls.uniform import LARGEST_LOG, NEGLIGIBLE, Bernoulli, EmptyCells, Uniform
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.pilot import Pilot, proposal_for
-from loglin_spark.likelihood.base import Likelihood
-from loglin_spark.likelihood.clogit import Breslow
-from loglin_spark.likelihood.dlogit import DegenerateLogit
-from loglin_spark.likelihood.ncc import NestedCaseControl
-from loglin_spark.likelihood.zdpoi import DesignBasedPoisson, ZeroDeflatedPoisson
+from loglin_spark.likelihood import registry
+from loglin_spark.likelihood.base import Likelihood, Reads
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.cases import Cases
@@ -25,6 +24,12 @@ from loglin_spark.table.samples import Sample, SampledCells
 
 _MOST_FINGERPRINTS = 30_000_000
 _MOST_CODES = {"local": 4e9, "spark": 1e13}
+_MOST_SPARK_ROWS = 1e11
+_MOST_CONTROLS = 1000
+_MOST_REDRAWS = 1000
+"""A uniform control is drawn again until it is an empty cell, about so many times at most."""
+SAMPLE_ROW_OVERHEAD = 24
+"""A sampled row's offset, log rate and residual take as much room as this many codes."""
 
 
 @dataclass(frozen=True)
@@ -55,8 +60,11 @@ def draw(data: Dataset, options: EstimateOptions, pilot: Pilot | None, purpose: 
     """Matched controls if there is a pilot, and otherwise uniform ones."""
     salt = keys.stream(options.seed, "controls", purpose)
     units = min(data.cases, max(MOST_STRATA, data.census.rows))
-    if options.likelihood == "zdpoi":
-        return _cells(data, options, units, salt)
+    method = registry.method(options.likelihood)
+    assert method.make is not None
+    likelihood = partial(method.make, data.sampling)
+    if method.reads is Reads.CELLS:
+        return _cells(data, options, likelihood, units, salt)
     rows = units * (options.controls + 1)
     _check_size(data, rows, f"--controls {options.controls}")
     sampler: Sampler
@@ -68,18 +76,19 @@ def draw(data: Dataset, options: EstimateOptions, pilot: Pilot | None, purpose: 
     else:
         possible = data.zeros.possible_cells
         empty = possible - data.census.cells
-        if empty < options.controls or empty * 1000 < possible:
+        if empty < options.controls or empty * _MOST_REDRAWS < possible:
             raise InputError(
                 f"Only {empty:,} of the table's {possible:,} cells are empty, too few for {options.controls} "
                 "uniform controls a case. Use --likelihood poisson, or ncc with --sampler matched."
             )
         sampler = Uniform(_empty_cells(data, rows), options.controls, salt)
-    likelihood = {"ncc": NestedCaseControl, "dlogit": DegenerateLogit, "clogit": Breslow}[options.likelihood]
-    strata = data.blocks.map(strata_by(sampler, data.cases, data.clustered)).keep()
-    return Drawn(likelihood(), strata, rows, -math.log(options.controls + 1))  # type: ignore[abstract, arg-type]
+    strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling.clustered)).keep()
+    return Drawn(likelihood(0.0), strata, rows, -math.log(options.controls + 1))  # type: ignore[arg-type]
 
 
-def _cells(data: Dataset, options: EstimateOptions, units: int, salt: np.uint64) -> Drawn:
+def _cells(
+    data: Dataset, options: EstimateOptions, make: Callable[[float], Likelihood], units: int, salt: np.uint64
+) -> Drawn:
     empty = data.zeros.possible_cells - data.census.cells
     if options.pi is None:
         log_pi = min(0.0, math.log(options.controls * units) - math.log(max(empty, 1)))
@@ -90,13 +99,12 @@ def _cells(data: Dataset, options: EstimateOptions, units: int, salt: np.uint64)
             "With --pi 0 only repeated cells say anything, and here every cell has one case. "
             "Give a larger --pi, or --controls."
         )
-    if log_pi == -math.inf and (data.weighted or data.clustered):
-        raise InputError("With --weight or --cluster, zdpoi needs some empty cells. Give a --pi above 0.")
-    controls = math.exp(min(700, log_pi + math.log(max(empty, 1))))
+    likelihood = make(log_pi)
+    controls = math.exp(min(LARGEST_LOG, log_pi + math.log(max(empty, 1))))
     rows = data.census.rows + controls
     _check_size(data, rows, f"--controls {options.controls}" if options.pi is None else f"--pi {options.pi}")
     sampler = Bernoulli(_empty_cells(data, rows), log_pi, salt)
-    clustered = data.clustered
+    clustered = data.sampling.clustered
 
     def occupied(cases: Cases) -> list[SampledCells]:
         key = cases.cluster if clustered else keys.cell_keys(cases.cells)
@@ -106,7 +114,6 @@ def _cells(data: Dataset, options: EstimateOptions, units: int, salt: np.uint64)
     blocks = data.blocks.map(occupied)
     if empty and sampler.parts:
         blocks = blocks.union(blocks.engine.distribute(range(sampler.parts)).map(sampler.part))
-    likelihood = (DesignBasedPoisson if data.weighted or data.clustered else ZeroDeflatedPoisson)(log_pi)
     mean = math.log(data.cases) - math.log(
         data.zeros.possible_cells if options.pi != 0 else data.census.cells
     )
@@ -114,18 +121,18 @@ def _cells(data: Dataset, options: EstimateOptions, units: int, salt: np.uint64)
 
 
 def _check_size(data: Dataset, rows: float, cause: str) -> None:
-    if rows * (len(data.domain) + 24) > _MOST_CODES[data.held.engine.name]:
+    if rows * (len(data.domain) + SAMPLE_ROW_OVERHEAD) > _MOST_CODES[data.held.engine.name]:
         raise InputError(
             f"{cause} gives {rows:.3g} cases and controls, too many for memory. "
-            "Ask for fewer controls" + (", or use --engine spark." if rows < 1e11 else ".")
+            "Ask for fewer controls" + (", or use --engine spark." if rows < _MOST_SPARK_ROWS else ".")
         )
 
 
 def _empty_cells(data: Dataset, draws: float) -> EmptyCells:
     """On a huge table no control could hit an occupied cell or a fellow control, so none are listed."""
-    if math.log(draws * (data.census.cells + 1000)) - math.log(data.zeros.possible_cells) < math.log(
-        NEGLIGIBLE
-    ):
+    if math.log(draws * (data.census.cells + _MOST_CONTROLS)) - math.log(
+        data.zeros.possible_cells
+    ) < math.log(NEGLIGIBLE):
         return EmptyCells(data.zeros, np.zeros(0, np.uint64))
     if data.census.cells > _MOST_FINGERPRINTS:
         raise InputError(

@@ -19,6 +19,8 @@ from loglin_spark.table.terms import Term, table_size
 
 MOST_CELLS = 1024
 """A term with a larger table gets no block of its own."""
+_JITTER, _RELATIVE_JITTER = 1e-8, 1e-9
+"""Keep a block invertible where nothing determines a parameter."""
 
 
 @lru_cache(maxsize=256)
@@ -105,7 +107,7 @@ class TermTables:
             basis, subset, _ = _layout(shape)
             closure = basis.T @ self.squares(information, numbers) @ basis
             diagonal = np.einsum("tii->ti", closure)
-            diagonal += 2 * penalty[parameters] + 1e-9 * diagonal + 1e-8
+            diagonal += 2 * penalty[parameters] + _RELATIVE_JITTER * diagonal + _JITTER
             if not self.design.has_intercept:
                 diagonal[:, 0] += 1
             below = int((subset < subset[-1]).sum())
@@ -129,7 +131,7 @@ def preconditioner(
     design: Design, information: np.ndarray, diagonal: np.ndarray, penalty: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Σ terms lift · schur⁻¹ · liftᵀ, which is the inverse Hessian where the variables are independent."""
-    alone = 1 / (diagonal + 2 * penalty + 1e-8)
+    alone = 1 / (diagonal + 2 * penalty + _JITTER)
     rows, starts, entries = [np.zeros(0, int)], [np.zeros(1, int)], [np.zeros(0)]
     for batch in own_tables(design).batches(information, penalty, 0.0):
         factor = _inverse_root(batch.schur) @ batch.lift.swapaxes(1, 2)
@@ -152,4 +154,4 @@ def _inverse_root(matrices: np.ndarray) -> np.ndarray:
         return np.linalg.inv(np.linalg.cholesky(matrices))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrices)
-        return vectors.swapaxes(1, 2) / np.sqrt(np.maximum(values, 1e-8))[:, :, None]
+        return vectors.swapaxes(1, 2) / np.sqrt(np.maximum(values, _JITTER))[:, :, None]

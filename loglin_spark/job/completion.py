@@ -13,11 +13,12 @@ from loglin_spark.errors import InputError, listing
 from loglin_spark.estimate.dataset import NO_CASES, Dataset, collapsed
 from loglin_spark.options.fit import Options
 from loglin_spark.progress import log
+from loglin_spark.specify.specification import Specification
 from loglin_spark.survey import impute
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Domain
-from loglin_spark.table.zeros import Zeros
+from loglin_spark.table.sampling_design import SamplingDesign
 
 TASK_CODES = 10_000_000
 """Respondents with more answers than this between them are not fitted within one task."""
@@ -39,7 +40,7 @@ class Completion:
     """Rows that may have gaps, and at most `size` of them."""
 
     domain: Domain
-    zeros: Zeros
+    spec: Specification
     options: Options
     size: int
     rows: Blocks[Cases] | None
@@ -48,17 +49,17 @@ class Completion:
     @classmethod
     @contextmanager
     def of(
-        cls, domain: Domain, zeros: Zeros, options: Options, rows: Blocks[Cases], size: int
+        cls, domain: Domain, spec: Specification, options: Options, rows: Blocks[Cases], size: int
     ) -> Iterator["Completion"]:
         if options.missing != "impute":
-            yield cls(domain, zeros, options, size, rows)
+            yield cls(domain, spec, options, size, rows)
             return
         with collapsed(domain, rows, size).keep() as kept:
             if (sums := kept.sum(partial(_gap_sums, domain))) is None:
                 raise InputError(NO_CASES)
             cases, lacking, together, margins = sums
             gaps = Gaps(cases, list(margins), together, np.flatnonzero(lacking))
-            yield cls(domain, zeros, options, size, kept, gaps if len(gaps.needed) else None)
+            yield cls(domain, spec, options, size, kept, gaps if len(gaps.needed) else None)
 
     @property
     def imputations(self) -> int:
@@ -68,12 +69,10 @@ class Completion:
         assert self.rows is not None
         rows, size = self.rows, self.size
         if self.gaps:
-            imputer, zeros = self._imputer(number), self.zeros
+            imputer, zeros = self._imputer(number), self.spec.zeros
             rows = rows.map(lambda cases: [imputer.complete(cases, zeros)])
             size = min(self.gaps.cases, size * impute.MOST_COPIES)
-        return Dataset.of(
-            self.domain, rows, size, self.zeros, bool(self.options.weight), bool(self.options.cluster)
-        )
+        return Dataset.of(self.domain, rows, size, self.spec.zeros, self.spec.sampling)
 
     def _imputer(self, number: int) -> impute.Imputer:
         assert self.rows is not None and self.gaps is not None
@@ -122,14 +121,15 @@ class Completion:
             )
 
 
-def one_side(domain: Domain, options: Options, rows: Blocks[Cases], size: int, side: Side) -> Blocks[Cases]:
+def one_side(
+    domain: Domain, sampling: SamplingDesign, options: Options, rows: Blocks[Cases], size: int, side: Side
+) -> Blocks[Cases]:
     """One side of `--split`, or else all rows. Take it before imputing, so that no answer crosses over."""
     if options.split is None:
         return rows
     shares, salt = [options.split, 1 - options.split], keys.stream(options.seed, "split")
-    clustered = bool(options.cluster)
     return collapsed(domain, rows, size).map(
-        lambda cases: [cases.folds(shares, salt, clustered)[side == "fitted"]]
+        lambda cases: [cases.folds(shares, salt, sampling.clustered)[side == "fitted"]]
     )
 
 

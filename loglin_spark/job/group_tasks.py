@@ -17,6 +17,7 @@ from loglin_spark.table.cases import Cases
 
 Work = Callable[[Group, Blocks[Cases], Checkpoint], Any]
 Outcome = tuple[Any, str | None]
+_TASKS_PER_CORE = 4
 
 
 class GroupRunner:
@@ -78,7 +79,7 @@ class GroupRunner:
             yield {number: _guarded(work, groups[number], own, places[number])}
         small = [number for number in waiting if number not in large]
         # Waves, so that the finished groups are saved as the job goes.
-        width = 4 * max(2, rows.engine.buckets(1))
+        width = _TASKS_PER_CORE * max(2, rows.engine.buckets(1))
         for wave in (small[start : start + width] for start in range(0, len(small), width)):
             log.info("Starting the %s of %d groups as parallel tasks", step, len(wave))
             try:

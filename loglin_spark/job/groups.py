@@ -20,7 +20,9 @@ from loglin_spark.job.completion import Completion, Side, one_side
 from loglin_spark.job.group_tasks import GroupRunner
 from loglin_spark.model import storage
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.saved_facts import read_facts, search_json
 from loglin_spark.options.fit import Options
+from loglin_spark.select.facts import SearchFacts
 from loglin_spark.select.search import Selection
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Group, Survey
@@ -30,6 +32,7 @@ from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term, hierarchy, parameters
 
 _COMPARED_PARAMETERS = 6000
+"""The comparison needs each group's whole covariance."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +52,16 @@ class _Work:
         # A row's side depends on its answers, so every step must split by the same questions.
         asked, size = self.asked(group), group.counts.used
         whole, domain = self.domain.subset(asked), self.domain.subset(kept)
-        rows = one_side(whole, self.options, _columns(rows, asked, whole), size, side)
+        rows = one_side(whole, self.spec.sampling, self.options, _columns(rows, asked, whole), size, side)
         rows = _columns(rows, [asked.index(variable) for variable in kept], domain)
-        return Completion.of(domain, self.spec.restricted(kept).zeros, self.options, rows, size)
+        return Completion.of(domain, self.spec.restricted(kept), self.options, rows, size)
 
     def search(self, group: Group, rows: Blocks[Cases], checkpoint: Checkpoint) -> dict[str, Any]:
         kept = self.asked(group)
         with self._completion(kept, group, rows, "searched") as completion, completion.dataset() as data:
             chosen = single.choose(data, self.spec.restricted(kept), self.options, checkpoint)
         terms = [[kept[variable] for variable in term] for term in chosen.terms]
-        return {"terms": terms, "facts": chosen.facts, "warnings": chosen.warnings}
+        return {"terms": terms, "facts": search_json(chosen.facts), "warnings": chosen.warnings}
 
     def fit(
         self, searches: Mapping[str, Any], group: Group, rows: Blocks[Cases], checkpoint: Checkpoint
@@ -67,12 +70,14 @@ class _Work:
         domain, spec, chosen = self.domain.subset(kept), self.spec.restricted(kept), None
         if own := searches.get(group.name):
             chosen = Selection(
-                spec.terms or (), facts=own["facts"] | {"shared": True}, warnings=tuple(own["warnings"])
+                spec.terms or (),
+                facts=replace(read_facts(SearchFacts, own["facts"]), shared=True),
+                warnings=tuple(own["warnings"]),
             )
         model = single.fit_rows(
             domain, _columns(rows, kept, domain), group.counts.used, spec, self.options, checkpoint, chosen
         )
-        facts = model.fit | {"rows": vars(group.counts), "engine": self.engine, "job": checkpoint.scope}
+        facts = replace(model.fit, rows=group.counts, engine=self.engine, job=checkpoint.scope)
         notes = (f"Not asked in this group, and so left out: {listing(group.not_asked)}.",) * bool(
             group.not_asked
         )
@@ -209,5 +214,5 @@ def _warnings(
     yield from (f"{listing(names)}: {warning}" for warning, names in by_text.items())
     if unsettled := [name for name, found in profiles.items() if not found.converged]:
         yield f"A fit behind the distances and tests separated or did not converge for {listing(unsettled)}."
-    if profiles and any(model.fit.get("imputations") for model in models.values()):
+    if profiles and any(model.fit.imputations for model in models.values()):
         yield "Distances and tests between groups use one imputation, so their errors are too small."

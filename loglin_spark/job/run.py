@@ -23,6 +23,7 @@ from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.read import read_survey, wants_spark
 
 _SMALL_FILE = 2**22
+"""Bytes of a file that is read in less time than Spark takes to start."""
 
 
 def check(data: Any, options: Options) -> None:
@@ -58,7 +59,7 @@ def run(
         survey.domain, survey.rows, survey.counts.used, spec, options, checkpoint_of(options)
     )
     return replace(
-        model, fit=model.fit | {"rows": vars(survey.counts)}, codebook=survey.codebook, notes=survey.notes
+        model, fit=replace(model.fit, rows=survey.counts), codebook=survey.codebook, notes=survey.notes
     )
 
 

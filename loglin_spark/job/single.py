@@ -1,17 +1,20 @@
-"""One model from one set of rows: complete them, choose the terms, fit, and describe the result."""
+"""One model from one set of rows: complete, choose, fit, check, pool, describe."""
 
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.engine.base import Blocks
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
+from loglin_spark.estimate.penalty import Penalty
+from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.pooling import pooled
+from loglin_spark.estimate.result import Covariance, Estimate
 from loglin_spark.job.completion import TASK_CODES, Completion, Side, one_side
 from loglin_spark.model import diagnostics
 from loglin_spark.model.fitted import Fitted
@@ -23,8 +26,12 @@ from loglin_spark.select.search import Selection, select
 from loglin_spark.specify.specification import Specification
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Domain
+from loglin_spark.table.terms import Term
 from loglin_spark.version import VERSION
 
+_FAR_OFF, _SAMPLING_SLACK = 0.05, 1.5
+"""A fitted share may miss by this much, and by this over √N, which is three standard errors at most."""
+_MORE_CONTROLS = 4
 _NAMING = ("model", "start", "require", "forbid", "errors_for", "zeros")
 _NOT_IN_THE_RESULT = {
     *EngineOptions.model_fields,
@@ -39,7 +46,7 @@ def identity(domain: Domain, spec: Specification, options: Options) -> tuple[Any
     """All that a result depends on, other than the rows."""
     settings = {name: value for name, value in options if name not in _NOT_IN_THE_RESULT}
     settings["controls given"] = "controls" in options.model_fields_set
-    return VERSION, domain, spec.identity(), settings, bool(options.weight), bool(options.cluster)
+    return VERSION, domain, spec.identity(), settings
 
 
 def portable(options: Options) -> Options:
@@ -48,8 +55,7 @@ def portable(options: Options) -> Options:
 
 
 def choose(data: Dataset, spec: Specification, options: Options, checkpoint: Checkpoint) -> Selection:
-    chosen = select(data, options, spec.constraints.restarted(options.time_budget), spec.start, checkpoint)
-    return replace(chosen, facts=chosen.facts | {"split": options.split})
+    return select(data, options, spec.constraints.restarted(options.time_budget), spec.start, checkpoint)
 
 
 def fit_rows(
@@ -62,53 +68,117 @@ def fit_rows(
     chosen: Selection | None = None,
 ) -> Fitted:
     """`size` bounds the number of rows. The search is skipped if its result, `chosen`, is given."""
-    with ExitStack() as stack:
-
-        def completion_of(side: Side) -> Completion:
-            own = one_side(domain, options, rows, size, side)
-            return stack.enter_context(Completion.of(domain, spec.zeros, options, own, size))
-
-        completion = completion_of("fitted")
-        data = stack.enter_context(completion.dataset())
+    job = _Job(domain, rows, size, spec, options)
+    with job.complete("fitted") as completion, completion.dataset() as data:
         checkpoint = checkpoint.within(data.census.fingerprint, identity(domain, spec, options))
         if spec.terms is None and chosen is None:
-            searched = data
-            if options.split is not None:
-                searched = stack.enter_context(completion_of("searched").dataset())
-                checkpoint = checkpoint.within(searched.census.fingerprint)
-            chosen = choose(searched, spec, options, checkpoint)
+            chosen, checkpoint = job.choose(data, checkpoint)
+        recipe = _Recipe.of(spec, options, chosen)
+        first = recipe.fit(data, checkpoint)
+        checked = job.check(data, recipe, first, checkpoint)
+        result, between = _pool(completion, checked)
+    return _describe(checked, result, between, chosen, completion)
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """All that a fit to a completed set needs, and a task can be sent."""
+
+    terms: tuple[Term, ...]
+    options: Options
+    start: Pilot | None
+    errors_for: tuple[Term, ...]
+    penalty: Penalty | None = None
+
+    @classmethod
+    def of(cls, spec: Specification, options: Options, chosen: Selection | None) -> "_Recipe":
         terms = chosen.terms if chosen else spec.terms or ()
-        fit = partial(
-            estimate,
-            terms=terms,
-            start=chosen.pilot if chosen else None,
-            errors_for=[term for term in spec.errors_for if term in terms],
-        )
-        first = fit(data, options=options, checkpoint=checkpoint.within(terms))
+        errors_for = tuple(term for term in spec.errors_for if term in terms)
+        return cls(terms, options, chosen.pilot if chosen else None, errors_for)
+
+    def fit(self, data: Dataset, checkpoint: Checkpoint = NO_CHECKPOINT) -> Estimate:
+        checkpoint = checkpoint.within(self.terms, self.options.controls)
+        return estimate(data, self.terms, self.options, self.start, self.errors_for, checkpoint, self.penalty)
+
+
+class _Checked(NamedTuple):
+    """The fit to the first completed set, as an estimate and as a model whose warnings are the check's."""
+
+    recipe: _Recipe
+    estimate: Estimate
+    model: Fitted
+
+
+@dataclass(frozen=True)
+class _Job:
+    domain: Domain
+    rows: Blocks[Cases]
+    size: int
+    spec: Specification
+    options: Options
+
+    def complete(self, side: Side) -> AbstractContextManager[Completion]:
+        own = one_side(self.domain, self.spec.sampling, self.options, self.rows, self.size, side)
+        return Completion.of(self.domain, self.spec, self.options, own, self.size)
+
+    def choose(self, data: Dataset, checkpoint: Checkpoint) -> tuple[Selection, Checkpoint]:
+        """The search, and a checkpoint that depends on the rows that it saw."""
+        if self.options.split is None:
+            return choose(data, self.spec, self.options, checkpoint), checkpoint
+        with self.complete("searched") as completion, completion.dataset() as searched:
+            checkpoint = checkpoint.within(searched.census.fingerprint)
+            return choose(searched, self.spec, self.options, checkpoint), checkpoint
+
+    def check(self, data: Dataset, recipe: _Recipe, fit: Estimate, checkpoint: Checkpoint) -> _Checked:
+        """Compare the fitted margins with the observed ones, and if one is far off, try more controls."""
+        facts = replace(fit.facts, engine=self.rows.engine.name)
         model = Fitted(
-            domain,
-            first.design,
-            first.theta,
-            spec.zeros,
-            first.facts,
+            self.domain,
+            fit.design,
+            fit.theta,
+            data.zeros,
+            facts,
             counts=data.margins,
             pair_counts=_pair_counts(data),
         )
         misfit = _misfit(model)
-        if misfit and "controls" not in options.model_fields_set and size * len(domain) <= TASK_CODES:
+        affordable = self.size * len(self.domain) <= TASK_CODES
+        if misfit and affordable and "controls" not in self.options.model_fields_set:
             log.info("A fitted margin is far off: fitting again with more controls")
-            options = options.model_copy(update={"controls": 4 * first.facts["controls"]})
-            first = fit(data, options=options, checkpoint=checkpoint.within(terms, options.controls))
-            misfit = _misfit(replace(model, theta=first.theta, fit=first.facts))
-        again = partial(fit, options=options.model_copy(update={"ridge": first.facts["ridge"]}))
-        if completion.imputations > 1:
-            log.info("Imputing and fitting %d more sets", completion.imputations - 1)
-        result, between = pooled([first, *completion.each(again, range(1, completion.imputations))])
-    facts = result.facts | {"cluster_column": options.cluster, "engine": rows.engine.name, "version": VERSION}
+            more = self.options.model_copy(update={"controls": _MORE_CONTROLS * (fit.facts.controls or 1)})
+            recipe = replace(recipe, options=more)
+            fit = recipe.fit(data, checkpoint)
+            misfit = _misfit(replace(model, theta=fit.theta))
+        return _Checked(recipe, fit, replace(model, warnings=misfit))
+
+
+def _pool(completion: Completion, checked: _Checked) -> tuple[Estimate, Covariance | None]:
+    """The other completed sets take the first one's terms and penalty."""
+    if completion.imputations > 1:
+        log.info("Imputing and fitting %d more sets", completion.imputations - 1)
+    recipe = replace(checked.recipe, penalty=checked.estimate.penalty)
+    return pooled([checked.estimate, *completion.each(recipe.fit, range(1, completion.imputations))])
+
+
+def _describe(
+    checked: _Checked,
+    result: Estimate,
+    between: Covariance | None,
+    chosen: Selection | None,
+    completion: Completion,
+) -> Fitted:
+    model = checked.model
+    facts = replace(
+        result.facts,
+        cluster_column=completion.spec.sampling.cluster,
+        engine=model.fit.engine,
+        version=VERSION,
+        imputations=completion.imputations if completion.gaps else None,
+    )
     return replace(
         model,
         theta=result.theta,
-        fit=facts | ({"imputations": completion.imputations} if completion.gaps else {}),
+        fit=facts,
         errors=term_errors(result.design, result.theta, result.covariance, between, completion.imputations),
         covariance=result.covariance,
         intercept=result.intercept,
@@ -116,7 +186,12 @@ def fit_rows(
         selection=chosen.facts if chosen else None,
         inclusion=chosen.inclusion if chosen else None,
         stability=chosen.stability if chosen else None,
-        warnings=(*result.warnings, *misfit, *(chosen.warnings if chosen else ()), *completion.warnings()),
+        warnings=(
+            *result.warnings,
+            *model.warnings,
+            *(chosen.warnings if chosen else ()),
+            *completion.warnings(),
+        ),
     )
 
 
@@ -128,16 +203,16 @@ def _pair_counts(data: Dataset) -> np.ndarray | None:
     return diagnostics.pair_counts(sizes, data.blocks.sum(lambda cases: sums(cases.cells, cases.mass)))
 
 
-def _misfit(model: Fitted) -> list[str]:
+def _misfit(model: Fitted) -> tuple[str, ...]:
     """A warning if the fit has put its probability on cells that no matched control reached."""
-    if model.fit["sampler"] != "matched":
-        return []
+    if model.fit.sampler != "matched":
+        return ()
     log.info("Checking the fitted margins")
     check = diagnostics.margin_fit(model)
-    if not check or check.worst_error <= 0.05 + 1.5 / model.fit["cases"] ** 0.5:
-        return []
-    return [
+    if not check or check.worst_error <= _FAR_OFF + _SAMPLING_SLACK / (model.fit.cases or 1) ** 0.5:
+        return ()
+    return (
         f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
         "probabilities are off. Each answer's dependence on the others is less affected. If the ridge is "
-        "large, lower it. Otherwise try more --controls, or --likelihood multinomial."
-    ]
+        "large, lower it. Otherwise try more --controls, or --likelihood multinomial.",
+    )

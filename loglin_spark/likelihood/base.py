@@ -1,6 +1,9 @@
-"""What every sampled likelihood provides."""
+"""What every likelihood provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -9,6 +12,7 @@ from loglin_spark.likelihood.curvature import Curvature
 from loglin_spark.likelihood.sandwich import Meat, meat_of
 from loglin_spark.table.design import Design
 from loglin_spark.table.samples import Sample
+from loglin_spark.table.sampling_design import SamplingDesign
 
 Block = TypeVar("Block", bound=Sample)
 
@@ -38,3 +42,33 @@ class Likelihood(ABC, Generic[Block]):
 
     def meat(self, block: Block, design: Design, eta: np.ndarray, clustered: bool) -> Meat:
         return meat_of(block, design, self.random_residual(block, eta), clustered)
+
+
+class Reads(Enum):
+    """What a likelihood is a function of, which decides how its sample is drawn."""
+
+    CASES = auto()
+    """The cases alone. It is exact, and sums over the table through the junction tree."""
+    STRATA = auto()
+    """Each case with its own controls."""
+    CELLS = auto()
+    """The occupied cells, and each empty one with probability π."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """A choice of `--likelihood`. `words` name it in the methods paragraph, and every fit says `warnings`.
+
+    The first of its `samplers` is the default. `make` is given the survey's design and log π.
+    """
+
+    words: str
+    reads: Reads
+    samplers: tuple[str, ...] = ()
+    make: Callable[[SamplingDesign, float], Likelihood] | None = None
+    reports_intercept: bool = False
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def exact(self) -> bool:
+        return self.reads is Reads.CASES

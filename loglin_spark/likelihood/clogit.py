@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loglin_spark.likelihood.base import Derivatives, Likelihood
+from loglin_spark.likelihood.base import Derivatives, Likelihood, Method, Reads
 from loglin_spark.likelihood.curvature import Diagonal
 from loglin_spark.table.samples import Strata
 
@@ -29,3 +29,15 @@ class Breslow(Likelihood[Strata]):
     def deviance(self, value: float, cases: float) -> float:
         # The best that any model can do is to give each case a share of 1 / N, and the controls none.
         return -2 * (value + cases)
+
+
+CLOGIT = Method(
+    "the conditional logistic likelihood with Breslow’s approximation",
+    Reads.STRATA,
+    ("uniform",),
+    lambda *_: Breslow(),
+    warnings=(
+        "Breslow's approximation shrinks effects toward zero, unless controls outnumber cases among cells "
+        "like the cases'. Compare with --likelihood ncc before quoting these estimates.",
+    ),
+)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loglin_spark.likelihood.base import Derivatives, Likelihood
+from loglin_spark.likelihood.base import Derivatives, Likelihood, Method, Reads
 from loglin_spark.likelihood.curvature import Contrasts
 from loglin_spark.table.compiled import kernel
 from loglin_spark.table.samples import Strata
@@ -45,3 +45,11 @@ def _derivatives(
         residual[stratum, 0] = wrong_in_all
         value -= mass[stratum] * (np.log(product) + excess)
     return value, residual, weights
+
+
+DLOGIT = Method(
+    "the logistic likelihood of case-control differences",
+    Reads.STRATA,
+    ("matched", "uniform"),
+    lambda *_: DegenerateLogit(),
+)

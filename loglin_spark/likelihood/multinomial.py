@@ -6,6 +6,7 @@ import numpy as np
 
 from loglin_spark.distribution import moments
 from loglin_spark.distribution.junction_tree import JunctionTree
+from loglin_spark.likelihood.base import Method, Reads
 
 
 @dataclass(frozen=True)
@@ -27,3 +28,7 @@ class Multinomial:
             self.totals - self.cases * model.mean(),
             information,
         )
+
+
+MULTINOMIAL = Method("the exact multinomial likelihood", Reads.CASES)
+POISSON = Method("the exact Poisson likelihood", Reads.CASES, reports_intercept=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loglin_spark.likelihood.base import Derivatives, Likelihood
+from loglin_spark.likelihood.base import Derivatives, Likelihood, Method, Reads
 from loglin_spark.likelihood.curvature import Contrasts
 from loglin_spark.table.compiled import kernel
 from loglin_spark.table.samples import Strata
@@ -41,3 +41,8 @@ def _derivatives(eta: np.ndarray, mass: np.ndarray) -> tuple[float, np.ndarray, 
             residual[stratum, row] = -mass[stratum] * chance
             residual[stratum, 0] += mass[stratum] * chance
     return value, residual, weights, centring
+
+
+NCC = Method(
+    "the nested case-control likelihood", Reads.STRATA, ("matched", "uniform"), lambda *_: NestedCaseControl()
+)

@@ -6,9 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from loglin_spark.likelihood.base import Derivatives, Likelihood
+from loglin_spark.errors import InputError
+from loglin_spark.likelihood.base import Derivatives, Likelihood, Method, Reads
 from loglin_spark.likelihood.curvature import Diagonal
 from loglin_spark.table.samples import SampledCells
+from loglin_spark.table.sampling_design import SamplingDesign
 
 
 @dataclass(frozen=True)
@@ -90,3 +92,16 @@ class DesignBasedPoisson(Likelihood[SampledCells]):
         _, share, expected, _ = self._terms(block, eta)
         sampling = -math.sqrt(-math.expm1(self.log_pi)) * expected
         return np.where(block.frequency > 0, block.frequency * block.weight * share, sampling)
+
+
+def _for_design(sampling: SamplingDesign, log_pi: float) -> Likelihood:
+    if sampling.simple:
+        return ZeroDeflatedPoisson(log_pi)
+    if log_pi == -math.inf:
+        raise InputError("With --weight or --cluster, zdpoi needs some empty cells. Give a --pi above 0.")
+    return DesignBasedPoisson(log_pi)
+
+
+ZDPOI = Method(
+    "the zero-deflated Poisson likelihood", Reads.CELLS, ("uniform",), _for_design, reports_intercept=True
+)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from loglin_spark.distribution.distribution import Distribution
+from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.result import Covariance
+from loglin_spark.select.facts import SearchFacts
 from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Edge, Term
@@ -33,7 +35,7 @@ class TermErrors:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """`fit`, `selection` and `codebook` are JSON, described in docs/output.md.
+    """`codebook` is JSON that says how to code new data.
 
     `counts` has each variable's weighted counts, and `pair_counts` those of all pairs of levels, in one
     square matrix. `inclusion` and `stability` may name edges that the model lacks.
@@ -43,13 +45,13 @@ class Fitted:
     design: Design
     theta: np.ndarray
     zeros: Zeros
-    fit: dict[str, Any]
+    fit: FitFacts
     errors: Mapping[Term, TermErrors] = field(default_factory=dict)
     covariance: Covariance | None = None
     intercept: float | None = None
     intercept_error: float | None = None
     group: str | None = None
-    selection: dict[str, Any] | None = None
+    selection: SearchFacts | None = None
     inclusion: Mapping[Edge, float] | None = None
     stability: Mapping[Edge, float] | None = None
     counts: list[np.ndarray] | None = None
@@ -85,13 +87,13 @@ class Fitted:
     @property
     def fault(self) -> str:
         """What went wrong, if anything. Every table and plot of the estimates shows it."""
-        faults = {"separated": self.fit.get("separated"), "not converged": self.fit.get("converged") is False}
+        faults = {"separated": self.fit.separated, "not converged": self.fit.converged is False}
         return ", ".join(fault for fault, found in faults.items() if found)
 
     @property
     def status(self) -> str:
-        return self.fault or ("converged" if "converged" in self.fit else "convergence not recorded")
+        return self.fault or ("converged" if self.fit.converged else "convergence not recorded")
 
     @property
     def searched_same_data(self) -> bool:
-        return self.selection is not None and not self.selection.get("split")
+        return self.selection is not None and not self.selection.split

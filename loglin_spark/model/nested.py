@@ -6,10 +6,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from loglin_spark.errors import InputError
+from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.storage import KEPT_COVARIANCE
 from loglin_spark.model.summary import OPTIMISTIC
 from loglin_spark.model.wald import wald_test
+
+_NEGLIGIBLE_RIDGE = 0.1
 
 
 class NestedTest(NamedTuple):
@@ -31,7 +34,7 @@ def nested_test(first: Fitted, second: Fitted) -> NestedTest:
         for model in (small, large)
     ]
     if levels[0] != levels[1] or any(
-        small.fit.get(k) != large.fit.get(k) for k in ("cases", "occupied_cells", "weighted")
+        getattr(small.fit, k) != getattr(large.fit, k) for k in ("cases", "occupied_cells", "weighted")
     ):
         raise InputError("The models were fitted to different data. Fit both to the same rows and columns.")
     inside = {frozenset(small.names(term)) for term in small.design.terms}
@@ -43,14 +46,9 @@ def nested_test(first: Fitted, second: Fitted) -> NestedTest:
     names = tuple(large.names(term) for term in extra)
     warnings = tuple(f"A fit is {model.fault}." for model in (small, large) if model.fault)
     warnings += (OPTIMISTIC,) * (small.searched_same_data or large.searched_same_data)
-    fits = small.fit, large.fit
-    if all(
-        f.get("deviance") is not None and not (f.get("weighted") or f.get("clusters") or f.get("imputations"))
-        for f in fits
-    ):
-        statistic = max(0.0, small.fit["deviance"] - large.fit["deviance"])
-        df = small.fit["df_residual"] - large.fit["df_residual"]
-        if max(fit["ridge"] for fit in fits) > 0.1:
+    if (ratio := _likelihood_ratio(small.fit, large.fit)) is not None:
+        statistic, df = ratio
+        if max(small.fit.ridge or 0, large.fit.ridge or 0) > _NEGLIGIBLE_RIDGE:
             warnings += (
                 "The deviances come from penalised fits. For the classical test, fit both with ridge=0.",
             )
@@ -64,8 +62,16 @@ def nested_test(first: Fitted, second: Fitted) -> NestedTest:
             "The Wald test needs the larger model's covariance. Fit it with standard errors, and if it has "
             f"over {KEPT_COVARIANCE:,} parameters, compare before saving and loading it."
         )
-    if large.fit.get("imputations", 1) > 1:
+    if large.fit.completed_sets > 1:
         warnings += (
             "This test takes the variance between imputations as known. Use 20 or more imputations.",
         )
     return NestedTest("Wald", *wald_test(large.theta[positions], covariance), names, warnings)
+
+
+def _likelihood_ratio(small: FitFacts, large: FitFacts) -> tuple[float, int] | None:
+    if small.deviance is None or large.deviance is None:
+        return None
+    if any(not fit.simple_sample or fit.imputations for fit in (small, large)):
+        return None
+    return max(0.0, small.deviance - large.deviance), (small.df_residual or 0) - (large.df_residual or 0)

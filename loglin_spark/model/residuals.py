@@ -20,7 +20,7 @@ def fitted_counts(model: Fitted) -> pd.DataFrame:
             "Use residuals() for the occupied cells, or margin() for a few variables."
         )
     cells, shares = model.distribution.table()
-    return _beside(model, cells, fitted=shares * model.fit.get("cases", 1))
+    return _beside(model, cells, fitted=shares * (model.fit.cases or 1))
 
 
 def residuals(model: Fitted, cases: Cases) -> pd.DataFrame:

@@ -11,9 +11,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from loglin_spark import limits
 from loglin_spark.errors import InputError
+from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.result import Covariance
 from loglin_spark.model.fitted import Fitted, TermErrors
-from loglin_spark.survey.survey import RowCounts
+from loglin_spark.model.saved_facts import fit_json, read_facts, search_json
+from loglin_spark.select.facts import SearchFacts
 from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain, Variable
 from loglin_spark.table.terms import Edge, Term, hierarchy, parameters, table_size
@@ -38,11 +40,11 @@ def to_json(model: Fitted) -> dict[str, Any]:
         "intercept": model.intercept,
         "intercept_std_error": model.intercept_error,
         "terms": [_term_json(model, term) for term in model.design.terms],
-        "fit": model.fit,
+        "fit": fit_json(model.fit),
         "warnings": model.warnings,
         "notes": model.notes,
         "zeros": model.zeros.declarations(model.domain),
-        "selection": model.selection,
+        "selection": search_json(model.selection),
         "inclusion": _edges_json(model, model.inclusion),
         "stability": _edges_json(model, model.stability),
         "codebook": model.codebook,
@@ -118,29 +120,6 @@ class _SavedTerm(_Saved):
     p_value: float | None = None
 
 
-class _SavedFit(_Saved):
-    """The facts that summaries and reports compute with."""
-
-    cases: int = Field(0, ge=0)
-    clusters: int | None = None
-    imputations: int = Field(1, ge=1, le=10**6)
-    ridge: float | None = None
-    ridge_rule: str = ""
-    ridge_path: list[dict[str, float]] = []
-    max_score: float | None = None
-    deviance: float | None = None
-    pearson: float | None = None
-    df_residual: int | None = Field(None, ge=0)
-    rows: RowCounts | None = None
-    round_controls: int | None = Field(None, ge=1, le=1000)
-    pilot: list[float] | None = None
-
-
-class _SavedSelection(_Saved):
-    cases: int = 0
-    trace: list[dict[str, float | str]] = []
-
-
 class _SavedCovariance(_Saved):
     parameters: list[int]
     triangle: str
@@ -152,11 +131,11 @@ class _SavedModel(_Saved):
     intercept: float | None = None
     intercept_std_error: float | None = None
     terms: list[_SavedTerm]
-    fit: _SavedFit = _SavedFit.model_construct()
+    fit: dict[str, Any] = {}
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     zeros: list[dict[str, str]] = []
-    selection: _SavedSelection | None = None
+    selection: dict[str, Any] | None = None
     inclusion: list[tuple[str, str, float]] | None = None
     stability: list[tuple[str, str, float]] | None = None
     codebook: dict[str, Any] = {}
@@ -184,16 +163,16 @@ def parse(content: bytes, source: str) -> dict[str, Any]:
 
 def from_json(document: Mapping[str, Any], source: str) -> Fitted:
     try:
-        return _built(_SavedModel.model_validate(document), document)
+        return _built(_SavedModel.model_validate(document))
     except ValidationError as error:
         first = error.errors()[0]
-        fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+        fault = f"{'.'.join(map(str, first['loc'][first['loc'][:1] == (0,) :]))}: {first['msg']}"
     except (ValueError, TypeError, OverflowError) as error:
         fault = str(error)
     raise InputError(f"{source} is damaged ({fault}). Restore the file, or fit the model again.")
 
 
-def _built(saved: _SavedModel, document: Mapping[str, Any]) -> Fitted:
+def _built(saved: _SavedModel) -> Fitted:
     domain = Domain(tuple(Variable(v.name, v.levels, v.label, v.topic, v.order) for v in saved.variables))
     for listed in [domain.names, *(variable.levels for variable in domain.variables)]:
         if len(set(listed)) < len(listed):
@@ -231,15 +210,13 @@ def _built(saved: _SavedModel, document: Mapping[str, Any]) -> Fitted:
         design,
         theta,
         Zeros.declared(domain, saved.zeros),
-        saved.fit.model_dump(exclude_unset=True),
+        read_facts(FitFacts, saved.fit),
         errors,
         covariance,
         saved.intercept,
         saved.intercept_std_error,
         saved.group,
-        saved.selection.model_dump(exclude_unset=True) | {"trace": document["selection"].get("trace", [])}
-        if saved.selection
-        else None,
+        None if saved.selection is None else read_facts(SearchFacts, saved.selection),
         _edge_shares(saved.inclusion, domain),
         _edge_shares(saved.stability, domain),
         counts if whole else None,

@@ -3,9 +3,9 @@
 import math
 import textwrap
 
+from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.model import tables
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.survey.survey import RowCounts
 from loglin_spark.table.terms import edges
 
 OPTIMISTIC = (
@@ -27,42 +27,39 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
     """What was fitted to what, and how, as (heading, text)."""
     fit, terms = model.fit, model.design.terms
     higher = sum(len(term) > 2 for term in terms)
-    method = str(fit.get("likelihood", "not recorded"))
-    if fit.get("sampler"):
-        method += f", {fit['sampler']} controls" + (
-            f" ({fit['controls']} a case)" if fit.get("controls") else ""
-        )
-    rule = {"gcv": " (by GCV)", "cv": " (by cross-validation)"}.get(fit.get("ridge_rule", ""), "")
+    method = fit.likelihood or "not recorded"
+    if fit.sampler:
+        method += f", {fit.sampler} controls" + (f" ({fit.controls} a case)" if fit.controls else "")
+    rule = {"gcv": " (by GCV)", "cv": " (by cross-validation)"}.get(fit.ridge_rule or "", "")
     lines = {
         "Group": model.group,
-        "Rows": fit.get("rows") and str(RowCounts(**fit["rows"])),
-        "Cases": fit.get("cases")
-        and f"{fit['cases']:,}"
-        + (", weighted" if fit.get("weighted") else "")
-        + (f", in {fit['clusters']:,} clusters" if fit.get("clusters") else ""),
+        "Rows": fit.rows and str(fit.rows),
+        "Cases": fit.cases
+        and f"{fit.cases:,}"
+        + (", weighted" if fit.weighted else "")
+        + (f", in {fit.clusters:,} clusters" if fit.clusters else ""),
         "Table": f"{len(model.domain):,} variables, {magnitude(model.domain.cells)} cells",
         "Model": f"{len(edges(terms)):,} edges, {higher:,} higher terms, {model.design.size:,} parameters",
-        "Search": model.selection
-        and f"{model.selection.get('method')}, on {model.selection.get('cases', 0):,} cases",
+        "Search": model.selection and f"{model.selection.method}, on {model.selection.cases or 0:,} cases",
         "Likelihood": method,
-        "Ridge": fit.get("ridge") is not None and f"{fit['ridge']:g}{rule}",
-        "Imputations": fit.get("imputations") and str(fit["imputations"]),
+        "Ridge": fit.ridge is not None and f"{fit.ridge:g}{rule}",
+        "Imputations": fit.imputations and str(fit.imputations),
         "Status": model.status
-        + (f", largest score {fit['max_score']:.2g}" if fit.get("max_score") is not None else ""),
-        "Deviance": fit.get("deviance") is not None and _goodness(fit),
+        + (f", largest score {fit.max_score:.2g}" if fit.max_score is not None else ""),
+        "Deviance": fit.deviance is not None and _goodness(fit),
     }
     return [(heading, str(text)) for heading, text in lines.items() if text]
 
 
-def _goodness(fit: dict) -> str:
+def _goodness(fit: FitFacts) -> str:
     from scipy.special import chdtrc
 
-    df = fit.get("df_residual") or 0
-    text = f"{fit['deviance']:.4f} on {magnitude(df)} df"
+    df = fit.df_residual or 0
+    text = f"{fit.deviance:.4f} on {magnitude(df)} df"
     # The χ² reference needs a simple random sample, and a table that is not mostly empty.
-    if 0 < df < fit.get("cases", 0) / 2 and not fit.get("weighted") and not fit.get("clusters"):
-        text += f" (p = {chdtrc(df, fit['deviance']):.3g})"
-    return text + (f"; Pearson X² {fit['pearson']:.6g}" if fit.get("pearson") is not None else "")
+    if 0 < df < (fit.cases or 0) / 2 and fit.simple_sample:
+        text += f" (p = {chdtrc(df, fit.deviance):.3g})"
+    return text + (f"; Pearson X² {fit.pearson:.6g}" if fit.pearson is not None else "")
 
 
 def summary(model: Fitted) -> str:

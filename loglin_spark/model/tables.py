@@ -51,7 +51,7 @@ def coefficients(model: Fitted, coding: str = "reference", level: float = 0.95) 
         )
     estimate, error, missing = np.hstack(columns)
     error = np.where(error > 0, error, np.nan)
-    spare = rubin_df(missing, model.fit.get("imputations", 1))
+    spare = rubin_df(missing, model.fit.completed_sets)
     half = special.stdtrit(spare, 0.5 + level / 2) * error
     table = pd.DataFrame(labels, columns=["term", "levels", "order"]).assign(
         estimate=estimate,
@@ -60,7 +60,7 @@ def coefficients(model: Fitted, coding: str = "reference", level: float = 0.95) 
         upper=estimate + half,
         p_value=2 * special.stdtr(spare, -np.abs(estimate / error)),
     )
-    if model.fit.get("imputations", 1) > 1:
+    if model.fit.completed_sets > 1:
         table["missing_information"] = missing
     return _with_status(table, model)
 

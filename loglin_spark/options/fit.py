@@ -14,9 +14,7 @@ ModelSpec = InstanceOf[object]
 
 
 class EstimateOptions(Strict):
-    likelihood: Literal["auto", "ncc", "dlogit", "clogit", "zdpoi", "poisson", "multinomial"] = Field(
-        default="auto", description="auto is exact up to a million cells, and else ncc."
-    )
+    likelihood: str = Field(default="auto", description="auto is exact up to a million cells, and else ncc.")
     sampler: Literal["auto", "matched", "uniform"] = Field(
         default="auto", description="How controls are drawn. auto is matched where the likelihood allows."
     )

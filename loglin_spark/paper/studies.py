@@ -46,7 +46,7 @@ def _errors(
         assert fit.covariance is not None
         error = fit.theta - truth.theta
         covered = np.abs(error) < 1.96 * np.sqrt(np.diag(fit.covariance.matrix))
-        sound = fit.facts["converged"] and not fit.facts["drifting"]
+        sound = fit.facts.converged and not fit.facts.drifting
         yield {
             "method": name,
             "controls": controls,

@@ -83,13 +83,16 @@ def _searches(model: Fitted) -> Iterator[Chart]:
         "pseudo": ("Pseudo-likelihood search", "−2 × gain in log posterior"),
         "stepwise": ("Stepwise search", "change in criterion"),
     }
-    trace = (model.selection or {}).get("trace", [])
-    trace = [row for row in trace if isinstance(row.get("criterion"), int | float)]
+    trace = [
+        step for step in (model.selection.trace if model.selection else ()) if step.criterion is not None
+    ]
     for method, (title, measure) in stages.items():
-        if rows := [row for row in trace if row.get("method") == method]:
-            values = [0, *(row["criterion"] for row in rows)]
+        if rows := [step for step in trace if step.method == method]:
+            values = [0, *(step.criterion or 0 for step in rows)]
             best = int(np.argmin(values))
-            edges = f", with {rows[best - 1]['edges']} edges" if best and "edges" in rows[best - 1] else ""
+            edges = (
+                f", with {rows[best - 1].edges} edges" if best and rows[best - 1].edges is not None else ""
+            )
             caption = f"Lower is better. The ring marks the best step{edges}."
             if len(rows) < len(trace):
                 caption += " Each stage starts from 0 on its own scale, so the two cannot be compared."
@@ -97,8 +100,7 @@ def _searches(model: Fitted) -> Iterator[Chart]:
 
 
 def _rounds(model: Fitted) -> Iterator[Chart]:
-    rounds = model.fit.get("rounds")
-    if rounds and isinstance(rounds, list) and all(isinstance(x, int | float) for x in rounds):
+    if rounds := model.fit.rounds:
         caption = (
             "Each round draws controls under the last fit. The rounds end near the dashed line, where "
             "controls cannot be told from cases."
@@ -108,21 +110,21 @@ def _rounds(model: Fitted) -> Iterator[Chart]:
             words,
             range(1, len(rounds) + 1),
             rounds,
-            target=-math.log((model.fit.get("round_controls") or 5) + 1),
+            target=-math.log((model.fit.round_controls or 5) + 1),
         )
 
 
 def _ridge_path(model: Fitted) -> Iterator[Chart]:
-    path = [p for p in model.fit.get("ridge_path", []) if p.get("ridge", 0) > 0 and "criterion" in p]
+    path = [p for p in model.fit.ridge_path or () if p.get("ridge", 0) > 0 and "criterion" in p]
     if path:
         ridges = [point["ridge"] for point in path]
         x = [math.log10(ridge) for ridge in ridges]
         decades = range(math.floor(min(x)), math.floor(max(x)) + 2)
-        chosen = ridges.index(model.fit["ridge"]) if model.fit.get("ridge") in ridges else None
+        chosen = ridges.index(model.fit.ridge) if model.fit.ridge in ridges else None
         caption = "Lower is better."
         if chosen is not None:
             caption += f" The ring marks {ridges[chosen]:g}, the lightest ridge that is as good as the best."
-        measure = "held-out deviance per case" if model.fit.get("ridge_rule") == "cv" else "GCV"
+        measure = "held-out deviance per case" if model.fit.ridge_rule == "cv" else "GCV"
         yield _chart(
             ("Ridge path", caption, "ridge (log scale)", measure),
             x,

@@ -147,11 +147,11 @@ def group_listing(comparison: Comparison, folders: Mapping[str, str]) -> Listing
         {
             "group": name,
             "href": f"groups/{quote(folders[name], safe='')}/report.html" if name in folders else None,
-            "cases": model.fit.get("cases"),
+            "cases": model.fit.cases,
             "edges": len(edges(model.design.terms)),
             "particular": own,
             "parameters": model.design.size,
-            "ridge": model.fit.get("ridge"),
+            "ridge": model.fit.ridge,
             "status": model.status,
         }
         for (name, model), own in zip(

@@ -93,7 +93,7 @@ def critical_value(model: Fitted, term: Term) -> np.ndarray:
     """The multiple of each sum-to-zero error that gives a 95% interval, on Rubin's degrees of freedom."""
     missing = getattr(model.errors.get(term), "sum_missing_information", None)
     missing = np.zeros(1) if missing is None else missing
-    return special.stdtrit(rubin_df(missing, model.fit.get("imputations", 1)), 0.975)
+    return special.stdtrit(rubin_df(missing, model.fit.completed_sets), 0.975)
 
 
 def _errors(model: Fitted, centring: Centring, term: Term) -> np.ndarray | None:

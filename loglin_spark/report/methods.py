@@ -1,20 +1,14 @@
 """A methods paragraph, from the settings that a fit recorded."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from loglin_spark.compare.comparison import Comparison
+from loglin_spark.estimate.facts import FitFacts
+from loglin_spark.likelihood import registry
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report.text import counted
+from loglin_spark.select.facts import SearchFacts
 
-_LIKELIHOODS = {
-    "ncc": "the nested case-control likelihood",
-    "dlogit": "the logistic likelihood of case-control differences",
-    "clogit": "the conditional logistic likelihood with Breslow’s approximation",
-    "zdpoi": "the zero-deflated Poisson likelihood",
-    "poisson": "the exact Poisson likelihood",
-    "multinomial": "the exact multinomial likelihood",
-}
 _SAMPLERS = {
     "matched": "made by Gibbs and block moves from each case under a pilot fit",
     "uniform": "drawn uniformly from the empty cells",
@@ -29,7 +23,7 @@ _SOURCE = "Vinciotti and Wit, “Loglinear modelling of huge contingency tables�
 
 
 def model_methods(model: Fitted) -> str:
-    cases = f" from {counted(model.fit['cases'], 'case')}" if model.fit.get("cases") else ""
+    cases = f" from {counted(model.fit.cases, 'case')}" if model.fit.cases else ""
     opening = (
         f"A hierarchical loglinear model with {counted(model.design.size, 'parameter')} was fitted to "
         f"{counted(len(model.domain), 'variable')}{cases}, following {_SOURCE}."
@@ -57,46 +51,51 @@ def comparison_methods(comparison: Comparison) -> str:
     return " ".join(filter(None, [*sentences, _software(models[0].fit)]))
 
 
-def _search(selection: dict[str, Any] | None, with_price: bool) -> Iterator[str]:
+def _search(selection: SearchFacts | None, with_price: bool) -> Iterator[str]:
     """The price of a parameter depends on the number of cases, and so differs between groups."""
     if not selection:
         return
-    method = str(selection.get("method"))
+    method = str(selection.method)
     if method == "auto":
-        ran = {row.get("method") for row in selection.get("trace", [])}
+        ran = {step.method for step in selection.trace}
         how = f"{_SEARCHES['pseudo']} and then " * ("pseudo" in ran) + _SEARCHES["stepwise"]
     else:
         how = _SEARCHES.get(method, "a search")
-    if with_price and isinstance(kappa := selection.get("kappa"), int | float):
+    if with_price and (kappa := selection.kappa) is not None:
         how += f" with a price of {kappa:.3g} for each parameter"
-    split = selection.get("split")
-    data = f"{split:.0%} of the data, which the fit left out" if isinstance(split, float) else "the same data"
+    split = selection.split
+    data = f"{split:.0%} of the data, which the fit left out" if split else "the same data"
     yield f"The terms were chosen by {how}, on {data}."
 
 
 def _estimation(models: list[Fitted]) -> Iterator[str]:
     fit = models[0].fit
-    used = dict.fromkeys(str(model.fit["likelihood"]) for model in models if model.fit.get("likelihood"))
+    used = dict.fromkeys(str(model.fit.likelihood) for model in models if model.fit.likelihood)
     if used:
-        yield f"The estimates maximise {' or '.join(_LIKELIHOODS.get(name, name) for name in used)}."
-    if how := _SAMPLERS.get(str(fit.get("sampler"))):
-        sweeps = f", in {counted(fit['sweeps'], 'sweep')}" if isinstance(fit.get("sweeps"), int) else ""
-        each = f", {fit['controls']} for each case," if fit.get("controls") else ""
+        yield f"The estimates maximise {' or '.join(_likelihood(name) for name in used)}."
+    if how := _SAMPLERS.get(str(fit.sampler)):
+        sweeps = f", in {counted(fit.sweeps, 'sweep')}" if fit.sweeps else ""
+        each = f", {fit.controls} for each case," if fit.controls else ""
         yield f"Controls{each} were {how}{sweeps}."
-    if ridges := sorted({model.fit["ridge"] for model in models if model.fit.get("ridge") is not None}):
+    if ridges := sorted({model.fit.ridge for model in models if model.fit.ridge is not None}):
         size = f"{ridges[0]:g}" if len(ridges) == 1 else f"between {ridges[0]:g} and {ridges[-1]:g}"
-        rule = _RIDGE_RULES.get(fit.get("ridge_rule", ""))
+        rule = _RIDGE_RULES.get(fit.ridge_rule or "")
         yield f"The ridge penalty was {size}" + (f", chosen by {rule}." if rule else ".")
-    if fit.get("weighted"):
+    if fit.weighted:
         yield "Cases carry survey weights."
-    if fit.get("clusters") and models[0].errors:
+    if fit.clusters and models[0].errors:
         yield "Standard errors allow for clustering."
-    if imputations := max(model.fit.get("imputations", 0) for model in models):
+    if imputations := max(model.fit.imputations or 0 for model in models):
         pooled = f"{imputations} times, and the fits pooled by Rubin’s rules"
         yield f"Missing answers were imputed {pooled if imputations > 1 else 'once'}."
 
 
-def _software(fit: dict[str, Any]) -> str:
-    version = f" {fit['version']}" if fit.get("version") else ""
-    seed = f", with seed {fit['seed']}" if fit.get("seed") is not None else ""
+def _likelihood(name: str) -> str:
+    method = registry.recorded(name)
+    return method.words if method else name
+
+
+def _software(fit: FitFacts) -> str:
+    version = f" {fit.version}" if fit.version else ""
+    seed = f", with seed {fit.seed}" if fit.seed is not None else ""
     return f"The software was loglin-spark{version}{seed}."

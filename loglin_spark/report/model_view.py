@@ -81,7 +81,7 @@ def contents(model: Fitted) -> dict[str, Any]:
 def _figures(model: Fitted) -> list[tuple[str, str]]:
     terms = model.design.terms
     counts = {
-        "case": model.fit.get("cases") or None,
+        "case": model.fit.cases or None,
         "variable": len(model.domain),
         "edge": len(edges(terms)),
         "higher term": sum(len(term) > 2 for term in terms) or None,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.select.constraints import Constraints
+from loglin_spark.select.constraints import GAIN_DIGITS, Constraints
 from loglin_spark.select.pseudo import ScoredGraph
 from loglin_spark.table import keys
 from loglin_spark.table.terms import Edge
@@ -34,7 +34,7 @@ def chain(
     born = dict.fromkeys(graph.edges, 0)
     lives: list[tuple[Edge, int, int]] = []
     while len(log_waits) < jumps and not constraints.out_of_time:
-        log_rates = np.minimum(np.round(graph.gains()[first, second], 4), 0)
+        log_rates = np.minimum(np.round(graph.gains()[first, second], GAIN_DIGITS), 0)
         top = log_rates.max(initial=-np.inf)
         if top == -np.inf:
             break

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.dataset import ROW_OVERHEAD, Dataset
 from loglin_spark.progress import log
 from loglin_spark.select.stepwise import TASK_SAMPLE_CODES
 from loglin_spark.table import keys
@@ -16,6 +16,7 @@ from loglin_spark.table.cases import Cases
 from loglin_spark.table.terms import Edge
 
 _PER_JOB = 16
+"""Resamples between two saves to the checkpoint."""
 
 
 def stability(
@@ -26,7 +27,7 @@ def stability(
     def replicate(local: Dataset, number: int) -> list[Edge]:
         return search(_resampled(local, keys.stream(seed, "bootstrap", number)))
 
-    share = TASK_SAMPLE_CODES / max(len(data.domain), 32) / data.census.rows
+    share = TASK_SAMPLE_CODES / max(len(data.domain), ROW_OVERHEAD) / data.census.rows
     sample = data.part([share, 1 - share], 0, keys.stream(seed, "stability")) if share < 1 else data.view()
     kept: Counter[Edge] = Counter()
     with sample:
@@ -42,10 +43,10 @@ def _resampled(data: Dataset, salt: np.uint64) -> Dataset:
     """As many respondents, or whole clusters, drawn with replacement."""
     cases = Cases.concatenate(data.held.sum(lambda block: [block])).collapsed()
     random = np.random.default_rng(int(salt))
-    if data.clustered:
+    if data.sampling.clustered:
         times = random.multinomial(data.clusters, np.full(data.clusters, 1 / data.clusters))
         count = cases.count * times[np.unique(cases.cluster, return_inverse=True)[1]]
     else:
         count = random.multinomial(data.cases, cases.count / data.cases)
     rows = data.held.engine.distribute([replace(cases, count=count)])
-    return Dataset.of(data.domain, rows, len(cases), data.zeros, data.weighted, data.clustered)
+    return Dataset.of(data.domain, rows, len(cases), data.zeros, data.sampling)

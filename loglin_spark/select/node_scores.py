@@ -12,6 +12,10 @@ from loglin_spark.table.lookup import Tables
 from loglin_spark.table.terms import Term, table_size
 
 ALPHA = 0.5
+_TABULATED = 64
+"""Most counts are whole numbers under this, and log Γ is slow."""
+_MOST_PATTERNS = 2**62
+"""A pattern's number must fit in an integer."""
 _MOST_COUNTS = 2**25
 """The most counts kept for one variable. A neighbourhood that would need more is not entered."""
 
@@ -72,7 +76,7 @@ class NodeScores:
         patterns = table_size(neighbours, self.sizes)
         for other, size in enumerate(self.sizes):
             too_many = min(self.rows, patterns * size) * own.shape[1] * starts[-1] > _MOST_COUNTS
-            if too_many or patterns * size >= 2**62 or size == 1 or own.shape[1] == 1:
+            if too_many or patterns * size >= _MOST_PATTERNS or size == 1 or own.shape[1] == 1:
                 scores[other] = -math.inf
         for axis, neighbour in enumerate(neighbours):
             stride = table_size(neighbours[axis + 1 :], self.sizes)
@@ -124,8 +128,7 @@ def _count(
 def _scores(counts: np.ndarray, starts: np.ndarray, scale: float) -> np.ndarray:
     """The score with each variable in turn added to the neighbours."""
     levels = counts.shape[1]
-    # Most counts are small whole numbers, and log Γ is slow.
-    small = 64
+    small = _TABULATED
     rising = np.zeros((2, small))
     for count in range(1, small):
         rising[0, count] = rising[0, count - 1] + math.log(ALPHA + count - 1)

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.progress import log
-from loglin_spark.select.constraints import Constraints
+from loglin_spark.select.constraints import GAIN_DIGITS, Constraints
+from loglin_spark.select.facts import Step
 from loglin_spark.select.node_scores import NodeScores
 from loglin_spark.table.terms import Edge
+
+_MOST_CACHED_GAINS = 2**23
+_NEARLY_AS_GOOD = 0.5
 
 
 class ScoredGraph:
@@ -55,7 +58,7 @@ class ScoredGraph:
     def rescore(self, variables: Iterable[int]) -> None:
         """One pass counts for all these variables."""
         families = [(v, tuple(np.flatnonzero(self.adjacent[v]).tolist())) for v in variables]
-        if len(self._known) * len(self.adjacent) > 2**23:
+        if len(self._known) * len(self.adjacent) > _MOST_CACHED_GAINS:
             self._known.clear()
         if new := [family for family in families if family not in self._known]:
             size = 8.0 * sum(self.scorer.counts_needed(*family) for family in new)
@@ -71,32 +74,27 @@ def greedy(
     constraints: Constraints,
     prior: float | None,
     checkpoint: Checkpoint = NO_CHECKPOINT,
-) -> tuple[list[Edge], list[dict[str, Any]]]:
-    """The graph, and a row of JSON for each step. `criterion` is −2 times the gain in log posterior."""
+) -> tuple[list[Edge], list[Step]]:
+    """The graph, and its steps, whose `criterion` is −2 times the gain in log posterior."""
     saved = checkpoint.load("pseudo-likelihood search") or {"edges": list(start), "trace": [], "done": False}
-    trace = saved["trace"]
+    trace = [Step(**step) for step in saved["trace"]]
     if saved["done"]:
         return [(a, b) for a, b in saved["edges"]], trace
     graph = ScoredGraph(data, saved["edges"], constraints, prior)
     while not constraints.out_of_time:
-        # Rounding settles ties the same way whatever the order of the sums.
-        gains = np.round(np.triu(graph.gains()), 4)
+        gains = np.round(np.triu(graph.gains()), GAIN_DIGITS)
         flips = _disjoint_best(gains)
         if flips:
-            before = trace[-1]["criterion"] if trace else 0.0
+            before = (trace[-1].criterion or 0.0) if trace else 0.0
             removed = sum(int(graph.adjacent[edge]) for edge in flips)
             graph.flip(flips)
-            trace.append(
-                {
-                    "method": "pseudo",
-                    "criterion": before - 2 * float(sum(gains[edge] for edge in flips)),
-                    "edges": len(graph.edges),
-                    "added": len(flips) - removed,
-                    "removed": removed,
-                }
-            )
+            criterion = before - 2 * float(sum(gains[edge] for edge in flips))
+            trace.append(Step("pseudo", criterion, len(graph.edges), len(flips) - removed, removed))
             log.info("  pseudo-likelihood step %d: %d edges", len(trace), len(graph.edges))
-        checkpoint.save("pseudo-likelihood search", {"edges": graph.edges, "trace": trace, "done": not flips})
+        checkpoint.save(
+            "pseudo-likelihood search",
+            {"edges": graph.edges, "trace": list(map(vars, trace)), "done": not flips},
+        )
         if not flips:
             break
     return graph.edges, trace
@@ -111,7 +109,7 @@ def _disjoint_best(gains: np.ndarray) -> list[Edge]:
     gainful = np.argwhere(gains > 0)
     flips, busy = [], set()
     for a, b in gainful[np.argsort(-gains[gains > 0], kind="stable")].tolist():
-        if a not in busy and b not in busy and gains[a, b] >= 0.5 * min(best[a], best[b]):
+        if a not in busy and b not in busy and gains[a, b] >= _NEARLY_AS_GOOD * min(best[a], best[b]):
             flips.append((a, b))
             busy |= {a, b}
     return flips

@@ -12,6 +12,7 @@ from loglin_spark.engine.base import Program
 from loglin_spark.estimate.objective import Sampled
 from loglin_spark.estimate.termwise import MOST_CELLS, TermTables
 from loglin_spark.likelihood.sandwich import meat_by_table
+from loglin_spark.select.constraints import GAIN_DIGITS
 from loglin_spark.select.moves import Move, Neighbourhood
 from loglin_spark.table import lookup
 from loglin_spark.table.design import main_effects
@@ -21,7 +22,15 @@ from loglin_spark.table.samples import Sample
 from loglin_spark.table.terms import Term, parameters, table_size
 
 _SQUARE_BUDGET = 6_000_000
-_HIGHER_TERMS = 100
+"""Entries in the information of all the terms that one step tests."""
+_FEWEST_PAIRS, _PAIRS_PER_VARIABLE, _HIGHER_TERMS = 300, 2, 100
+"""How many absent terms go on from the rough statistic to a score test."""
+_CHANCE_TERMS = 0.5
+"""How many null terms are expected to pass the guarded price."""
+_STEADY_TRACE = 0.01
+"""Added to both traces, so that a term with no information has a design effect of 1."""
+_RATIO_DIGITS = 6
+_TINY = 1e-9
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,7 @@ class Prices:
     tests: int = 0
 
     def of(self, df: Any) -> Any:
-        chance = chdtri(df, 0.5 / self.tests) if self.tests else 0.0
+        chance = chdtri(df, _CHANCE_TERMS / self.tests) if self.tests else 0.0
         return np.maximum(self.kappa * df, chance)
 
 
@@ -54,7 +63,7 @@ class Ranked(NamedTuple):
     @property
     def odds(self) -> float:
         """Above 1 for a move that looks gainful, on a scale that suits terms of any size."""
-        ratio = (self.statistic + 1e-9) / (self.price + 1e-9)
+        ratio = (self.statistic + _TINY) / (self.price + _TINY)
         return ratio if self.move.adds else 1 / ratio
 
 
@@ -85,13 +94,16 @@ class Screen:
         by_pair *= 1 / max(np.median(by_pair / chdtri(levels, 0.5)[which]), 1e-12) if len(df) else 1
         moves = list(near.removals())
         rough: dict[Term, float] = {}
-        for pair in np.argsort(-np.round(by_pair / (self.prices.of(levels)[which] + 1e-9), 6), kind="stable"):
+        for pair in np.argsort(
+            -np.round(by_pair / (self.prices.of(levels)[which] + _TINY), _RATIO_DIGITS), kind="stable"
+        ):
             edge = int(first[pair]), int(second[pair])
-            if len(rough) < max(300, 2 * len(sizes)) and near.may_add(edge):
+            if len(rough) < max(_FEWEST_PAIRS, _PAIRS_PER_VARIABLE * len(sizes)) and near.may_add(edge):
                 rough[edge] = by_pair[pair]
                 moves.append(near.adding(edge))
         promise = np.round(
-            [value / parameters(term, sizes) for term, value in zip(larger, by_larger, strict=True)], 6
+            [value / parameters(term, sizes) for term, value in zip(larger, by_larger, strict=True)],
+            _RATIO_DIGITS,
         )
         moves += [
             Move(larger[n], (larger[n],), True) for n in np.argsort(-promise, kind="stable")[:_HIGHER_TERMS]
@@ -107,7 +119,7 @@ class Screen:
             price = sum(
                 self.prices.of(parameters(term, sizes)) * tests.get(term, (0, 1))[1] for term in move.terms
             )
-            return Ranked(move, round(float(statistic), 4), round(float(price), 4))
+            return Ranked(move, round(float(statistic), GAIN_DIGITS), round(float(price), GAIN_DIGITS))
 
         return [ranked(move) for move in moves]
 
@@ -170,7 +182,7 @@ class Screen:
             inflation = np.ones(len(own))
             if meat is not None:
                 traces = [batch.traces(local.squares(x, batch.numbers)) for x in (meat, information)]
-                inflation = (traces[0] + 0.01) / (traces[1] + 0.01)
+                inflation = (traces[0] + _STEADY_TRACE) / (traces[1] + _STEADY_TRACE)
             tests |= {terms[n]: (s, i) for n, s, i in zip(batch.numbers, statistic, inflation, strict=True)}
         return tests
 

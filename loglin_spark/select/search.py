@@ -1,21 +1,23 @@
 """Running the search that the options ask for."""
 
 import math
-from dataclasses import dataclass, field, replace
+import sys
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.exact import exact_tree
-from loglin_spark.estimate.fit import EXACT, resolved
+from loglin_spark.estimate.fit import asks_for_exact, resolved
 from loglin_spark.estimate.pilot import Pilot, find_pilot, independence
+from loglin_spark.likelihood import registry
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.progress import log
 from loglin_spark.select import birth_death, bootstrap, pseudo
 from loglin_spark.select.constraints import Constraints
+from loglin_spark.select.facts import SearchFacts, Step
 from loglin_spark.select.screen import Prices
 from loglin_spark.select.stepwise import TASK_SAMPLE_CODES, Point, State, Stepwise, log_step
 from loglin_spark.table import keys
@@ -27,15 +29,19 @@ _WHOLE_TABLE = 50_000
 """Up to this many cells, a search can use the exact likelihood."""
 _LATE_ACCEPTANCE = 10
 _STEPS_PER_TASK = 8
+"""Between two saves to the checkpoint, which only the driver can reach."""
+_SMALL_SURVEY, _SMALL_SURVEY_CONTROLS = 1_500_000, 10
+_LIKELIER_THAN_NOT = 0.5
+_UNSETTLED_CHAINS = 0.1
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The chosen terms, estimates to start from, and JSON about the search."""
+    """The chosen terms, estimates to start from, and what is known of the search."""
 
     terms: tuple[Term, ...]
     pilot: Pilot | None = None
-    facts: dict[str, Any] = field(default_factory=dict)
+    facts: SearchFacts = SearchFacts()
     inclusion: dict[Edge, float] | None = None
     stability: dict[Edge, float] | None = None
     warnings: tuple[str, ...] = ()
@@ -57,12 +63,14 @@ def select(
         graph, trace = pseudo.greedy(data, edges(start or ()), constraints, options.edge_prior, checkpoint)
         if options.select == "auto":
             chosen = _stepwise(data, options, constraints, tuple(graph), checkpoint)
-            chosen = replace(chosen, facts=chosen.facts | {"trace": trace + chosen.facts["trace"]})
+            chosen = replace(chosen, facts=replace(chosen.facts, trace=(*trace, *chosen.facts.trace)))
         elif options.select == "birthdeath":
             chosen = _birth_death(data, options, constraints, graph, trace)
         else:
-            chosen = Selection(_closed(graph, data, constraints), facts={"trace": trace})
-    chosen = replace(chosen, facts={"method": options.select, "cases": data.cases} | chosen.facts)
+            chosen = Selection(
+                _closed(graph, data, constraints), facts=SearchFacts(cases=data.cases, trace=tuple(trace))
+            )
+    chosen = replace(chosen, facts=replace(chosen.facts, method=options.select, split=options.split))
     if constraints.out_of_time:
         late = "The search used up its --time-budget. This is the best model that it had found by then."
         chosen = replace(chosen, warnings=(*chosen.warnings, late))
@@ -89,34 +97,40 @@ def _sample(data: Dataset, options: Options) -> Dataset:
 
 
 def _birth_death(
-    data: Dataset, options: Options, constraints: Constraints, start: list[Edge], trace: list[dict[str, Any]]
+    data: Dataset, options: Options, constraints: Constraints, start: list[Edge], trace: list[Step]
 ) -> Selection:
     log.info("Running %d birth-death chains of %d jumps", options.chains, options.jumps)
     with data.view() if data.census.rows <= options.search_cases else _sample(data, options) as sample:
         inclusion, error = birth_death.inclusion(
             sample, start, constraints, options.edge_prior, options.chains, options.jumps, options.seed
         )
-    terms = _closed([edge for edge, chance in inclusion.items() if chance > 0.5], data, constraints)
+    terms = _closed(
+        [edge for edge, chance in inclusion.items() if chance > _LIKELIER_THAN_NOT], data, constraints
+    )
     unsettled = (
         f"The birth-death chains disagree: an inclusion probability has a Monte Carlo error of {error:.2f}. "
         "Give more --jumps or --chains."
     )
-    facts = {"trace": trace, "cases": sample.cases, "inclusion_error": error}
-    return Selection(terms, None, facts, inclusion, warnings=(unsettled,) if error > 0.1 else ())
+    facts = SearchFacts(cases=sample.cases, trace=tuple(trace), inclusion_error=error)
+    return Selection(
+        terms, None, facts, inclusion, warnings=(unsettled,) if error > _UNSETTLED_CHAINS else ()
+    )
 
 
 def _search_likelihood(data: Dataset, options: Options) -> EstimateOptions:
     """Stepwise uses the fit's likelihood. Otherwise a search is exact if it can be, and else matched."""
     settings = EstimateOptions(**{name: getattr(options, name) for name in EstimateOptions.model_fields})
-    if options.select == "stepwise" and (named := resolved(settings, data)).likelihood not in EXACT:
+    if options.select == "stepwise" and not asks_for_exact(named := resolved(settings, data)):
         return named
     if data.domain.cells <= _WHOLE_TABLE:
-        return settings.model_copy(update={"likelihood": "zdpoi", "sampler": "uniform", "pi": 1.0})
+        return settings.model_copy(
+            update={"likelihood": registry.FOR_SAMPLED_CELLS, "sampler": "uniform", "pi": 1.0}
+        )
     # More controls make the criterion less noisy, which saves more steps than they cost on a small survey.
-    small = min(data.cases, options.search_cases) * len(data.domain) <= 1_500_000
-    controls = max(options.controls, 10 if small and options.select == "auto" else 1)
+    small = min(data.cases, options.search_cases) * len(data.domain) <= _SMALL_SURVEY
+    controls = max(options.controls, _SMALL_SURVEY_CONTROLS if small and options.select == "auto" else 1)
     return settings.model_copy(
-        update={"likelihood": "ncc", "sampler": "matched", "pi": None, "controls": controls}
+        update={"likelihood": registry.FOR_ANY_TABLE, "sampler": "matched", "pi": None, "controls": controls}
     )
 
 
@@ -130,7 +144,7 @@ def _stepwise(
     auto, sizes = options.select == "auto", data.domain.sizes
     settings = _search_likelihood(data, options)
     graphs = options.space == "graphs" or (options.space == "auto" and not auto)
-    admits = partial(_fits_exactly, data.zeros) if options.likelihood in EXACT else None
+    admits = partial(_fits_exactly, data.zeros) if asks_for_exact(options) else None
     start = tuple(term for term in hierarchy(start, sizes) if constraints.allows(term))
     terms = hierarchy([*start, *constraints.required], sizes)
     terms = _closed(edges(terms), data, constraints) if graphs else terms
@@ -164,14 +178,9 @@ def _stepwise(
                 for number, row in enumerate(state.trace[shown:], start=shown + 1):
                     log_step(number, row)
         else:
-            state = search.advance(sample, state, 10**9, keep)
-    facts = {
-        "trace": state.trace,
-        "cases": sample.cases,
-        "kappa": kappa,
-        "space": "graphs" if graphs else "terms",
-    }
-    facts["likelihood"] = "poisson" if settings.pi == 1 else settings.likelihood
+            state = search.advance(sample, state, sys.maxsize, keep)
+    likelihood = registry.FOR_SMALL_TABLES if settings.pi == 1 else settings.likelihood
+    facts = SearchFacts(None, sample.cases, state.trace, kappa, "graphs" if graphs else "terms", likelihood)
     pilot = state.best.pilot(sizes) if settings.sampler == "matched" else None
     return Selection(tuple(term for term in state.best.terms if term), pilot, facts)
 

@@ -1,7 +1,7 @@
 """Stepwise search by an information criterion, with late acceptance."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,14 +9,16 @@ import numpy as np
 
 from loglin_spark.engine.base import Program, Result
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import maximise, penalty_of
+from loglin_spark.estimate.newton import maximise
 from loglin_spark.estimate.objective import Sampled, effort_for
+from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.sampling import Drawn, draw
 from loglin_spark.likelihood.base import Likelihood
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
 from loglin_spark.select.constraints import Constraints
+from loglin_spark.select.facts import Step
 from loglin_spark.select.moves import Move, Neighbourhood, applied
 from loglin_spark.select.screen import Prices, Ranked, Screen
 from loglin_spark.table import keys
@@ -28,6 +30,20 @@ TASK_SAMPLE_CODES = 1e8
 """Cases and controls with more codes than this do not fit in one task."""
 _SINGLES = 8
 """Single moves that are fitted in a step whose bundle fails."""
+_RIDGE = 0.25
+"""For candidates, where the fit's own is yet to be chosen."""
+_ENOUGH, _IMPROVEMENT = 0.02, 0.05
+"""The gain at which a candidate's fit stops, and so the least fall in the criterion that counts."""
+_CRITERION_DIGITS = 3
+_TIMELY = 0.25
+"""A move waits if it gains under this share of the best move of each of its variables."""
+_WORTH_A_FIT = 0.6
+"""The share of its price that a move's statistic must reach, since a fit can beat the screen."""
+_FEW_MOVES = 0.1
+"""Moves for each variable in a step, under which the edges have settled enough to try higher terms."""
+_STEPS_BEFORE_TAIL, _TAIL_STEPS, _TAIL_GAIN = 12, 3, 0.01
+_REDRAW_GROWTH, _REDRAW_GAIN, _REDRAW_GAIN_PER_CASE = 1.05, 200, 0.1
+"""Controls are drawn anew when the model has outgrown its pilot by so much, in size and in criterion."""
 
 
 class Point(NamedTuple):
@@ -53,17 +69,22 @@ class State:
     recent: tuple[Term, ...] = ()
     higher: bool = False
     done: bool = False
-    trace: list[dict[str, Any]] = field(default_factory=list)
+    trace: tuple[Step, ...] = ()
 
     def as_json(self) -> dict[str, Any]:
         points = {name: getattr(self, name) for name in ("current", "best", "pilot")}
-        return vars(self) | {name: [point.terms, point.theta.tolist()] for name, point in points.items()}
+        return (
+            vars(self)
+            | {"trace": list(map(vars, self.trace))}
+            | {name: [point.terms, point.theta.tolist()] for name, point in points.items()}
+        )
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "State":
         values: dict[str, Any] = saved | {
             "criteria": tuple(saved["criteria"]),
             "recent": tuple(map(tuple, saved["recent"])),
+            "trace": tuple(Step(**step) for step in saved["trace"]),
         }
         for name in "current", "best", "pilot":
             values[name] = Point(tuple(map(tuple, saved[name][0])), np.array(saved[name][1]))
@@ -87,14 +108,14 @@ class Fitter:
 
     def objective(self, terms: tuple[Term, ...]) -> tuple[Sampled, np.ndarray]:
         design = design_of(self.zeros.sizes, terms)
-        return Sampled(self.likelihood, design), penalty_of(design, self.ridge, self.zeros)
+        return Sampled(self.likelihood, design), Penalty(self.ridge).strengths(design, self.zeros)
 
     def fit(self, terms: tuple[Term, ...], start: Point) -> Program[tuple[Point, float]]:
         """The fit from a warm start, and −2 times its penalised log-likelihood."""
         objective, penalty = self.objective(terms)
         theta = objective.design.adopt(start.theta, design_of(self.zeros.sizes, start.terms))
         solution = yield from maximise(
-            objective, penalty, theta, effort_for(objective.design, self.rows, 0), 0.02
+            objective, penalty, theta, effort_for(objective.design, self.rows, 0), _ENOUGH
         )
         return Point(terms, solution.theta), -2 * float(solution.value - penalty @ solution.theta**2)
 
@@ -128,16 +149,16 @@ class Stepwise:
         return state
 
     def _step(self, data: Dataset, drawn: Drawn, state: State) -> State:
-        ridge = 0.25 if isinstance(self.options.ridge, str) else self.options.ridge
+        ridge = _RIDGE if isinstance(self.options.ridge, str) else self.options.ridge
         fitter = Fitter(drawn.likelihood, data.zeros, ridge, drawn.rows)
         start = state.current
         if drawn.likelihood.has_intercept and () not in start.terms:
             design = design_of(data.domain.sizes, ((), *start.terms))
             start = Point(design.terms, drawn.start(design, start.pilot(data.domain.sizes)))
         run = partial(_run_all, drawn, drawn.rows * len(data.domain) <= TASK_SAMPLE_CODES)
-        calibrated = self.calibrate and (drawn.likelihood.composite or data.weighted or data.clustered)
+        calibrated = self.calibrate and (drawn.likelihood.composite or not data.sampling.simple)
         [(current, deviance, ranked)] = run(
-            [partial(self._survey, fitter, start, state.higher, calibrated, data.clustered)]
+            [partial(self._survey, fitter, start, state.higher, calibrated, data.sampling.clustered)]
         )
 
         def attempt(bundles: list[list[Ranked]]) -> list[Tried]:
@@ -147,7 +168,7 @@ class Stepwise:
                 sum(each.price if each.move.adds else -each.price for each in bundle) for bundle in bundles
             ]
             return [
-                Tried(bundle, point, round(value - deviance + price, 3))
+                Tried(bundle, point, round(value - deviance + price, _CRITERION_DIGITS))
                 for bundle, (point, value), price in zip(bundles, fits, prices, strict=True)
             ]
 
@@ -155,7 +176,7 @@ class Stepwise:
             each for each in ranked if each.move.subject not in state.recent and each.statistic < np.inf
         ]
         bundle = self._compatible(current.terms, [each for each in ranked if each.gain > 0])
-        halves = [bundle[: len(bundle) // 2]] if self.memory and len(bundle) > 7 else []
+        halves = [bundle[: len(bundle) // 2]] if self.memory and len(bundle) >= _SINGLES else []
         tried = attempt([bundle, *halves] if len(bundle) > 1 else [])
         if not tried or min(each.change for each in tried) >= 0:
             tried = attempt([[each] for each in self._singles(current.terms, ranked, state)])
@@ -191,7 +212,9 @@ class Stepwise:
         busy: set[int] = set()
         for each in gainful:
             variables = {variable for term in each.move.terms for variable in term}
-            timely = each.gain >= 0.25 * min(best.setdefault(variable, each.gain) for variable in variables)
+            timely = each.gain >= _TIMELY * min(
+                best.setdefault(variable, each.gain) for variable in variables
+            )
             if busy.isdisjoint(variables) and (timely or not each.move.adds):
                 if not self._admitted(terms, [taken.move for taken in [*bundle, each]]):
                     best = {variable: gain for variable, gain in best.items() if variable in busy}
@@ -204,7 +227,7 @@ class Stepwise:
         """The likeliest moves and, when climbing, a random one."""
         order = sorted(ranked, key=lambda each: -each.odds)
         if not self.memory:
-            order = [each for each in order if each.odds > 0.6]
+            order = [each for each in order if each.odds > _WORTH_A_FIT]
         elif len(order) > _SINGLES:
             random = np.random.default_rng(int(keys.stream(self.options.seed, "move", len(state.criteria))))
             order.insert(_SINGLES - 1, order.pop(random.integers(_SINGLES - 1, len(order))))
@@ -214,22 +237,17 @@ class Stepwise:
     def _decide(self, state: State, tried: Tried | None, data: Dataset) -> State:
         criterion = state.criteria[-1] + (tried.change if tried else np.inf)
         lowest = min(state.criteria)
-        if criterion >= lowest - 0.05 and not state.higher and not self.graphs:
+        if criterion >= lowest - _IMPROVEMENT and not state.higher and not self.graphs:
             return replace(state, higher=True)
         since_best = len(state.criteria) - 1 - int(np.argmin(state.criteria))
         late = self.memory > since_best and criterion < max(
             state.criteria[-1], state.criteria[-self.memory :][0]
         )
-        improves = criterion < lowest - 0.05
+        improves = criterion < lowest - _IMPROVEMENT
         if tried is None or not (improves or late):
             return replace(state, done=True)
-        row = {
-            "method": "stepwise",
-            "criterion": criterion,
-            "edges": len(edges(tried.point.terms)),
-            "added": sum(each.move.adds for each in tried.moves),
-            "removed": sum(not each.move.adds for each in tried.moves),
-        }
+        added = sum(each.move.adds for each in tried.moves)
+        row = Step("stepwise", criterion, len(edges(tried.point.terms)), added, len(tried.moves) - added)
         log_step(len(state.trace) + 1, row)
         subjects = tuple(each.move.subject for each in tried.moves)
         state = replace(
@@ -238,27 +256,29 @@ class Stepwise:
             best=tried.point if improves else state.best,
             criteria=(*state.criteria, criterion if improves else max(criterion, lowest)),
             recent=() if improves else state.recent + subjects,
-            higher=state.higher or len(subjects) < len(data.domain) / 10,
-            trace=[*state.trace, row],
+            higher=state.higher or len(subjects) < _FEW_MOVES * len(data.domain),
+            trace=(*state.trace, row),
         )
         # Without late acceptance the aim is prediction, to which a long tail of tiny gains adds nothing.
         if (
             not self.memory
-            and len(state.trace) >= 12
-            and state.criteria[-4] - criterion < 0.01 * max(data.cases, -criterion)
+            and len(state.trace) >= _STEPS_BEFORE_TAIL
+            and state.criteria[-_TAIL_STEPS - 1] - criterion < _TAIL_GAIN * max(data.cases, -criterion)
         ):
             return replace(state, done=True)
         # A term counts for more against a pilot that lacks it, so redraws without growth would cycle.
-        grown = len(tried.point.theta) > 1.05 * len(state.pilot.theta)
-        gained = improves and state.drawn_at - criterion > max(200, 0.1 * data.cases)
+        grown = len(tried.point.theta) > _REDRAW_GROWTH * len(state.pilot.theta)
+        gained = improves and state.drawn_at - criterion > max(
+            _REDRAW_GAIN, _REDRAW_GAIN_PER_CASE * data.cases
+        )
         if self.options.sampler == "matched" and grown and gained:
             return replace(state, pilot=tried.point, draws=state.draws + 1, drawn_at=criterion)
         return state
 
 
-def log_step(number: int, row: dict[str, Any]) -> None:
+def log_step(number: int, row: Step) -> None:
     text = "  step %d: %d added, %d removed, %d edges, criterion %.1f"
-    log.info(text, number, row["added"], row["removed"], row["edges"], row["criterion"])
+    log.info(text, number, row.added, row.removed, row.edges, row.criterion)
 
 
 def _run_all(drawn: Drawn, fits_in_task: bool, programs: list[Callable[[], Program[Result]]]) -> list[Result]:

@@ -18,6 +18,7 @@ from loglin_spark.select.constraints import Constraints
 from loglin_spark.specify import formula
 from loglin_spark.specify.edge_list import read_edges
 from loglin_spark.table.domain import Domain
+from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.table.terms import Term, edges, graphical, hierarchy
 from loglin_spark.table.zeros import Zeros
 
@@ -34,6 +35,7 @@ class Specification:
     constraints: Constraints
     errors_for: tuple[Term, ...]
     zeros: Zeros
+    sampling: SamplingDesign
 
     @classmethod
     def of(cls, options: Options, domain: Domain) -> "Specification":
@@ -66,7 +68,11 @@ class Specification:
                 raise InputError(
                     f"--errors-for names {':'.join(domain[v].name for v in term)}, which the model lacks."
                 )
-        return cls(terms, start, constraints, errors_for, Zeros.declared(domain, options.zeros))
+        zeros, sampling = (
+            Zeros.declared(domain, options.zeros),
+            SamplingDesign(options.weight, options.cluster),
+        )
+        return cls(terms, start, constraints, errors_for, zeros, sampling)
 
     def restricted(self, kept: list[int]) -> "Specification":
         """For the domain of the `kept` variables alone. What involves any other is left out."""
@@ -83,6 +89,7 @@ class Specification:
             Constraints(frozenset(moved(old.required)), frozenset(moved(old.forbidden)), old.max_order),
             moved(self.errors_for),
             Zeros(tuple(self.zeros.sizes[variable] for variable in kept), rules),
+            self.sampling,
         )
 
     def identity(self) -> tuple[Any, ...]:
@@ -96,6 +103,7 @@ class Specification:
             sorted(limited.forbidden),
             self.errors_for,
             rules,
+            self.sampling,
         )
 
 

@@ -64,6 +64,7 @@ def test_the_demo_runs_on_embedded_spark_without_its_log(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
 
 
+@pytest.mark.slow
 def test_the_papers_studies_run(tmp_path):
     assert (
         process(

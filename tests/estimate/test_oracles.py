@@ -80,6 +80,7 @@ def test_clogit_is_breslows_cox_model():
     assert_same(model, oracle.params, oracle.bse)
 
 
+@pytest.mark.r
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 def test_clogit_equals_rs_breslow_fit(tmp_path):
     model = fitted("clogit")

@@ -53,7 +53,7 @@ def test_a_structural_zero_has_no_effect_and_no_ratio(written):
 def test_intervals_after_imputation_are_those_of_the_coefficients(model):
     errors = model.errors[0, 1]
     missing = {(0, 1): replace(errors, sum_missing_information=np.linspace(0.1, 0.8, 6))}
-    pooled = replace(model, errors=model.errors | missing, fit=model.fit | {"imputations": 3})
+    pooled = replace(model, errors=model.errors | missing, fit=replace(model.fit, imputations=3))
     rows = tables.coefficients(pooled, "sum").query("term == 'trust:vote'")
     margins = effects.centred(pooled, (0, 1)).margin.ravel()
     assert sorted(margins) == pytest.approx(sorted(rows["upper"] - rows["estimate"]))

@@ -11,6 +11,7 @@ import loglin_spark as ll
 from loglin_spark.model import storage, summary
 from loglin_spark.report.notebook import comparison_html, model_html
 from loglin_spark.report.page import comparison_page, model_page
+from loglin_spark.select.facts import Step
 
 
 def test_another_process_builds_the_same_bytes_without_matplotlib(written, tmp_path):
@@ -31,9 +32,9 @@ def test_another_process_builds_the_same_bytes_without_matplotlib(written, tmp_p
 
 def test_a_searched_fit_shows_its_diagnostics_and_methods(survey):
     fitted = ll.fit(survey, likelihood="ncc", select="pseudo", quiet=True)._fitted
-    trace = [*fitted.selection["trace"], {"method": "stepwise", "criterion": -3.0, "edges": 2}]
+    trace = (*fitted.selection.trace, Step("stepwise", -3.0, 2))
     support = {(0, 1): 0.97, (2, 3): 0.41}
-    page = model_page(replace(fitted, selection=fitted.selection | {"trace": trace}, stability=support))
+    page = model_page(replace(fitted, selection=replace(fitted.selection, trace=trace), stability=support))
     for part in [
         "Pseudo-likelihood search",
         "Stepwise search",
@@ -62,7 +63,7 @@ def test_a_model_that_was_not_searched_claims_no_search(model):
     "fit, status", [({"converged": False}, "not converged"), ({"separated": True}, "separated")]
 )
 def test_a_bad_fit_says_so_before_any_result(model, compared, fit, status):
-    bad = replace(model, fit=model.fit | fit)
+    bad = replace(model, fit=replace(model.fit, **fit))
     groups = compared({"good": model, "bad": bad}, failures={"tiny": "Too few rows."})
     for html in model_page(bad), model_html(bad):
         assert html.index(f"This fit is {status}") < html.index("<svg")

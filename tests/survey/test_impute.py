@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
+from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.pooling import pooled
 from loglin_spark.estimate.result import Covariance, Estimate
 from loglin_spark.survey import impute
@@ -24,7 +25,7 @@ def test_pooled_intervals_cover_the_truth():
 
 
 def test_rubins_rules():
-    design, facts = Truth.random((2,), []).design, {"converged": True, "separated": False, "max_score": 0}
+    design, facts = Truth.random((2,), []).design, FitFacts(converged=True, separated=False, max_score=0)
     fits = [
         Estimate(design, np.array([x]), Covariance.full(np.array([[v]])), facts=facts)
         for x, v in ((1.0, 0.2), (2, 0.3), (6, 0.4))
