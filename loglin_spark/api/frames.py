@@ -14,6 +14,7 @@ from loglin_spark.errors import InputError
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.sampling import draw
+from loglin_spark.job.coding import recoded
 from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.base import Reads
 from loglin_spark.model.fitted import Fitted
@@ -126,12 +127,14 @@ def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
     engine, domain = _engine_of(data), model.domain
     survey = read_answers(data, domain, model.codebook, engine, {"cluster": fit.cluster_column} | reading)
     rows = survey.rows.map(lambda cases: [cases[(cases.cells != domain.gap).all(axis=1)]])
+    if fit.pilot_levels:
+        rows, domain = recoded(rows, domain, domain.coded(fit.pilot_levels)), domain.coded(fit.pilot_levels)
     sampling = SamplingDesign(cluster=fit.cluster_column)
     cases = Dataset.of(domain, rows, survey.counts.used, model.zeros, sampling)
     options = EstimateOptions(
         likelihood=str(fit.likelihood), controls=fit.controls or 1, sweeps=fit.sweeps or 1, seed=fit.seed or 0
     )
-    pilot = Pilot(model.design, np.array(fit.pilot)) if fit.pilot else None
+    pilot = Pilot(model.design, np.array(fit.pilot), chained=bool(fit.chained)) if fit.pilot else None
     kinds = {
         "stratum": pa.int64(),
         "is_case": pa.bool_(),

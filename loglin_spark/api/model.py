@@ -12,7 +12,7 @@ from loglin_spark.api import frames
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import FitWarning, InputError
 from loglin_spark.job.engines import engine_for
-from loglin_spark.model import queries, residuals, summary, tables
+from loglin_spark.model import association, queries, residuals, summary, tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.nested import NestedTest, nested_test
 from loglin_spark.model.saved_facts import fit_json, search_json
@@ -101,6 +101,10 @@ class Model:
     def edges(self) -> pd.DataFrame:
         """The edges, strongest first."""
         return tables.edges(self._fitted)
+
+    def edge_scores(self, first: str, second: str) -> pd.DataFrame:
+        """Goodman's row and column scores of an edge, their `association`, and the share of it `explained`."""
+        return association.edge_scores(self._fitted, first, second)
 
     def candidates(self) -> pd.DataFrame:
         """The inclusion probability or bootstrap stability of every edge that was visited, chosen or not."""

@@ -89,7 +89,9 @@ def sample(
 
 
 @app.command()
-@with_flags(["columns", "exclude", "count", "weight", "cluster", *_READING, *_RUNNING])
+@with_flags(
+    ["columns", "exclude", "count", "weight", "cluster", "ordered", "unordered", *_READING, *_RUNNING]
+)
 def inspect(
     data: Data,
     out: Annotated[str | None, typer.Option(metavar="FILE", help="Write a starter study file here.")] = None,

@@ -7,8 +7,8 @@ from typer.core import TyperCommand
 HEADINGS = {
     "Everyday options": "out config columns exclude weight by missing model",
     "The sample": "count cluster",
-    "Levels and missing answers": "reference missing_codes no_answer_codes answer_codes pool_below "
-    "max_levels zeros imputations impute_iterations",
+    "Levels and missing answers": "ordered unordered reference missing_codes no_answer_codes "
+    "answer_codes pool_below max_levels zeros imputations impute_iterations",
     "Reading the file": "encoding delimiter decimal header_row sheet empty_rows",
     "Choosing the model": "select require forbid start max_order split bootstrap time_budget graphs "
     "search_cases criterion kappa space calibrate edge_prior chains jumps",

@@ -36,15 +36,42 @@ class Matched:
             *[gibbs] * self.sweeps,
         ]
         cases = lookup.by_column(cells)
-        hubs, states = cases.copy(), keys.combine(case_keys, self.salt)
-        for step in reversed(steps):
-            step.sweep(hubs, states, backward=True)
         columns = np.empty((*cases.shape, self.controls + 1), cases.dtype)
         columns[:, :, 0] = cases
-        for control in range(1, self.controls + 1):
-            moved, own_states = hubs.copy(), keys.combine(states, control)
-            for step in steps:
-                step.sweep(moved, own_states)
-            columns[:, :, control] = moved
+        self._fill(columns, steps, keys.combine(case_keys, self.salt))
         rows = columns.reshape(len(cases), -1).T
         return rows, self.design.log_rates(pilot, rows).reshape(len(cells), -1)
+
+    def _fill(self, columns: np.ndarray, steps: list[Jumps | Gibbs], states: np.ndarray) -> None:
+        hubs = columns[:, :, 0].copy()
+        _move(hubs, steps, states, backward=True)
+        for control in range(1, self.controls + 1):
+            columns[:, :, control] = _move(hubs.copy(), steps, keys.combine(states, control))
+
+
+class Chained(Matched):
+    """Besag and Clifford's serial form: the case takes a random place in one chain of all its controls.
+
+    That is as exact, and for the same work the controls wander much further. So they show the fit what
+    changes slowly under Gibbs sweeps, such as a liking for extreme answers.
+    """
+
+    def _fill(self, columns: np.ndarray, steps: list[Jumps | Gibbs], states: np.ndarray) -> None:
+        behind = (keys.uniforms(states, np.uint64(0)) * (self.controls + 1)).astype(int)
+        for backward, lengths in (True, behind), (False, self.controls - behind):
+            going, chains = np.arange(len(states)), columns[:, :, 0]
+            for link in range(1, lengths.max(initial=0) + 1):
+                still = lengths[going] >= link
+                going, chains = going[still], np.ascontiguousarray(chains[:, still])
+                control = link if backward else self.controls + 1 - link
+                columns[:, going, control] = _move(
+                    chains, steps, keys.combine(states[going], control), backward
+                )
+
+
+def _move(
+    chains: np.ndarray, steps: list[Jumps | Gibbs], states: np.ndarray, backward: bool = False
+) -> np.ndarray:
+    for step in reversed(steps) if backward else steps:
+        step.sweep(chains, states, backward)
+    return chains

@@ -39,6 +39,7 @@ class Distribution:
         zeros: Zeros,
         observed: Counts | None = None,
         budget: int = junction_tree.BUDGET,
+        good_error: float = _GOOD_ERROR,
     ) -> None:
         self.design, self.theta, self.zeros, self.observed, self.budget = (
             design,
@@ -47,6 +48,7 @@ class Distribution:
             observed,
             budget,
         )
+        self.good_error = good_error
         self.dtype = code_dtype(design.sizes)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -79,7 +81,7 @@ class Distribution:
             particles = Particles(
                 np.vstack([h.cells for h in halves]), np.hstack([h.log_weights for h in halves])
             )
-            if particles.log_sums()[1][0] <= _GOOD_ERROR:
+            if particles.log_sums()[1][0] <= self.good_error:
                 break
         return particles
 

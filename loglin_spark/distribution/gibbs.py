@@ -17,7 +17,7 @@ _STAR_PATTERNS = 128
 _CHAINS = 256
 
 
-class _Stars(NamedTuple):
+class Stars(NamedTuple):
     """Variable v's conditional multiplies the tables `first[v]` to `first[v + 1]`, whose last axis is v."""
 
     fold: Fold
@@ -25,7 +25,7 @@ class _Stars(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _stars(design: Design) -> _Stars:
+def stars(design: Design) -> Stars:
     holding: list[list[Term]] = [[] for _ in design.sizes]
     for term in design.terms:
         for variable in term:
@@ -40,7 +40,7 @@ def _stars(design: Design) -> _Stars:
         terms += own
         first.append(len(scopes))
     offsets = [design.offsets[term] for term in terms]
-    return _Stars(Fold(scopes, design.sizes, terms, homes, offsets), np.array(first))
+    return Stars(Fold(scopes, design.sizes, terms, homes, offsets), np.array(first))
 
 
 class Gibbs:
@@ -52,10 +52,10 @@ class Gibbs:
 
     def __init__(self, design: Design, theta: np.ndarray, zeros: Zeros) -> None:
         self.design, self.theta, self.zeros = design, theta, zeros
-        fold, self._first = _stars(design)
+        fold, self._first = stars(design)
         self._tables = fold.tables
         self._sizes = np.array(design.sizes)
-        self._odds = np.exp(_centred(self._tables, self._sizes, fold.values(theta)))
+        self._odds = np.exp(centred(self._tables, self._sizes, fold.values(theta)))
         self._proposals = [self._proposal(linked) for linked in zeros.linked]
 
     def _proposal(self, linked: Linked) -> np.ndarray:
@@ -107,7 +107,7 @@ class Gibbs:
 
 
 @kernel
-def _centred(tables: Tables, sizes: np.ndarray, values: np.ndarray) -> np.ndarray:
+def centred(tables: Tables, sizes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each conditional's largest log odds moved to zero, so that products do not overflow."""
     for table in range(len(tables.starts) - 1):
         levels = sizes[tables.variables[tables.axes[table + 1] - 1]]

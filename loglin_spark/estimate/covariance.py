@@ -35,23 +35,21 @@ def edf(information: np.ndarray, penalty: np.ndarray) -> float:
     return float(np.vdot(inverted(information, penalty), information))
 
 
-def sandwich(influence: np.ndarray, meat: Meat, penalty: np.ndarray, data: Dataset) -> np.ndarray:
+def sandwich(influence: np.ndarray, meat: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     """A⁻¹ (J + 2ρI) A⁻¹, where `influence` is A⁻¹ = (H + 2ρI)⁻¹. That is A⁻¹ itself if J = H.
 
     Without the 2ρI, an effect that only the ridge holds in place would seem precisely known.
     """
-    filling = meat.matrix() * _cluster_correction(data)
-    filling[np.diag_indices(len(filling))] += _prior_precision(penalty)
-    return influence @ filling @ influence.T
+    return influence @ (meat + np.diag(_prior_precision(penalty))) @ influence.T
 
 
 def _prior_precision(penalty: np.ndarray) -> np.ndarray:
     return np.where(penalty < PINNED, 2 * penalty, 0)
 
 
-def _cluster_correction(data: Dataset) -> float:
-    """G / (G − 1), because the scores of G clusters add up to zero."""
-    return data.clusters / (data.clusters - 1) if data.sampling.clustered else 1.0
+def score_variance(meat: Meat, data: Dataset) -> np.ndarray:
+    """J, times G / (G − 1) because the scores of G clusters add up to zero."""
+    return meat.matrix() * (data.clusters / (data.clusters - 1) if data.sampling.clustered else 1.0)
 
 
 def needs_sandwich(objective: Sampled, data: Dataset, blocks: Blocks[Sample]) -> bool:
@@ -63,14 +61,11 @@ def needs_sandwich(objective: Sampled, data: Dataset, blocks: Blocks[Sample]) ->
     )
 
 
-def full(
-    objective: Sampled, theta: np.ndarray, penalty: np.ndarray, data: Dataset, blocks: Blocks[Sample]
-) -> Covariance:
-    robust, clustered, design = (
-        needs_sandwich(objective, data, blocks),
-        data.sampling.clustered,
-        objective.design,
-    )
+def moments(
+    objective: Sampled, theta: np.ndarray, data: Dataset, blocks: Blocks[Sample], robust: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """H, and J if `robust`."""
+    clustered, design = data.sampling.clustered, objective.design
 
     def matrices(block: Sample) -> tuple[np.ndarray, Meat | None]:
         eta = design.log_rates(theta, block.cells)
@@ -78,8 +73,15 @@ def full(
         return information, objective.likelihood.meat(block, design, eta, clustered) if robust else None
 
     information, meat = blocks.sum(matrices)
-    bread = inverted(unpack(information), penalty)
-    return Covariance.full(sandwich(bread, meat, penalty, data) if robust else bread)
+    return unpack(information), meat and score_variance(meat, data)
+
+
+def full(
+    objective: Sampled, theta: np.ndarray, penalty: np.ndarray, data: Dataset, blocks: Blocks[Sample]
+) -> Covariance:
+    information, meat = moments(objective, theta, data, blocks, needs_sandwich(objective, data, blocks))
+    bread = inverted(information, penalty)
+    return Covariance.full(bread if meat is None else sandwich(bread, meat, penalty))
 
 
 def chosen(
@@ -103,7 +105,7 @@ def chosen(
         changes = np.column_stack([design.log_rates(column, block.cells) for column in columns])
         return projected_meat(block, changes, residual, clustered)
 
-    matrix = blocks.sum(meat).matrix() * _cluster_correction(data)
+    matrix = score_variance(blocks.sum(meat), data)
     matrix += columns * _prior_precision(penalty) @ columns.T
     return Covariance(positions, matrix), solved
 

@@ -11,10 +11,20 @@ from loglin_spark.engine.base import Program
 from loglin_spark.errors import InputError
 from loglin_spark.estimate import covariance, ridge
 from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.moments import Moments
 from loglin_spark.estimate.newton import Solution, finish, maximise
-from loglin_spark.estimate.objective import NEWTON, DenseInformation, Effort, Evaluation
-from loglin_spark.estimate.penalty import PINNED, Penalty
+from loglin_spark.estimate.objective import (
+    NEWTON,
+    DenseInformation,
+    Effort,
+    Evaluation,
+    InCoordinates,
+    projected,
+)
+from loglin_spark.estimate.penalty import ADAPTIVE, PINNED, Penalty
 from loglin_spark.estimate.pilot import independence, working_ridge
+from loglin_spark.estimate.posterior import errors_under, settled
+from loglin_spark.estimate.prior import Prior
 from loglin_spark.estimate.result import Covariance, Estimate
 from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.multinomial import Multinomial
@@ -29,6 +39,7 @@ from loglin_spark.table.zeros import Zeros
 
 _CHEAP_HESSIAN = 3e6
 """Clique cells times parameters, under which every step gets a new Hessian."""
+_RANK_TOLERANCE = 1e-10
 _REUSE_HESSIAN = 0.75
 """How far λ may move before a dear Hessian is computed again."""
 
@@ -66,10 +77,17 @@ class _Problem:
     def solve(
         self, strength: float, previous: Solution | None, enough: float | None = ridge.ENOUGH
     ) -> Solution:
-        cheap = self.likelihood.tree.cells * self.design.size < _CHEAP_HESSIAN
         start, information = (previous.theta, previous.information) if previous else (self.start, None)
-        effort = NEWTON if cheap else Effort(dense=True, reuse=_REUSE_HESSIAN)
-        return finish(maximise(self, self.penalty(strength), start, effort, enough, information))
+        return finish(maximise(self, self.penalty(strength), start, self.effort, enough, information))
+
+    def solve_under(self, prior: Prior) -> Solution:
+        objective = InCoordinates(self, prior.coordinates.matrix(self.design))
+        return finish(maximise(objective, prior.dispersion / (2 * prior.variances), prior.start, self.effort))
+
+    @property
+    def effort(self) -> Effort:
+        cheap = self.likelihood.tree.cells * self.design.size < _CHEAP_HESSIAN
+        return NEWTON if cheap else Effort(dense=True, reuse=_REUSE_HESSIAN)
 
     def deviance(self, theta: np.ndarray) -> float:
         log_z = self.likelihood.tree.calibrate(theta).log_z
@@ -102,33 +120,71 @@ def fit_exact(
         saturated = entropy - data.cases * math.log(data.cases)
         problem = _Problem(Multinomial(tree, totals, data.cases), independence(data, design), saturated)
         path = ridge.Path(penalty) if penalty else _path(problem, data, options, exists)
-        solution = replace(problem, start=problem.start if path.theta is None else path.theta).solve(
-            path.penalty.ridge, None, enough=None
-        )
-        model = tree.calibrate(solution.theta)
+        if path.penalty.prior:
+            prior, solution = settled(path.penalty, path.penalty.prior, problem.solve_under)
+            loading = prior.coordinates.matrix(design)
+            theta = loading @ solution.theta
+        else:
+            start = problem.start if path.theta is None else path.theta
+            solution = replace(problem, start=start).solve(path.penalty.ridge, None, enough=None)
+            theta = solution.theta
+        model = tree.calibrate(theta)
         intercept = math.log(data.cases) - model.log_z
-        pearson = _pearson(cells, design, solution.theta, intercept)
+        pearson = _pearson(cells, design, theta, intercept)
+
     strengths = path.penalty.strengths(design, data.zeros)
+    parameters = int((strengths < PINNED).sum())
+    if path.penalty.prior and path.penalty.rule != ADAPTIVE:
+        parameters = _rank(projected(problem.information(theta), loading)) if data.zeros else loading.shape[1]
     facts = replace(
         solution.facts(path.penalty),
         log_likelihood=solution.value,
         deviance=max(0.0, 2 * (saturated - solution.value)),
         pearson=pearson,
-        df_residual=data.zeros.possible_cells - 1 - int((strengths < PINNED).sum()),
+        df_residual=data.zeros.possible_cells - 1 - parameters,
     )
     poisson = registry.method(options.likelihood).reports_intercept
     estimate = Estimate(
-        design, solution.theta, None, intercept if poisson else None, facts=facts, penalty=path.penalty
+        design, theta, None, intercept if poisson else None, facts=facts, penalty=path.penalty
     )
     if not options.standard_errors:
         return estimate
-    matrix, mean = covariance.inverted(problem.information(solution.theta), strengths), model.mean()
-    if not data.sampling.simple:
-        matrix, intercept_variance = _sandwich(data, design, matrix, mean, strengths)
+
+    information, mean = problem.information(theta), model.mean()
+    meat = None if data.sampling.simple else _meat(data, design, mean)
+    if path.penalty.prior:
+        robust = None if meat is None else projected(meat[1:, 1:], loading)
+        found = Moments(projected(information, loading), robust)
+        errors, shrunk, effective = errors_under(
+            prior, loading, np.arange(loading.shape[1]), found, prior.dispersion, data.cases
+        )
+        assert shrunk.posterior is not None
+        estimate = replace(
+            estimate, covariance=errors, shrunk=shrunk, facts=replace(facts, effective_parameters=effective)
+        )
+        along = mean @ loading
+        variance, sensitivity = (
+            along @ errors.matrix @ along,
+            loading @ (shrunk.posterior.matrix @ along) / prior.dispersion,
+        )
     else:
-        intercept_variance = 1 / data.cases + mean @ matrix @ mean
-    error = math.sqrt(max(0.0, intercept_variance)) if poisson else None
-    return replace(estimate, covariance=Covariance.full(matrix), intercept_error=error)
+        bread = covariance.inverted(information, strengths)
+        matrix = bread if meat is None else covariance.sandwich(bread, meat[1:, 1:], strengths)
+        estimate = replace(estimate, covariance=Covariance.full(matrix))
+        variance, sensitivity = mean @ matrix @ mean, bread @ mean
+    # The intercept is log N − log Z, and under weights or clusters N varies together with λ.
+    variance += (
+        1 / data.cases
+        if meat is None
+        else (meat[0, 0] / data.cases - 2 * sensitivity @ meat[0, 1:]) / data.cases
+    )
+    return replace(estimate, intercept_error=math.sqrt(max(0.0, variance)) if poisson else None)
+
+
+def _rank(information: np.ndarray) -> int:
+    return int(
+        np.linalg.matrix_rank(information, _RANK_TOLERANCE * np.abs(information).max(), hermitian=True)
+    )
 
 
 def _by_cell(data: Dataset) -> Dataset:
@@ -158,21 +214,15 @@ def _pearson(cells: Dataset, design: Design, theta: np.ndarray, intercept: float
     return max(0.0, statistic) if math.isfinite(statistic) else None
 
 
-def _sandwich(
-    data: Dataset, design: Design, bread: np.ndarray, mean: np.ndarray, penalty: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The covariance of λ and the variance of the intercept, from each case's score w (1, m − E m)."""
+def _meat(data: Dataset, design: Design, mean: np.ndarray) -> np.ndarray:
+    """J, from each case's score w (1, m − E m)."""
     extended, clustered = design.with_intercept(), data.sampling.clustered
 
     def meat(cases: Cases) -> Meat:
         block = Sample(cases.cells, cases.count.astype(float), cases.weight, cases.cluster)
         return meat_of(block, extended, cases.mass, clustered, np.append(0, mean))
 
-    influence = np.zeros((extended.size,) * 2)
-    influence[1:, 1:] = bread
-    influence[0] = np.append(1 / data.cases, -mean @ bread)
-    matrix = covariance.sandwich(influence, data.blocks.sum(meat), np.append(0, penalty), data)
-    return matrix[1:, 1:], float(matrix[0, 0])
+    return covariance.score_variance(data.blocks.sum(meat), data)
 
 
 def _dispersion(problem: _Problem, data: Dataset, strength: float) -> float:
@@ -182,8 +232,8 @@ def _dispersion(problem: _Problem, data: Dataset, strength: float) -> float:
     theta = problem.solve(strength, None).theta
     information = problem.information(theta)
     bread = covariance.inverted(information, problem.penalty(strength))
-    robust, _ = _sandwich(
-        data, problem.design, bread, problem.likelihood.tree.calibrate(theta).mean(), np.zeros(len(theta))
+    robust = (
+        bread @ _meat(data, problem.design, problem.likelihood.tree.calibrate(theta).mean())[1:, 1:] @ bread
     )
     return float(np.vdot(robust, information) / np.vdot(bread @ information @ bread, information))
 

@@ -29,6 +29,7 @@ class FitFacts:
     ridge: float | None = None
     ridge_rule: str | None = None
     ridge_path: tuple[dict[str, float], ...] | None = None
+    effective_parameters: float | None = None
 
     # An exact likelihood.
     log_likelihood: float | None = None
@@ -37,9 +38,12 @@ class FitFacts:
     df_residual: int | None = None
 
     # A sampled one. `rounds` has the mean log-likelihood of each round that made the `pilot`.
+    # `pilot_levels` is the coding that the controls were drawn in, if that is not the model's.
     rounds: tuple[float, ...] | None = None
     round_controls: int | None = None
     pilot: tuple[float, ...] | None = None
+    chained: bool | None = None
+    pilot_levels: tuple[tuple[str, ...], ...] | None = None
     log_pi: float | None = None
     separated_share: float | None = None
 

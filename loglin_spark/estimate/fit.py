@@ -12,14 +12,16 @@ from loglin_spark.errors import InputError, listing
 from loglin_spark.estimate import covariance, ridge
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.exact import exact_tree, fit_exact
-from loglin_spark.estimate.penalty import Penalty
+from loglin_spark.estimate.penalty import ADAPTIVE, SLIGHT, Penalty
 from loglin_spark.estimate.pilot import Pilot, ample_controls
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.sampled import fit_sampled
+from loglin_spark.estimate.shrunk import fit_shrunk
 from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.base import Reads
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.table.design import Design, design_of
+from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term, generators
 
 _EXACT_CELLS = 1_000_000
@@ -31,6 +33,14 @@ _UNSETTLED_PILOT = 0.7
 """How far the last round's mean log-likelihood may lie from that of controls which look like cases."""
 _DENSE_TABLE = 0.2
 """The probability of the occupied cells from which leaving them out of the controls shows as bias."""
+SLIGHT_RIDGE = 1e-4
+"""Changes no printed digit, and keeps an estimate finite where the data are separated."""
+_FEWEST_CROWDING, _CASES_PER_PARAMETER = 50, 3
+_CHEAP_ROWS, _CHEAP_HESSIAN, _CHEAP_SWEEPS = 150_000, 6 * 10**9, 10**6
+"""Cases and controls; those times the square of the terms; and sweeps of all chains. Each takes a second or two."""
+_FEWEST_CONTROLS, _MOST_CHEAP_CONTROLS = 5, 40
+_CHAIN_SWEEPS, _MOST_CHEAP_SWEEPS = 80, 8
+"""The length of a chain that crosses between the modes of real surveys, and the most between two controls."""
 
 Settings = TypeVar("Settings", bound=EstimateOptions)
 
@@ -50,6 +60,15 @@ def check_options(options: EstimateOptions) -> None:
 
 def asks_for_exact(options: EstimateOptions) -> bool:
     return options.likelihood != "auto" and registry.method(options.likelihood).exact
+
+
+def draws_matched_controls(options: EstimateOptions, domain: Domain) -> bool:
+    """Whether the fit is sure to, whatever its terms."""
+    if options.likelihood == "auto":
+        return options.pi is None and (
+            options.sampler == "matched" or (options.sampler == "auto" and domain.cells > _EXACT_CELLS)
+        )
+    return options.sampler != "uniform" and "matched" in registry.method(options.likelihood).samplers
 
 
 def resolved(options: Settings, data: Dataset, design: Design | None = None) -> Settings:
@@ -81,7 +100,7 @@ def estimate(
 ) -> Estimate:
     """A given `penalty` takes the place of the options' ridge."""
     design = design_of(data.domain.sizes, terms)
-    options = resolved(options, data, design)
+    given, options = options.model_fields_set, resolved(options, data, design)
     if data.sampling.clustered and data.clusters < 2:
         raise InputError(
             "The --cluster column has one value only. Name a column of several clusters, or none."
@@ -89,9 +108,14 @@ def estimate(
     if penalty is None and not isinstance(options.ridge, str):
         penalty = Penalty(options.ridge)
     exact, empty = asks_for_exact(options), _empty_margins(data, terms)
+    if options.ridge == "auto":
+        penalty = penalty or _slight_penalty(data, design, exact, bool(empty))
+        options = _with_cheap_controls(options, given, data, design, bool(penalty and penalty.prior))
     if exact:
         wanted = options.model_copy(update={"standard_errors": options.standard_errors or bool(errors_for)})
         result = fit_exact(data, design, wanted, penalty, not empty)
+    elif penalty and penalty.prior:
+        result = fit_shrunk(data, design, options, penalty, errors_for, checkpoint)
     else:
         result = fit_sampled(data, design, options, penalty, start, errors_for, checkpoint)
     unbounded = result.facts.ridge == 0 and bool(empty or result.facts.drifting)
@@ -114,6 +138,37 @@ def estimate(
     return replace(result, warnings=(*_warnings(result, data, options, empty), *result.warnings))
 
 
+def is_crowded(data: Dataset, design: Design) -> bool:
+    """Whether the interactions have so many parameters that unpenalised estimates would be mostly noise."""
+    interactions = design.size - sum(design.sizes) + len(design.sizes)
+    return interactions > max(_FEWEST_CROWDING, data.cases / _CASES_PER_PARAMETER)
+
+
+def _slight_penalty(data: Dataset, design: Design, exact: bool, empty: bool) -> Penalty | None:
+    """Next to none. A crowded model that is too wide for a prior to be learned gets GCV, and so None."""
+    if is_crowded(data, design):
+        return None
+    return Penalty(ridge.LOWEST_SAFE if empty or not exact else SLIGHT_RIDGE, SLIGHT)
+
+
+def _with_cheap_controls(
+    options: Settings, given: set[str], data: Dataset, design: Design, shrunk: bool
+) -> Settings:
+    """The controls add about 1 / m to the variance of an estimate, and a long chain of them finds far modes."""
+    if options.sampler != "matched":
+        return options
+    controls, sweeps = options.controls, options.sweeps
+    if "controls" not in given:
+        rows = _CHEAP_ROWS if shrunk else min(_CHEAP_ROWS, _CHEAP_HESSIAN // len(design.terms) ** 2)
+        controls = max(
+            _FEWEST_CONTROLS if shrunk else controls, min(_MOST_CHEAP_CONTROLS, rows // data.cases)
+        )
+    if shrunk and "sweeps" not in given:
+        length = min(_CHAIN_SWEEPS, _CHEAP_SWEEPS // data.cases)
+        sweeps = max(sweeps, min(_MOST_CHEAP_SWEEPS, length // controls))
+    return options.model_copy(update={"controls": controls, "sweeps": sweeps})
+
+
 def _empty_margins(data: Dataset, terms: tuple[Term, ...]) -> list[str]:
     """Combinations that the model has a parameter for, that are possible, and that no case has."""
     largest, domain = generators(terms), data.domain
@@ -131,12 +186,17 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
             f"The fit did not converge: its largest score is {facts.max_score:.3g}. "
             "Try a larger --ridge or a smaller model."
         )
-    if empty and (facts.ridge or 0) < ridge.LOWEST_SAFE:
+    if empty and facts.ridge_rule != ADAPTIVE and (facts.ridge or 0) < ridge.LOWEST_SAFE:
         yield (
             f"The unpenalised estimate does not exist, because these margins are empty: {listing(empty)}. "
             "Their "
             "effects and errors mean nothing. Give a larger --ridge, pool levels, "
             "or declare them with --zeros."
+        )
+    elif empty and facts.ridge_rule == SLIGHT:
+        yield (
+            f"These margins are empty: {listing(empty)}. Their effects have no finite estimate, and a slight "
+            "ridge holds them, so read them only as large. Pool levels, or declare the margins with --zeros."
         )
     elif facts.ridge == 0 and facts.drifting:
         yield "The data are separated: some estimates run to infinity. Give a positive --ridge."

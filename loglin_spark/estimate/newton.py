@@ -92,7 +92,7 @@ def maximise(
     budget = _DENSE if effort.dense else _TERMWISE
     shortest = _SHORTEST_NEWTON_STEP if effort.dense and effort.stride == 1 else _SHORTEST_STEP
     spare = budget.polishing
-    for iteration in range(budget.steps):
+    for iteration in range(effort.steps or budget.steps):
         step = _direction(score, solve, memory)
         promise, length = score @ step, np.abs(step).max(initial=0)
         flat = np.abs(score).max(initial=0) < SCORE_TOLERANCE
@@ -133,7 +133,7 @@ def maximise(
             solve, measured_at, age = information.inverse(penalty), theta, 0
             if effort.dense:
                 memory.clear()
-        if enough is None and (effort.dense or (iteration + 1) % _STEPS_PER_LINE == 0):
+        if enough is None and not effort.steps and (effort.dense or (iteration + 1) % _STEPS_PER_LINE == 0):
             log.info("  step %d: largest score %.3g", iteration + 1, np.abs(score).max())
     largest = float(np.abs(score).max(initial=0))
     drifting = bool(largest < SCORE_TOLERANCE and length > _DRIFT)

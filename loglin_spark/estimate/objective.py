@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from loglin_spark.engine.base import Program
@@ -75,6 +76,28 @@ class TermwiseInformation:
         return termwise.preconditioner(self.design, self.squares, self.diagonal, penalty)
 
 
+@dataclass(frozen=True)
+class SplitInformation:
+    """A `matrix` over the `joint` parameters, and a `diagonal` for the rest, which the penalty mostly holds."""
+
+    diagonal: np.ndarray
+    joint: np.ndarray | None = None
+    matrix: np.ndarray | None = None
+
+    def inverse(self, penalty: np.ndarray) -> Solve:
+        alone = 1 / (self.diagonal + 2 * penalty)
+        if self.joint is None or self.matrix is None:
+            return lambda score: alone * score
+        joint, together = self.joint, DenseInformation(self.matrix).inverse(penalty[self.joint])
+
+        def solve(score: np.ndarray) -> np.ndarray:
+            step = alone * score
+            step[joint] = together(score[joint])
+            return step
+
+        return solve
+
+
 class Evaluation(NamedTuple):
     value: float
     score: np.ndarray
@@ -88,7 +111,7 @@ class Effort:
     The information is `dense` or termwise, comes from one unit in `stride`, and is computed anew once λ has
     moved further than `reuse`. A termwise fit that has not converged in `patience` steps turns dense.
     With `skim`, units are taken by their weight, and those under `negligible` seldom. The steps then depend
-    on how units fall into blocks, so it is not for a fit that stops early.
+    on how units fall into blocks, so it is not for a fit that stops early. `steps` cuts a fit short.
     """
 
     dense: bool
@@ -97,6 +120,7 @@ class Effort:
     patience: float = math.inf
     skim: bool = False
     negligible: float = 1e-300
+    steps: int | None = None
 
 
 NEWTON = Effort(dense=True, reuse=0)
@@ -108,6 +132,31 @@ class Objective(Protocol):
 
     def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
         """The unpenalised value and score and, given an effort, the information."""
+
+
+@dataclass(frozen=True)
+class InCoordinates:
+    """An objective of λ = B β, as one of β. It is steered by `information`, or else by its own Hessian."""
+
+    objective: Objective
+    matrix: sparse.csr_matrix
+    information: Information | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.objective.design
+
+    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
+        at = yield from self.objective.evaluate(self.matrix @ theta, None if self.information else effort)
+        information = self.information if effort else None
+        if isinstance(at.information, DenseInformation):
+            information = DenseInformation(projected(at.information.matrix, self.matrix))
+        return Evaluation(at.value, at.score @ self.matrix, information)
+
+
+def projected(square: np.ndarray, matrix: sparse.csr_matrix) -> np.ndarray:
+    """Bᵀ X B, for a symmetric X."""
+    return matrix.T @ np.ascontiguousarray((matrix.T @ square).T)
 
 
 @dataclass(frozen=True)

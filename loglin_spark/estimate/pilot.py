@@ -1,15 +1,18 @@
 """Rounds of matched controls, which bring a pilot near the fit."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from loglin_spark.controls.matched import Matched
+from loglin_spark.controls.matched import Chained, Matched
 from loglin_spark.controls.strata import strata_by
 from loglin_spark.distribution.jumps import Proposal
+from loglin_spark.engine.base import Program
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import maximise
+from loglin_spark.estimate.newton import Solution, maximise
 from loglin_spark.estimate.objective import Sampled, effort_for
 from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.likelihood.ncc import NestedCaseControl
@@ -39,12 +42,22 @@ PSEUDO_COUNT = 0.5
 
 @dataclass(frozen=True)
 class Pilot:
-    """`rounds` holds the mean ncc log-likelihood of each round, which had so many `controls`."""
+    """`rounds` holds the mean ncc log-likelihood of each round, which had so many `controls`.
+
+    `chained` says which form of matched controls to draw.
+    """
 
     design: Design
     theta: np.ndarray
     rounds: tuple[float, ...] = ()
     controls: int = 5
+    chained: bool = False
+
+    def sampler(
+        self, data: Dataset, proposal: Proposal, controls: int, sweeps: int, salt: np.uint64
+    ) -> Matched:
+        kind = Chained if self.chained else Matched
+        return kind(self.design, self.theta, data.zeros, proposal, controls, sweeps, salt)
 
 
 def independence(data: Dataset, design: Design) -> np.ndarray:
@@ -85,39 +98,57 @@ def find_pilot(data: Dataset, design: Design, options: EstimateOptions, start: P
         strength = ridge if isinstance(ridge, str) else ridge * local.cases / cases
         return _rounds(local, design, working_ridge(strength, design.size, local.cases), sweeps, seed, start)
 
-    size = max(_FEWEST_CASES, min(_CASES_PER_PARAMETER * design.size, _MOST_CASES))
-    with data.at_most(size, keys.stream(seed, "pilot")) as sample:
+    with pilot_sample(data, design.size, seed) as sample:
         return sample.tasks(rounds, [None])[0]
+
+
+def pilot_sample(data: Dataset, parameters: int, seed: int) -> Dataset:
+    size = max(_FEWEST_CASES, min(_CASES_PER_PARAMETER * parameters, _MOST_CASES))
+    return data.at_most(size, keys.stream(seed, "pilot"))
 
 
 def _rounds(
     data: Dataset, design: Design, ridge: float, sweeps: int, seed: int, start: Pilot | None
 ) -> Pilot:
-    """Fit, take the fit as the next pilot, and stop when the cases can hardly be told from their controls.
-
-    The mean log-likelihood then lies just above −log(m + 1), by what fitting the noise gains.
-    """
     theta = design.adopt(start.theta, start.design) if start else independence(data, design)
-    objective, penalty = Sampled(NestedCaseControl(), design), Penalty(ridge).strengths(design, data.zeros)
     controls = ample_controls(design.size, data.cases)
     effort = effort_for(design, data.cases * (controls + 1), 0.0)
-    proposal, rounds = proposal_for(data, design), list(start.rounds if start else ())
-    pace, last_gap = 1.0, math.inf
+    objective, strengths = Sampled(NestedCaseControl(), design), Penalty(ridge).strengths(design, data.zeros)
+    first = Pilot(design, theta, start.rounds if start else (), controls)
+    settled = _SETTLED + _NOISE_GAIN * min(1, design.size / data.cases)
+    solve = partial(maximise, objective, strengths, effort=effort)
+    return in_rounds(data, first, theta, lambda theta: theta, solve, sweeps, seed, settled)[0]
+
+
+def in_rounds(
+    data: Dataset,
+    first: Pilot,
+    parameters: np.ndarray,
+    as_theta: Callable[[np.ndarray], np.ndarray],
+    solve: Callable[..., Program[Solution]],
+    sweeps: int,
+    seed: int,
+    settled: float,
+) -> tuple[Pilot, np.ndarray]:
+    """Fit, take the fit as the next pilot, and stop when the cases can hardly be told from their controls.
+
+    The mean log-likelihood then lies within `settled` of −log(m + 1), above it by what fitting the noise gains.
+    """
+    proposal, pilot, pace, last_gap = proposal_for(data, first.design), first, 1.0, math.inf
     for _ in range(_MOST_ROUNDS):
-        salt = keys.stream(seed, "round", len(rounds))
-        sampler = Matched(design, theta, data.zeros, proposal, controls, sweeps, salt)
+        salt = keys.stream(seed, "round", len(pilot.rounds))
+        sampler = pilot.sampler(data, proposal, pilot.controls, sweeps, salt)
         strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling.clustered)).keep()
-        solution = strata.run(
-            maximise(objective, penalty, theta, effort, enough=_ENOUGH + _ENOUGH_PER_CASE * data.cases)
-        )
-        rounds.append(solution.value / data.cases)
-        log.info("  round %d of matched controls: mean log-likelihood %.3f", len(rounds), rounds[-1])
-        gap = abs(rounds[-1] + math.log(controls + 1))
+        solution = strata.run(solve(parameters, enough=_ENOUGH + _ENOUGH_PER_CASE * data.cases))
+        mean = solution.value / data.cases
+        log.info("  round %d of matched controls: mean log-likelihood %.3f", len(pilot.rounds) + 1, mean)
+        gap = abs(mean + math.log(pilot.controls + 1))
         # A fit knows nothing of cells that no control reached, and whole steps can swing between two faults.
         if gap > last_gap:
             pace = max(_SLOWEST_PACE, pace / 2)
-        theta = theta + pace * (solution.theta - theta)
-        if gap < _SETTLED + _NOISE_GAIN * min(1, design.size / data.cases):
+        parameters = parameters + pace * (solution.theta - parameters)
+        pilot = replace(pilot, theta=as_theta(parameters), rounds=(*pilot.rounds, mean))
+        if gap < settled:
             break
         last_gap = gap
-    return Pilot(design, theta, tuple(rounds), controls)
+    return pilot, parameters

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from loglin_spark.estimate.result import Covariance, Estimate
+from loglin_spark.engine.base import total
+from loglin_spark.estimate.result import Covariance, Estimate, Factored
 
 _OPENING = 30
 """Characters of a warning that come before any figure."""
@@ -37,12 +38,27 @@ def pooled(fits: Sequence[Estimate]) -> tuple[Estimate, Covariance | None]:
         variance = np.mean(errors**2) + (1 + 1 / count) * intercepts.var(ddof=1)
         error = None if first.intercept_error is None else float(variance) ** 0.5
         result = replace(result, intercept=float(intercepts.mean()), intercept_error=error)
+    if first.shrunk:
+        betas = np.array([fit.shrunk.beta for fit in fits if fit.shrunk])
+        result = replace(result, shrunk=replace(first.shrunk, beta=betas.mean(axis=0)))
     if first.covariance is None:
         return result, None
+    scale = np.sqrt((1 + 1 / count) / (count - 1))
+    # Estimated scores differ between the sets, and then so do the coordinates.
+    if isinstance(first.covariance, Factored) and not (first.penalty and first.penalty.rescored):
+        departures, joint = scale * (betas - betas.mean(axis=0)), first.covariance.joint
+        apart = replace(
+            first.covariance,
+            matrix=departures[:, joint].T @ departures[:, joint],
+            alone=(departures**2).sum(axis=0),
+        )
+        within = sum(fit.covariance.matrix for fit in fits if fit.covariance) / count
+        whole = replace(apart, matrix=within + apart.matrix, alone=first.covariance.alone + apart.alone)
+        return replace(result, covariance=whole), apart
     known = first.covariance.known
-    departures = (thetas - result.theta)[:, known]
-    between = (1 + 1 / count) * departures.T @ departures / (count - 1)
-    within = sum(fit.covariance.matrix for fit in fits if fit.covariance) / count
+    within = total(fit.covariance.block(known) for fit in fits if fit.covariance) / count
+    departures = scale * (thetas - result.theta)[:, known]
+    between = departures.T @ departures
     return replace(result, covariance=Covariance(known, within + between)), Covariance(known, between)
 
 

@@ -56,6 +56,8 @@ def rule_for(options: EstimateOptions, parameters: int, data: Dataset, share: fl
     return (
         "cv"
         if parameters > data.cases * share and units >= _UNITS_PER_FOLD * options.folds
+        else "gcv"
+        if options.ridge == "auto"
         else options.ridge
     )
 

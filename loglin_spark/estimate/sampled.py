@@ -10,6 +10,7 @@ import numpy as np
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.estimate import covariance
 from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.newton import maximise
 from loglin_spark.estimate.objective import Sampled, effort_for
 from loglin_spark.estimate.penalty import Penalty
@@ -33,6 +34,8 @@ _RIDGE_IRRELEVANT = 100
 """Cases for each parameter, past which no ridge moves a pilot."""
 _NEGLIGIBLE_WEIGHT = 1e-3
 """A stratum with this share of the ridge's information is seldom taken into a Hessian."""
+_CHAINED_FROM = 10
+"""With fewer controls, the longer way through a hub tells more than a chain."""
 _WORTH_SAVING = 1e6
 """Rows from which each step's estimates go to the checkpoint."""
 
@@ -69,14 +72,7 @@ def fit_sampled(
         slow = drawn.rows > _WORTH_SAVING or drawn.blocks.engine.seconds_per_pass
         keep = (lambda theta: checkpoint.save("estimates", theta.tolist())) if slow else (lambda theta: None)
         solution = drawn.blocks.run(maximise(objective, strengths, theta, effort, keep=keep))
-        facts = replace(
-            solution.facts(penalty),
-            rounds=pilot.rounds if pilot else (),
-            round_controls=pilot.controls if pilot else None,
-            pilot=tuple(np.round(pilot.theta, 2).tolist()) if pilot else None,
-            log_pi=drawn.log_pi if drawn.log_pi != -math.inf else None,
-            separated_share=_separated_share(drawn, objective.design, solution.theta),
-        )
+        facts = sampled_facts(solution.facts(penalty), drawn, pilot, objective.design, solution.theta)
         estimate = Estimate(objective.design, solution.theta, None, facts=facts, penalty=penalty)
 
         if options.standard_errors and objective.design.size <= covariance.MOST_PARAMETERS:
@@ -89,7 +85,21 @@ def fit_sampled(
             matrix, solved = covariance.chosen(objective, solution, strengths, data, drawn.blocks, positions)
             warnings = () if solved else ("The standard errors did not converge. Try a larger --ridge.",)
             estimate = replace(estimate, covariance=matrix, warnings=warnings)
-    return _intercept_apart(estimate, registry.method(options.likelihood).reports_intercept)
+    return intercept_apart(estimate, registry.method(options.likelihood).reports_intercept)
+
+
+def sampled_facts(
+    solved: FitFacts, drawn: Drawn, pilot: Pilot | None, design: Design, theta: np.ndarray
+) -> FitFacts:
+    return replace(
+        solved,
+        rounds=pilot.rounds if pilot else (),
+        round_controls=pilot.controls if pilot else None,
+        pilot=tuple(np.round(pilot.theta, 2).tolist()) if pilot else None,
+        chained=(pilot and pilot.chained) or None,
+        log_pi=drawn.log_pi if drawn.log_pi != -math.inf else None,
+        separated_share=_separated_share(drawn, design, theta),
+    )
 
 
 def _pilot(
@@ -107,7 +117,8 @@ def _pilot(
 
     log.info("Finding a pilot for the matched controls")
     saved = checkpoint.once(name, found)
-    return Pilot(design, np.array(saved["theta"]), tuple(saved["rounds"]), saved["controls"])
+    chained = options.ridge == "auto" and options.controls >= _CHAINED_FROM
+    return Pilot(design, np.array(saved["theta"]), tuple(saved["rounds"]), saved["controls"], chained)
 
 
 def _chosen_penalty(
@@ -151,7 +162,7 @@ def _poisson_start(data: Dataset, design: Design) -> np.ndarray:
     return theta
 
 
-def _intercept_apart(estimate: Estimate, reported: bool) -> Estimate:
+def intercept_apart(estimate: Estimate, reported: bool) -> Estimate:
     if not estimate.design.has_intercept:
         return estimate
     variance = estimate.covariance.block(np.array([0])) if estimate.covariance else None

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from loglin_spark.controls.matched import Matched
 from loglin_spark.controls.strata import MOST_STRATA, Sampler, strata_by
 from loglin_spark.controls.uniform import LARGEST_LOG, NEGLIGIBLE, Bernoulli, EmptyCells, Uniform
 from loglin_spark.engine.base import Blocks
@@ -69,9 +68,8 @@ def draw(data: Dataset, options: EstimateOptions, pilot: Pilot | None, purpose: 
     _check_size(data, rows, f"--controls {options.controls}")
     sampler: Sampler
     if pilot:
-        proposal = proposal_for(data, pilot.design)
-        sampler = Matched(
-            pilot.design, pilot.theta, data.zeros, proposal, options.controls, options.sweeps, salt
+        sampler = pilot.sampler(
+            data, proposal_for(data, pilot.design), options.controls, options.sweeps, salt
         )
     else:
         possible = data.zeros.possible_cells

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from loglin_spark.likelihood.curvature import square_starts
+from loglin_spark.table.coordinates import cell_layout
 from loglin_spark.table.design import Design
 from loglin_spark.table.lookup import Tables
 from loglin_spark.table.terms import Term, table_size
@@ -32,10 +33,7 @@ def _layout(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     """
     one_variable = [np.column_stack([np.ones(size), np.eye(size)[:, 1:]]) for size in shape]
     basis = reduce(np.kron, [np.ones((1, 1)), *one_variable])
-    subset, place = np.zeros(len(basis), int), np.zeros(len(basis), int)
-    for axis, levels in enumerate(np.indices(shape).reshape(len(shape), len(basis))):
-        subset += (levels > 0) << axis
-        place = np.where(levels > 0, place * (shape[axis] - 1) + levels - 1, place)
+    subset, place = cell_layout(shape)
     order = np.lexsort((place, subset))
     return basis[:, order], subset[order], place[order]
 

@@ -12,9 +12,11 @@ from loglin_spark.engine.base import Engine
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.engine.session import active_session, under_spark_submit
 from loglin_spark.estimate import fit
+from loglin_spark.estimate.penalty import ADAPTIVE
 from loglin_spark.job import completion, single
 from loglin_spark.job.engines import needs_spark
 from loglin_spark.job.groups import fit_groups
+from loglin_spark.job.orders import with_estimated_orders
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.summary import magnitude
 from loglin_spark.options.fit import Options
@@ -58,9 +60,10 @@ def run(
     model = single.fit_rows(
         survey.domain, survey.rows, survey.counts.used, spec, options, checkpoint_of(options)
     )
-    return replace(
+    model = replace(
         model, fit=replace(model.fit, rows=survey.counts), codebook=survey.codebook, notes=survey.notes
     )
+    return with_estimated_orders(model) if model.fit.ridge_rule == ADAPTIVE else model
 
 
 def finish(result: Fitted | Comparison, options: Options) -> None:

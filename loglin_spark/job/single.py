@@ -10,13 +10,16 @@ import numpy as np
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.engine.base import Blocks
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.fit import estimate
+from loglin_spark.estimate.fit import draws_matched_controls, estimate
 from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.pooling import pooled
 from loglin_spark.estimate.result import Covariance, Estimate
+from loglin_spark.job.coding import Conversion, recoded
 from loglin_spark.job.completion import TASK_CODES, Completion, Side, one_side
+from loglin_spark.job.penalties import penalty_for
 from loglin_spark.model import diagnostics
+from loglin_spark.model.far_modes import unseen_share
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.wald import term_errors
 from loglin_spark.options.fit import EngineOptions, Options
@@ -31,7 +34,7 @@ from loglin_spark.version import VERSION
 
 _FAR_OFF, _SAMPLING_SLACK = 0.05, 1.5
 """A fitted share may miss by this much, and by this over √N, which is three standard errors at most."""
-_MORE_CONTROLS = 4
+_MORE_CONTROLS, _MOST_CONTROLS = 4, 100
 _NAMING = ("model", "start", "require", "forbid", "errors_for", "zeros")
 _NOT_IN_THE_RESULT = {
     *EngineOptions.model_fields,
@@ -45,7 +48,7 @@ _NOT_IN_THE_RESULT = {
 def identity(domain: Domain, spec: Specification, options: Options) -> tuple[Any, ...]:
     """All that a result depends on, other than the rows."""
     settings = {name: value for name, value in options if name not in _NOT_IN_THE_RESULT}
-    settings["controls given"] = "controls" in options.model_fields_set
+    settings["given"] = sorted({"controls", "sweeps", "criterion", "kappa"} & options.model_fields_set)
     return VERSION, domain, spec.identity(), settings
 
 
@@ -68,15 +71,18 @@ def fit_rows(
     chosen: Selection | None = None,
 ) -> Fitted:
     """`size` bounds the number of rows. The search is skipped if its result, `chosen`, is given."""
-    job = _Job(domain, rows, size, spec, options)
+    coding = _coding(domain, spec, options)
+    job = _Job(coding, recoded(rows, domain, coding), size, spec, options)
     with job.complete("fitted") as completion, completion.dataset() as data:
         checkpoint = checkpoint.within(data.census.fingerprint, identity(domain, spec, options))
         if spec.terms is None and chosen is None:
             chosen, checkpoint = job.choose(data, checkpoint)
-        recipe = _Recipe.of(spec, options, chosen)
+        recipe = _Recipe.of(data, spec, options, chosen, checkpoint)
         first = recipe.fit(data, checkpoint)
         checked = job.check(data, recipe, first, checkpoint)
         result, between = _pool(completion, checked)
+    if coding != domain:
+        checked, result, between = _converted(domain, checked, result, between)
     return _describe(checked, result, between, chosen, completion)
 
 
@@ -91,13 +97,30 @@ class _Recipe:
     penalty: Penalty | None = None
 
     @classmethod
-    def of(cls, spec: Specification, options: Options, chosen: Selection | None) -> "_Recipe":
+    def of(
+        cls,
+        data: Dataset,
+        spec: Specification,
+        options: Options,
+        chosen: Selection | None,
+        checkpoint: Checkpoint,
+    ) -> "_Recipe":
         terms = chosen.terms if chosen else spec.terms or ()
         errors_for = tuple(term for term in spec.errors_for if term in terms)
-        return cls(terms, options, chosen.pilot if chosen else None, errors_for)
+        penalty = penalty_for(data, terms, spec, options, chosen, checkpoint)
+        return cls(terms, options, chosen.pilot if chosen else None, errors_for, penalty)
+
+    def intensified(self, fit: Estimate) -> "_Recipe":
+        """A chain of controls is made longer, from where the fit ended. Others get more controls."""
+        if fit.shrunk and self.penalty and self.penalty.prior and not self.penalty.rescored:
+            longer = self.options.model_copy(update={"sweeps": _MORE_CONTROLS * (fit.facts.sweeps or 1)})
+            prior = replace(self.penalty.prior, start=fit.shrunk.beta)
+            return replace(self, options=longer, penalty=replace(self.penalty, prior=prior))
+        controls = min(_MORE_CONTROLS * (fit.facts.controls or 1), _MOST_CONTROLS)
+        return replace(self, options=self.options.model_copy(update={"controls": controls}))
 
     def fit(self, data: Dataset, checkpoint: Checkpoint = NO_CHECKPOINT) -> Estimate:
-        checkpoint = checkpoint.within(self.terms, self.options.controls)
+        checkpoint = checkpoint.within(self.terms, self.options.controls, self.options.sweeps)
         return estimate(data, self.terms, self.options, self.start, self.errors_for, checkpoint, self.penalty)
 
 
@@ -143,10 +166,13 @@ class _Job:
         )
         misfit = _misfit(model)
         affordable = self.size * len(self.domain) <= TASK_CODES
-        if misfit and affordable and "controls" not in self.options.model_fields_set:
-            log.info("A fitted margin is far off: fitting again with more controls")
-            more = self.options.model_copy(update={"controls": _MORE_CONTROLS * (fit.facts.controls or 1)})
-            recipe = replace(recipe, options=more)
+        if (
+            misfit
+            and affordable
+            and not {"controls", "sweeps" if fit.shrunk else "controls"} & self.options.model_fields_set
+        ):
+            log.info("A fitted margin is far off: fitting again with controls that reach further")
+            recipe = recipe.intensified(fit)
             fit = recipe.fit(data, checkpoint)
             misfit = _misfit(replace(model, theta=fit.theta))
         return _Checked(recipe, fit, replace(model, warnings=misfit))
@@ -158,6 +184,34 @@ def _pool(completion: Completion, checked: _Checked) -> tuple[Estimate, Covarian
         log.info("Imputing and fitting %d more sets", completion.imputations - 1)
     recipe = replace(checked.recipe, penalty=checked.estimate.penalty)
     return pooled([checked.estimate, *completion.each(recipe.fit, range(1, completion.imputations))])
+
+
+def _coding(domain: Domain, spec: Specification, options: Options) -> Domain:
+    """The default one, where the draws would otherwise make the fit depend on the reference."""
+    drawn = draws_matched_controls(options, domain) and not (spec.zeros or spec.errors_for)
+    if options.ridge != "auto" or not drawn:
+        return domain
+    return domain.coded(variable.modal_first or variable.levels for variable in domain.variables)
+
+
+def _converted(
+    domain: Domain, checked: _Checked, result: Estimate, between: Covariance | None
+) -> tuple[_Checked, Estimate, Covariance | None]:
+    model, change = checked.model, Conversion(result.design, checked.model.domain, domain)
+    facts = replace(result.facts, pilot_levels=tuple(variable.levels for variable in model.domain.variables))
+    model = replace(
+        model,
+        domain=domain,
+        counts=change.counts(model.counts or []),
+        pair_counts=change.pair_counts(model.pair_counts),
+    )
+    result = replace(
+        result,
+        theta=change.matrix @ result.theta,
+        covariance=change.covariance(result.covariance),
+        facts=facts,
+    )
+    return checked._replace(model=model), result, change.covariance(between)
 
 
 def _describe(
@@ -179,8 +233,9 @@ def _describe(
         model,
         theta=result.theta,
         fit=facts,
-        errors=term_errors(result.design, result.theta, result.covariance, between, completion.imputations),
+        errors=term_errors(result, between, completion.imputations),
         covariance=result.covariance,
+        shrunk=result.shrunk,
         intercept=result.intercept,
         intercept_error=result.intercept_error,
         selection=chosen.facts if chosen else None,
@@ -210,7 +265,12 @@ def _misfit(model: Fitted) -> tuple[str, ...]:
     log.info("Checking the fitted margins")
     check = diagnostics.margin_fit(model)
     if not check or check.worst_error <= _FAR_OFF + _SAMPLING_SLACK / (model.fit.cases or 1) ** 0.5:
-        return ()
+        unseen = unseen_share(model) if check else 0.0
+        far = (
+            f"The fit has a far mode: about {unseen:.0%} of its probability lies on a few answer patterns that nobody "
+            "gives. Scores, samples and probabilities leave it out, and are off. Try more --sweeps."
+        )
+        return (far,) if unseen > _FAR_OFF else ()
     return (
         f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
         "probabilities are off. Each answer's dependence on the others is less affected. If the ridge is "

@@ -32,6 +32,10 @@ class Diagonal:
     def times(self, change: np.ndarray) -> np.ndarray:
         return self.weights * change
 
+    def root(self, features: np.ndarray) -> np.ndarray:
+        """G with H = G Gᵀ, given a row of values over the block's rows for each parameter."""
+        return features * np.sqrt(self.weights)
+
     def row_weights(self) -> np.ndarray:
         return self.weights
 
@@ -79,6 +83,17 @@ class Contrasts:
         if self.centring is not None:
             result -= self.centring * (self.centring * contrast).sum(axis=1, keepdims=True)
         return _with_case(result)
+
+    def root(self, features: np.ndarray) -> np.ndarray:
+        by_stratum = features.reshape(len(features), len(self.weights), -1)
+        contrasts = by_stratum - by_stratum[:, :, :1]
+        if self.centring is not None:
+            chances = self.centring**2 / np.maximum(self.weights, 1e-300)
+            # Taking this share of the mean from each control stands in for a row of the case's own.
+            share = 1 / (1 + np.sqrt((1 - chances.sum(axis=1, keepdims=True)).clip(0)))
+            contrasts -= np.einsum("fsc,sc->fs", contrasts[:, :, 1:], chances * share)[:, :, None]
+        contrasts *= np.sqrt(np.pad(self.weights, ((0, 0), (1, 0))))
+        return contrasts.reshape(features.shape)
 
     def rough(self) -> "Contrasts":
         """Without the centring, whose cost is quadratic in the controls, and scaled to make up for it."""

@@ -75,11 +75,16 @@ def meat_of(
 def projected_meat(block: Sample, changes_in_eta: np.ndarray, residual: np.ndarray, clustered: bool) -> Meat:
     """Vᵀ J V, given M V: the sandwich for a few parameters of a model too large for J itself."""
     scores = changes_in_eta * residual[:, None]
+    return grouped_meat(block, scores.reshape(len(block), block.width, -1).sum(axis=1), clustered)
+
+
+def grouped_meat(block: Sample, scores: np.ndarray, clustered: bool) -> Meat:
+    """J from each unit's score."""
     if is_one_cluster(block, clustered):
         return Meat(None, {int(block.key[0]): scores.sum(axis=0)})
     gram = Gram(scores.shape[1])
     for starts, weights in groupings(block, clustered):
-        gram.add_dense(np.add.reduceat(scores, starts), weights)
+        gram.add_dense(np.add.reduceat(scores, starts // block.width), weights)
     return Meat(gram.packed(), {})
 
 

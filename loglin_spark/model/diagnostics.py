@@ -103,5 +103,5 @@ def _fitted_pairs(key: _ByEstimates) -> tuple[np.ndarray, int | None]:
     if model.domain.cells <= 2**17:
         cells, shares = model.distribution.table()
         return pair_counts(sizes, pair_sums(sizes, cells, shares * 1e9)) / 1e9, None
-    cells = model.distribution.sample(0, _DRAWS, 0)
+    cells = model.rough_distribution.sample(0, _DRAWS, 0)
     return pair_counts(sizes, pair_sums(sizes, cells, np.ones(_DRAWS))) / _DRAWS, _DRAWS

@@ -9,19 +9,22 @@ import numpy as np
 
 from loglin_spark.distribution.distribution import Distribution
 from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.result import Covariance
+from loglin_spark.estimate.result import Covariance, Shrunk
 from loglin_spark.select.facts import SearchFacts
 from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Edge, Term
 from loglin_spark.table.zeros import Zeros
 
+_ROUGH_ERROR = 0.1
+
 
 @dataclass(frozen=True)
 class TermErrors:
     """A term's uncertainty, in flat arrays. Those named `sum_` are for its sum-to-zero effects.
 
-    `wald` tests that the sum-to-zero effects vanish. The last two are set by multiple imputation.
+    `wald` tests that the sum-to-zero effects vanish. A shrunk term has an `effective_df`, which `df`
+    rounds. The missing information is set by multiple imputation.
     """
 
     std_error: np.ndarray
@@ -31,6 +34,7 @@ class TermErrors:
     p_value: float | None = None
     missing_information: np.ndarray | None = None
     sum_missing_information: np.ndarray | None = None
+    effective_df: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +42,7 @@ class Fitted:
     """`codebook` is JSON that says how to code new data.
 
     `counts` has each variable's weighted counts, and `pair_counts` those of all pairs of levels, in one
-    square matrix. `inclusion` and `stability` may name edges that the model lacks.
+    square matrix. `inclusion` and `stability` may name edges that the model lacks. `shrunk` is not saved.
     """
 
     domain: Domain
@@ -59,12 +63,20 @@ class Fitted:
     codebook: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    shrunk: Shrunk | None = None
 
     @cached_property
     def distribution(self) -> Distribution:
         scopes = [term for term in self.design.terms if len(term) <= 2]
         observed = None if self.pair_counts is None else {term: self.observed(term) for term in scopes}
         return Distribution(self.design, self.theta, self.zeros, observed)
+
+    @cached_property
+    def rough_distribution(self) -> Distribution:
+        """For checks of shares, which need no precise log Z."""
+        return Distribution(
+            self.design, self.theta, self.zeros, self.distribution.observed, good_error=_ROUGH_ERROR
+        )
 
     def observed(self, term: Term) -> np.ndarray:
         """The counts of one variable or of two, from `pair_counts`."""
@@ -80,6 +92,17 @@ class Fitted:
         """Each variable's observed margin, or a flat one for a model that came without."""
         counts = self.counts or [np.ones(size) for size in self.domain.sizes]
         return [count / count.sum() for count in counts]
+
+    @cached_property
+    def answer_shares(self) -> list[np.ndarray]:
+        """Each variable's margin among those who answered it."""
+        kept = (
+            shares * variable.answered
+            for shares, variable in zip(self.shares, self.domain.variables, strict=True)
+        )
+        return [
+            own / own.sum() if own.any() else shares for own, shares in zip(kept, self.shares, strict=True)
+        ]
 
     def names(self, term: Term) -> tuple[str, ...]:
         return tuple(self.domain[variable].name for variable in term)

@@ -7,10 +7,13 @@ from scipy.special import chdtrc
 
 from loglin_spark.errors import InputError
 from loglin_spark.estimate.facts import FitFacts
+from loglin_spark.estimate.penalty import ADAPTIVE
+from loglin_spark.estimate.result import Factored
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.storage import KEPT_COVARIANCE
 from loglin_spark.model.summary import OPTIMISTIC
-from loglin_spark.model.wald import wald_test
+from loglin_spark.model.wald import shrunk_test, wald_test
+from loglin_spark.table.terms import Term
 
 _NEGLIGIBLE_RIDGE = 0.1
 
@@ -20,7 +23,7 @@ class NestedTest(NamedTuple):
 
     method: str
     statistic: float
-    df: int
+    df: float
     p_value: float
     terms: tuple[tuple[str, ...], ...]
     warnings: tuple[str, ...]
@@ -55,6 +58,8 @@ def nested_test(first: Fitted, second: Fitted) -> NestedTest:
         return NestedTest(
             "likelihood ratio", statistic, df, float(chdtrc(df, statistic)) if df else 1.0, names, warnings
         )
+    if large.fit.ridge_rule == ADAPTIVE:
+        return _shrunk(large, extra, names, warnings)
     positions = np.concatenate([large.design.positions(term) for term in extra])
     covariance = large.covariance.block(positions) if large.covariance else None
     if covariance is None:
@@ -69,9 +74,27 @@ def nested_test(first: Fitted, second: Fitted) -> NestedTest:
     return NestedTest("Wald", *wald_test(large.theta[positions], covariance), names, warnings)
 
 
+def _shrunk(
+    large: Fitted, extra: list[Term], names: tuple[tuple[str, ...], ...], warnings: tuple[str, ...]
+) -> NestedTest:
+    if large.shrunk and isinstance(large.covariance, Factored):
+        spans = large.shrunk.prior.coordinates.spans
+        if sum(spans[term].stop - spans[term].start for term in extra) <= KEPT_COVARIANCE:
+            return NestedTest("Wald", *shrunk_test(large.shrunk, extra, large.covariance), names, warnings)
+    if not all(term in large.errors for term in extra):
+        raise InputError("The Wald test needs the larger model's covariance. Fit it with standard errors.")
+    statistic, df = (
+        sum(getattr(large.errors[term], name) or 0 for term in extra) for name in ("wald", "effective_df")
+    )
+    warnings += ("This adds up the terms' own tests, as if their estimates were independent.",) * (
+        len(extra) > 1
+    )
+    return NestedTest("Wald", statistic, df, float(chdtrc(df, statistic)) if df else 1.0, names, warnings)
+
+
 def _likelihood_ratio(small: FitFacts, large: FitFacts) -> tuple[float, int] | None:
     if small.deviance is None or large.deviance is None:
         return None
-    if any(not fit.simple_sample or fit.imputations for fit in (small, large)):
+    if any(not fit.simple_sample or fit.imputations or fit.ridge_rule == ADAPTIVE for fit in (small, large)):
         return None
     return max(0.0, small.deviance - large.deviance), (small.df_residual or 0) - (large.df_residual or 0)

@@ -12,18 +12,21 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from loglin_spark import limits
 from loglin_spark.errors import InputError
 from loglin_spark.estimate.facts import FitFacts
+from loglin_spark.estimate.penalty import ADAPTIVE
 from loglin_spark.estimate.result import Covariance
 from loglin_spark.model.fitted import Fitted, TermErrors
 from loglin_spark.model.saved_facts import fit_json, read_facts, search_json
 from loglin_spark.select.facts import SearchFacts
 from loglin_spark.table.design import design_of
-from loglin_spark.table.domain import Domain, Variable
+from loglin_spark.table.domain import Domain, Scale, Variable
 from loglin_spark.table.terms import Edge, Term, hierarchy, parameters, table_size
 from loglin_spark.table.zeros import Zeros
 
 FORMAT = 1
 KEPT_COVARIANCE = 2500
 """The full covariance is saved up to this many parameters. Each term's errors and test always are."""
+_KEPT_IF_SHRUNK = 1000
+_NUMBERS = ("wald", "df", "p_value", "effective_df")
 
 
 def to_json(model: Fitted) -> dict[str, Any]:
@@ -35,6 +38,7 @@ def to_json(model: Fitted) -> dict[str, Any]:
         "variables": [
             {"name": variable.name, "levels": variable.levels}
             | _given(label=variable.label, topic=variable.topic, order=variable.order, counts=count)
+            | _given(scale=variable.scale and vars(variable.scale), non_answers=variable.non_answers or None)
             for variable, count in zip(model.domain.variables, counts, strict=True)
         ],
         "intercept": model.intercept,
@@ -49,8 +53,13 @@ def to_json(model: Fitted) -> dict[str, Any]:
         "stability": _edges_json(model, model.stability),
         "codebook": model.codebook,
         "pair_counts": None if model.pair_counts is None else _packed(model.pair_counts),
-        "covariance": {"parameters": covariance.known.tolist(), "triangle": _packed(covariance.matrix)}
-        if covariance and len(covariance.known) <= KEPT_COVARIANCE
+        "covariance": {
+            "parameters": covariance.known.tolist(),
+            "triangle": _packed(np.asarray(covariance.block(covariance.known))),
+        }
+        if covariance
+        and len(covariance.known)
+        <= (_KEPT_IF_SHRUNK if model.fit.ridge_rule == ADAPTIVE else KEPT_COVARIANCE)
         else None,
     }
 
@@ -109,6 +118,8 @@ class _SavedVariable(_Saved):
     label: str | None = None
     topic: str | None = None
     order: tuple[str, ...] | None = None
+    scale: Scale | None = None
+    non_answers: tuple[str, ...] = ()
     counts: list[float] | None = None
 
 
@@ -118,6 +129,7 @@ class _SavedTerm(_Saved):
     wald: float | None = None
     df: int | None = Field(None, ge=0, le=limits.PARAMETERS)
     p_value: float | None = None
+    effective_df: float | None = Field(None, ge=0, le=limits.PARAMETERS)
 
 
 class _SavedCovariance(_Saved):
@@ -173,12 +185,21 @@ def from_json(document: Mapping[str, Any], source: str) -> Fitted:
 
 
 def _built(saved: _SavedModel) -> Fitted:
-    domain = Domain(tuple(Variable(v.name, v.levels, v.label, v.topic, v.order) for v in saved.variables))
+    domain = Domain(
+        tuple(
+            Variable(v.name, v.levels, v.label, v.topic, v.order, v.scale, v.non_answers)
+            for v in saved.variables
+        )
+    )
     for listed in [domain.names, *(variable.levels for variable in domain.variables)]:
         if len(set(listed)) < len(listed):
             raise ValueError("a variable or level is listed twice")
     if any(sorted(variable.shown_levels) != sorted(variable.levels) for variable in domain.variables):
         raise ValueError("a variable's order does not list its levels")
+    for variable in domain.variables:
+        named = [*(variable.scale.levels if variable.scale else ()), *variable.non_answers]
+        if len(set(named) & set(variable.levels)) < len(named):
+            raise ValueError("a variable's scale and non-answers must be distinct levels of it")
     positions = [tuple(map(domain.position, term.variables)) for term in saved.terms]
     design = design_of(domain.sizes, hierarchy(positions, domain.sizes))
     if len({frozenset(axes) for axes in positions}) < len(positions) or any(
@@ -193,7 +214,7 @@ def _built(saved: _SavedModel) -> Fitted:
         theta[design.span(key)] = _array(term, "estimate", axes, domain)
         if getattr(term, "std_error", None) is not None:
             values = {field.name: getattr(term, field.name, None) for field in fields(TermErrors)}
-            arrays = (n for n, x in values.items() if x is not None and n not in ("wald", "df", "p_value"))
+            arrays = (n for n, x in values.items() if x is not None and n not in _NUMBERS)
             errors[key] = TermErrors(**values | {name: _array(term, name, axes, domain) for name in arrays})  # type: ignore[arg-type]
     counts = [np.array(variable.counts or ()) for variable in saved.variables]
     whole = all(

@@ -4,6 +4,7 @@ import math
 import textwrap
 
 from loglin_spark.estimate.facts import FitFacts
+from loglin_spark.estimate.penalty import ADAPTIVE, SLIGHT
 from loglin_spark.model import tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.table.terms import edges
@@ -30,7 +31,6 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
     method = fit.likelihood or "not recorded"
     if fit.sampler:
         method += f", {fit.sampler} controls" + (f" ({fit.controls} a case)" if fit.controls else "")
-    rule = {"gcv": " (by GCV)", "cv": " (by cross-validation)"}.get(fit.ridge_rule or "", "")
     lines = {
         "Group": model.group,
         "Rows": fit.rows and str(fit.rows),
@@ -42,7 +42,7 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
         "Model": f"{len(edges(terms)):,} edges, {higher:,} higher terms, {model.design.size:,} parameters",
         "Search": model.selection and f"{model.selection.method}, on {model.selection.cases or 0:,} cases",
         "Likelihood": method,
-        "Ridge": fit.ridge is not None and f"{fit.ridge:g}{rule}",
+        "Ridge": _ridge(fit),
         "Imputations": fit.imputations and str(fit.imputations),
         "Status": model.status
         + (f", largest score {fit.max_score:.2g}" if fit.max_score is not None else ""),
@@ -51,13 +51,21 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
     return [(heading, str(text)) for heading, text in lines.items() if text]
 
 
+def _ridge(fit: FitFacts) -> str | None:
+    if fit.ridge_rule == ADAPTIVE:
+        effective = fit.effective_parameters
+        return "learned for each effect" + (f"; {effective:,.0f} effective parameters" if effective else "")
+    rules = {"gcv": " (by GCV)", "cv": " (by cross-validation)", SLIGHT: " (next to none)"}
+    return None if fit.ridge is None else f"{fit.ridge:g}{rules.get(fit.ridge_rule or '', '')}"
+
+
 def _goodness(fit: FitFacts) -> str:
     from scipy.special import chdtrc
 
     df = fit.df_residual or 0
     text = f"{fit.deviance:.4f} on {magnitude(df)} df"
     # The χ² reference needs a simple random sample, and a table that is not mostly empty.
-    if 0 < df < (fit.cases or 0) / 2 and fit.simple_sample:
+    if 0 < df < (fit.cases or 0) / 2 and fit.simple_sample and fit.ridge_rule != ADAPTIVE:
         text += f" (p = {chdtrc(df, fit.deviance):.3g})"
     return text + (f"; Pearson X² {fit.pearson:.6g}" if fit.pearson is not None else "")
 
@@ -70,7 +78,7 @@ def summary(model: Fitted) -> str:
     if len(table):
         count = f" ({_SHOWN_TERMS} of {len(table):,})" if len(table) > _SHOWN_TERMS else ""
         shown = table.head(_SHOWN_TERMS).dropna(axis=1, how="all")
-        formats = {"strength": "{:.3f}".format, "wald": "{:.1f}".format}
+        formats = {"strength": "{:.3f}".format, "wald": "{:.1f}".format, "df": "{:.4g}".format}
         lines += [
             "",
             f"Strongest terms{count}",

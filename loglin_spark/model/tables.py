@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from loglin_spark.errors import InputError
+from loglin_spark.model.association import signs
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.wald import adjusted, rubin_df
@@ -121,6 +122,11 @@ def tests(model: Fitted, adjust: str = "holm") -> pd.DataFrame:
     table["df"] = (
         table["df"].fillna(pd.Series([parameters(term, model.domain.sizes) for term in terms])).astype(int)
     )
+    effective = pd.Series(
+        [getattr(model.errors.get(term), "effective_df", None) for term in terms], dtype=float
+    )
+    if effective.notna().any():
+        table["df"] = effective.round(2).fillna(table["df"])
     table["p_adjusted"] = table.groupby(table["order"] > 1)["p_value"].transform(
         lambda p: adjusted(p.to_numpy(), adjust)
     )
@@ -147,9 +153,8 @@ def edges(model: Fitted) -> pd.DataFrame:
     table = pd.DataFrame(
         rows, columns=["variable_a", "variable_b", "strength", "highest_order", *kept, *extras]
     )
-    return _with_status(
-        table.sort_values("strength", ascending=False, kind="stable", ignore_index=True), model
-    )
+    table = _with_status(table, model).assign(sign=pd.array(signs(model), "Int64"))
+    return table.sort_values("strength", ascending=False, kind="stable", ignore_index=True)
 
 
 def candidates(model: Fitted) -> pd.DataFrame:

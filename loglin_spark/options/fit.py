@@ -22,7 +22,7 @@ class EstimateOptions(Strict):
         default=5,
         ge=1,
         le=1000,
-        description="Controls for each case. Unless given, a crowded model gets more.",
+        description="Controls for each case. Unless given, a fit takes more where they are cheap or needed.",
     )
     sweeps: int = Field(default=2, ge=1, le=1000, description="Gibbs sweeps that make a matched control.")
     pi: float | None = Field(
@@ -31,8 +31,9 @@ class EstimateOptions(Strict):
         le=1,
         description="For zdpoi, the share of empty cells to sample, in place of --controls.",
     )
-    ridge: Literal["gcv", "cv"] | float = Field(
-        default="gcv", description="gcv, cv, or the penalty as a number."
+    ridge: Literal["auto", "gcv", "cv"] | float = Field(
+        default="auto",
+        description="auto learns how much to shrink each effect, and leaves a named model alone unless it is crowded. gcv, cv or a number give one penalty for all.",
     )
     folds: int = Field(default=5, ge=2, le=100, description="Folds for --ridge cv.")
     standard_errors: bool = Field(default=True, description="Compute standard errors.")
@@ -42,11 +43,11 @@ class EstimateOptions(Strict):
     @classmethod
     def _keyword_or_penalty(cls, ridge: Any) -> Any:
         try:
-            if ridge in ("gcv", "cv") or (0 <= float(ridge) < 1e300 and not isinstance(ridge, bool)):
-                return ridge if ridge in ("gcv", "cv") else float(ridge)
+            if ridge in ("auto", "gcv", "cv") or (0 <= float(ridge) < 1e300 and not isinstance(ridge, bool)):
+                return ridge if ridge in ("auto", "gcv", "cv") else float(ridge)
         except (TypeError, ValueError, OverflowError):
             pass
-        raise ValueError("give gcv, cv, or a number that is 0 or more")
+        raise ValueError("give auto, gcv, cv, or a number that is 0 or more")
 
 
 class SelectOptions(Strict):
@@ -83,7 +84,7 @@ class SelectOptions(Strict):
         default=None, gt=0, description="Seconds after which a search returns its best model so far."
     )
     edge_prior: float | None = Field(
-        default=None, gt=0, lt=1, description="Prior probability of an edge, for pseudo and birthdeath."
+        default=None, gt=0, lt=1, description="Prior probability of an edge, except for stepwise."
     )
     chains: int = Field(default=4, ge=1, le=1000, description="Chains of the birth-death search.")
     jumps: int = Field(default=2000, ge=10, description="Jumps in each chain of the birth-death search.")
@@ -93,7 +94,7 @@ class SelectOptions(Strict):
     search_cases: int = Field(
         default=50_000,
         ge=10,
-        description="A stepwise or birth-death search samples at most this many respondents.",
+        description="A search other than pseudo samples at most this many respondents.",
     )
     split: float | None = Field(
         default=None,

@@ -98,6 +98,10 @@ class SurveyOptions(Strict):
         default="modal", description="Each variable's reference level."
     )
 
+    ordered: Names = Field(default=(), description="Columns whose levels are a scale, whatever is detected.")
+    unordered: Names = Field(
+        default=(), description="Columns whose levels have no order, such as coded parties."
+    )
     missing_codes: Codes = Field(
         default=(), description="Values that mean a missing answer, as a blank does."
     )

@@ -81,6 +81,7 @@ def _searches(model: Fitted) -> Iterator[Chart]:
     """A chart for each stage, because their criteria are on different scales."""
     stages = {
         "pseudo": ("Pseudo-likelihood search", "−2 × gain in log posterior"),
+        "evidence": ("Search by evidence", "−2 × gain in pseudo-likelihood"),
         "stepwise": ("Stepwise search", "change in criterion"),
     }
     trace = [
@@ -89,11 +90,11 @@ def _searches(model: Fitted) -> Iterator[Chart]:
     for method, (title, measure) in stages.items():
         if rows := [step for step in trace if step.method == method]:
             values = [0, *(step.criterion or 0 for step in rows)]
-            best = int(np.argmin(values))
+            best = len(rows) if method == "evidence" else int(np.argmin(values))
             edges = (
                 f", with {rows[best - 1].edges} edges" if best and rows[best - 1].edges is not None else ""
             )
-            caption = f"Lower is better. The ring marks the best step{edges}."
+            caption = f"Lower is better. The ring marks the chosen step{edges}."
             if len(rows) < len(trace):
                 caption += " Each stage starts from 0 on its own scale, so the two cannot be compared."
             yield _chart((title, caption, "step", measure), range(len(values)), values, chosen=best)

@@ -100,8 +100,8 @@ def _errors(model: Fitted, centring: Centring, term: Term) -> np.ndarray | None:
     if model.covariance is None:
         return None
     positions, matrix = centring.matrix(term)
-    block = model.covariance.block(positions)
-    return None if block is None else np.sqrt(((matrix @ block) * matrix).sum(axis=1).clip(0))
+    square = model.covariance.mapped(positions, matrix)
+    return None if square is None else np.sqrt(np.diag(square).clip(0))
 
 
 def panel_axes(model: Fitted, term: Term) -> Term:

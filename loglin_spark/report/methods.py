@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.estimate.facts import FitFacts
+from loglin_spark.estimate.penalty import ADAPTIVE
 from loglin_spark.likelihood import registry
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report.text import counted
+from loglin_spark.select.by_evidence import FALSE_SHARE
 from loglin_spark.select.facts import SearchFacts
 
 _SAMPLERS = {
@@ -56,8 +58,10 @@ def _search(selection: SearchFacts | None, with_price: bool) -> Iterator[str]:
     if not selection:
         return
     method = str(selection.method)
-    if method == "auto":
-        ran = {step.method for step in selection.trace}
+    ran = {step.method for step in selection.trace}
+    if "evidence" in ran:
+        how = f"their Bayes factors, so that about {FALSE_SHARE:.0%} of the edges are expected to be false"
+    elif method == "auto":
         how = f"{_SEARCHES['pseudo']} and then " * ("pseudo" in ran) + _SEARCHES["stepwise"]
     else:
         how = _SEARCHES.get(method, "a search")
@@ -77,7 +81,13 @@ def _estimation(models: list[Fitted]) -> Iterator[str]:
         sweeps = f", in {counted(fit.sweeps, 'sweep')}" if fit.sweeps else ""
         each = f", {fit.controls} for each case," if fit.controls else ""
         yield f"Controls{each} were {how}{sweeps}."
-    if ridges := sorted({model.fit.ridge for model in models if model.fit.ridge is not None}):
+    if fit.ridge_rule == ADAPTIVE:
+        yield (
+            "Each interaction was written in products of scores for its variables’ levels, and shrunk by normal "
+            "priors whose variances were estimated from all interactions (empirical Bayes). Tests use the effective "
+            "degrees of freedom."
+        )
+    elif ridges := sorted({model.fit.ridge for model in models if model.fit.ridge is not None}):
         size = f"{ridges[0]:g}" if len(ridges) == 1 else f"between {ridges[0]:g} and {ridges[-1]:g}"
         rule = _RIDGE_RULES.get(fit.ridge_rule or "")
         yield f"The ridge penalty was {size}" + (f", chosen by {rule}." if rule else ".")

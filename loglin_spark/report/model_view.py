@@ -62,7 +62,7 @@ def contents(model: Fitted) -> dict[str, Any]:
             Column("order", "Variables", decimals(0)),
             Column("strength", "Strength", decimals(3)),
             Column("wald", "Wald χ²", decimals(1)),
-            Column("df", "df", decimals(0)),
+            Column("df", "df", lambda df: f"{round(df, 1):g}"),
             Column("p_value", "p", text.p_value),
             Column("p_adjusted", "p (Holm)", text.p_value),
             _INCLUSION,
@@ -98,7 +98,10 @@ def _support(model: Fitted, term: Term) -> dict[str, float]:
 def _facts(row: dict[Any, Any]) -> str:
     parts = [f"Strength {row['strength']:.3f}"]
     if row["wald"] >= 0:
-        parts += [f"χ² {row['wald']:,.1f} on {row['df']} df", f"p (Holm) {text.p_value(row['p_adjusted'])}"]
+        parts += [
+            f"χ² {row['wald']:,.1f} on {round(row['df'], 1):g} df",
+            f"p (Holm) {text.p_value(row['p_adjusted'])}",
+        ]
     parts += [f"{c.heading.lower()} {row[c.key]:.2f}" for c in (_INCLUSION, _STABILITY) if c.key in row]
     return " · ".join(parts)
 

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import softmax
 
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.select.constraints import GAIN_DIGITS, Constraints
+from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.pseudo import ScoredGraph
 from loglin_spark.table import keys
+from loglin_spark.table.keys import GAIN_DIGITS
 from loglin_spark.table.terms import Edge
 
 _BURN_IN = 0.1

@@ -26,7 +26,3 @@ class Constraints:
     @property
     def out_of_time(self) -> bool:
         return self.deadline is not None and time.time() > self.deadline
-
-
-GAIN_DIGITS = 4
-"""Gains are rounded, which settles ties the same way whatever the order of the sums."""

@@ -8,9 +8,10 @@ import numpy as np
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.progress import log
-from loglin_spark.select.constraints import GAIN_DIGITS, Constraints
+from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.facts import Step
 from loglin_spark.select.node_scores import NodeScores
+from loglin_spark.table.keys import GAIN_DIGITS
 from loglin_spark.table.terms import Edge
 
 _MOST_CACHED_GAINS = 2**23

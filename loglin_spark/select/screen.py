@@ -1,7 +1,7 @@
 """Score and Wald statistics for every move, from two passes and no fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,13 @@ from scipy.special import chdtri
 from loglin_spark.engine.base import Program
 from loglin_spark.estimate.objective import Sampled
 from loglin_spark.estimate.termwise import MOST_CELLS, TermTables
+from loglin_spark.likelihood.curvature import Diagonal
 from loglin_spark.likelihood.sandwich import meat_by_table
-from loglin_spark.select.constraints import GAIN_DIGITS
 from loglin_spark.select.moves import Move, Neighbourhood
 from loglin_spark.table import lookup
 from loglin_spark.table.design import main_effects
 from loglin_spark.table.gram import Gram, unpack
+from loglin_spark.table.keys import GAIN_DIGITS
 from loglin_spark.table.lookup import Tables
 from loglin_spark.table.samples import Sample
 from loglin_spark.table.terms import Term, parameters, table_size
@@ -29,6 +30,7 @@ _CHANCE_TERMS = 0.5
 """How many null terms are expected to pass the guarded price."""
 _STEADY_TRACE = 0.01
 """Added to both traces, so that a term with no information has a design effect of 1."""
+_LEAST_EFFICIENCY = 0.25
 _RATIO_DIGITS = 6
 _TINY = 1e-9
 
@@ -43,6 +45,16 @@ class Prices:
     def of(self, df: Any) -> Any:
         chance = chdtri(df, _CHANCE_TERMS / self.tests) if self.tests else 0.0
         return np.maximum(self.kappa * df, chance)
+
+    def sampled(self, df: int, efficiency: float, cases: float) -> float:
+        """The gain in a sampled likelihood that goes with a gain of `of(df)` in the exact one.
+
+        Noise gains df in either. Of the rest, controls see their share of the information, and less of a
+        strong term: with m controls no case gains more than log(m + 1), where m / (m + 1) is the `efficiency`.
+        """
+        each = max(0.0, self.kappa - 1) * df / (2 * cases)
+        seen = -2 * cases * np.log1p(efficiency * np.expm1(-each))
+        return max(min(self.kappa, 1) * df + seen, float(replace(self, kappa=0).of(df)))
 
 
 class Ranked(NamedTuple):
@@ -78,6 +90,8 @@ class Screen:
     prices: Prices
     calibrated: bool
     clustered: bool
+    matched_cases: float | None = None
+    """Given for matched controls, whose prices are brought down to what they can gain."""
 
     def rank(self, near: Neighbourhood, higher: bool) -> Program[list[Ranked]]:
         """The removals, and the additions that a rough statistic finds most promising."""
@@ -117,7 +131,8 @@ class Screen:
                 for term in move.terms
             )
             price = sum(
-                self.prices.of(parameters(term, sizes)) * tests.get(term, (0, 1))[1] for term in move.terms
+                tests[term][1] if term in tests else self.prices.of(parameters(term, sizes))
+                for term in move.terms
             )
             return Ranked(move, round(float(statistic), GAIN_DIGITS), round(float(price), GAIN_DIGITS))
 
@@ -150,12 +165,12 @@ class Screen:
         return by_pair, np.add.reduceat(residuals**2 / (weights + 1), tables.starts[:-1])
 
     def _tests(self, terms: list[Term]) -> Program[dict[Term, tuple[float, float]]]:
-        """For each term, its Wald statistic if present or score statistic if absent, and tr(H⁻¹J) / df."""
+        """For each term, its Wald statistic if present or score statistic if absent, and its price."""
         design = self.objective.design
         local = TermTables(design, terms)
         tables = local.tables
 
-        def sums(block: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        def sums(block: Sample) -> tuple[np.ndarray | None, ...]:
             eta = design.log_rates(self.theta, block.cells)
             _, residual, curvature = self.objective.likelihood.derivatives(block, eta)
             meat = None
@@ -166,9 +181,11 @@ class Screen:
                 lookup.tabulate(tables, block.cells, residual),
                 curvature.by_table(tables, block.cells),
                 meat,
+                _whole_information(block, tables) if self.matched_cases else None,
             )
 
-        residuals, information, meat = yield sums
+        residuals, information, meat, whole = yield sums
+        exact = local.batches(whole, self.penalty, self.ridge)
         theta, pull = np.append(self.theta, 0), np.append(2 * self.penalty * self.theta, 0)
         tests: dict[Term, tuple[float, float]] = {}
         for batch in local.batches(information, self.penalty, self.ridge):
@@ -183,8 +200,27 @@ class Screen:
             if meat is not None:
                 traces = [batch.traces(local.squares(x, batch.numbers)) for x in (meat, information)]
                 inflation = (traces[0] + _STEADY_TRACE) / (traces[1] + _STEADY_TRACE)
-            tests |= {terms[n]: (s, i) for n, s, i in zip(batch.numbers, statistic, inflation, strict=True)}
+            df = score.shape[1]
+            prices = np.full(len(own), self.prices.of(df))
+            if self.matched_cases:
+                shares = np.trace(np.linalg.solve(next(exact).schur, batch.schur), axis1=1, axis2=2) / df
+                shares /= inflation if self.objective.likelihood.composite else 1
+                prices = np.array(
+                    [
+                        self.prices.sampled(df, share, self.matched_cases)
+                        for share in shares.clip(_LEAST_EFFICIENCY, 1)
+                    ]
+                )
+            tests |= {
+                terms[n]: (s, p) for n, s, p in zip(batch.numbers, statistic, prices * inflation, strict=True)
+            }
         return tests
+
+
+def _whole_information(block: Sample, tables: Tables) -> np.ndarray:
+    """What the exact likelihood would know of each table's cells, if the rows were a sample from the model."""
+    weights = np.repeat(block.frequency * block.weight / block.width, block.width)
+    return Diagonal(weights).by_table(tables, block.cells)
 
 
 def _quadratic(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 import sys
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
@@ -12,14 +13,16 @@ from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.exact import exact_tree
 from loglin_spark.estimate.fit import asks_for_exact, resolved
 from loglin_spark.estimate.pilot import Pilot, find_pilot, independence
+from loglin_spark.estimate.prior import Prior
 from loglin_spark.likelihood import registry
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.progress import log
-from loglin_spark.select import birth_death, bootstrap, pseudo
+from loglin_spark.select import birth_death, bootstrap, by_evidence, pseudo
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.facts import SearchFacts, Step
 from loglin_spark.select.screen import Prices
 from loglin_spark.select.stepwise import TASK_SAMPLE_CODES, Point, State, Stepwise, log_step
+from loglin_spark.shrink.learner import Learner, can_learn, in_one_task, sample_of
 from loglin_spark.table import keys
 from loglin_spark.table.design import design_of
 from loglin_spark.table.terms import Edge, Term, edges, graphical, hierarchy
@@ -45,6 +48,7 @@ class Selection:
     inclusion: dict[Edge, float] | None = None
     stability: dict[Edge, float] | None = None
     warnings: tuple[str, ...] = ()
+    prior: Prior | None = None
 
 
 def select(
@@ -55,7 +59,9 @@ def select(
     checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> Selection:
     log.info("Choosing the model")
-    if options.select == "stepwise":
+    if _by_evidence_suits(data, options):
+        chosen = _by_evidence(data, options, constraints, start or (), checkpoint)
+    elif options.select == "stepwise":
         chosen = _stepwise(data, options, constraints, start or (), checkpoint)
     elif options.select == "auto" and start is not None:
         chosen = _stepwise(data, options, constraints, start, checkpoint)
@@ -83,6 +89,49 @@ def select(
         shares = bootstrap.stability(data, again, options.bootstrap, options.seed, checkpoint)
         chosen = replace(chosen, stability=shares)
     return chosen
+
+
+def _by_evidence_suits(data: Dataset, options: Options) -> bool:
+    """One ridge for all spends every parameter of an edge, and so does a criterion. Both want the full price."""
+    priced = {"criterion", "kappa"} & options.model_fields_set or options.space == "graphs"
+    return options.select == options.ridge == "auto" and not priced and can_learn(data)
+
+
+def _by_evidence(
+    data: Dataset, options: Options, constraints: Constraints, start: tuple[Term, ...], checkpoint: Checkpoint
+) -> Selection:
+    if tied := {variable for term in data.zeros.rules for variable in term}:
+        # Impossible combinations fix some answers given the others, and then their conditionals tell nothing.
+        stepwise = _stepwise(data, options, constraints, start, checkpoint).terms
+        touching = (term for term in stepwise if tied.intersection(term))
+        required = {
+            term for term in hierarchy(touching, data.domain.sizes) if len(term) > 1
+        } | constraints.required
+        inside = set(combinations(sorted(tied), 2)) - required
+        constraints = replace(
+            constraints, required=frozenset(required), forbidden=constraints.forbidden | inside
+        )
+    admits = partial(_fits_exactly, data.zeros) if asks_for_exact(options) else None
+    search, cases = by_evidence.ByEvidence(constraints, start, options.edge_prior, admits), data.cases
+    saved = checkpoint.load("search by evidence")
+    # A task on a cluster cannot reach the driver's folder.
+    visible = NO_CHECKPOINT if data.held.engine.seconds_per_pass else checkpoint
+
+    def run(local: Dataset, _: None) -> by_evidence.State:
+        learner = Learner.of(in_one_task(local), cases)
+        state = by_evidence.State.from_json(saved) if saved else search.first_state(learner)
+        return search.advance(learner, state, partial(_keep, visible))
+
+    with sample_of(data, options.search_cases, options.seed) as sample:
+        [state] = sample.tasks(run, [None])
+    _keep(checkpoint, state)
+    facts = SearchFacts(cases=sample.cases, trace=state.trace, space="terms")
+    return Selection(tuple(state.prior.coordinates.picks), None, facts, prior=state.prior)
+
+
+def _keep(checkpoint: Checkpoint, state: by_evidence.State) -> None:
+    if checkpoint.folder:
+        checkpoint.save("search by evidence", state.as_json())
 
 
 def _closed(graph: list[Edge], data: Dataset, constraints: Constraints) -> tuple[Term, ...]:

@@ -157,8 +157,9 @@ class Stepwise:
             start = Point(design.terms, drawn.start(design, start.pilot(data.domain.sizes)))
         run = partial(_run_all, drawn, drawn.rows * len(data.domain) <= TASK_SAMPLE_CODES)
         calibrated = self.calibrate and (drawn.likelihood.composite or not data.sampling.simple)
+        matched = data.cases if self.calibrate and self.options.sampler == "matched" else None
         [(current, deviance, ranked)] = run(
-            [partial(self._survey, fitter, start, state.higher, calibrated, data.sampling.clustered)]
+            [partial(self._survey, fitter, start, state.higher, calibrated, data.sampling.clustered, matched)]
         )
 
         def attempt(bundles: list[list[Ranked]]) -> list[Tried]:
@@ -189,11 +190,19 @@ class Stepwise:
         )
 
     def _survey(
-        self, fitter: Fitter, start: Point, higher: bool, calibrated: bool, clustered: bool
+        self,
+        fitter: Fitter,
+        start: Point,
+        higher: bool,
+        calibrated: bool,
+        clustered: bool,
+        matched: int | None,
     ) -> Program[tuple[Point, float, list[Ranked]]]:
         current, deviance = yield from fitter.fit(start.terms, start)
         objective, penalty = fitter.objective(current.terms)
-        screen = Screen(objective, current.theta, penalty, fitter.ridge, self.prices, calibrated, clustered)
+        screen = Screen(
+            objective, current.theta, penalty, fitter.ridge, self.prices, calibrated, clustered, matched
+        )
         near = Neighbourhood(current.terms, fitter.zeros.sizes, self.constraints, self.graphs)
         return current, deviance, (yield from screen.rank(near, higher))
 

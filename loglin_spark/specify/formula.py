@@ -1,19 +1,57 @@
 """Model formulas, as R writes them. formulaic parses the text, and the expansion here is bounded."""
 
+import re
+from collections import defaultdict
 from itertools import product
 from typing import Any
 
 from loglin_spark import limits
 from loglin_spark.errors import InputError
+from loglin_spark.shrink.goodman import Form, Scored
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term
 
 Terms = set[frozenset[int]]
+_FORMS = {"linear": Form.LINEAR, "scores": Form.ESTIMATED}
+_CALL = re.compile(r"(linear|scores)\( *(?:`([^`]+)`|([^`]*[^` ])) *\)")
 _HELP = 'Write it like "a*b + b*c*d" or ".^2", with `backticks` around a name that has spaces or signs.'
 
 
 def terms_of(formula: str, domain: Domain, count: str | None = None) -> list[Term]:
     """The terms that a formula names. Taking a term away also takes away those that contain it."""
+    return sorted(
+        {tuple(sorted({factor % len(domain) for factor in term})) for term in _parsed(formula, domain, count)}
+    )
+
+
+def names_scores(formula: str, domain: Domain) -> bool:
+    return "(" in formula and any(max(term) >= len(domain) for term in _parsed(formula, domain, None))
+
+
+def scored_terms(formula: str, domain: Domain, count: str | None) -> tuple[Scored, ...]:
+    """The edges that the formula writes with linear() or scores()."""
+    terms, size = _parsed(formula, domain, count), len(domain)
+    forms: dict[Term, set[tuple[Form, ...]]] = defaultdict(set)
+    for term in (term for term in terms if len(term) > 1 and max(term) >= size):
+        factors = sorted(term, key=lambda factor: factor % size)
+        forms[tuple(factor % size for factor in factors)].add(
+            tuple(Form(factor // size) for factor in factors)
+        )
+    for pair, written in forms.items():
+        name = ":".join(domain[variable].name for variable in pair)
+        if len(pair) != 2 or pair[0] == pair[1]:
+            raise InputError(
+                f"linear() and scores() go in terms of two different variables, and {name} is not one."
+            )
+        if any(set(pair) <= set(term) for term in terms):
+            raise InputError(f"The formula has {name} with scores, and whole in another term. Remove one.")
+        if any(Form.ESTIMATED in one for one in written) and written != {(Form.ESTIMATED,) * 2}:
+            raise InputError(f"In {name}, scores() goes on both variables, and in no other term of the pair.")
+    return tuple(Scored(pair, tuple(sorted(written))) for pair, written in sorted(forms.items()))
+
+
+def _parsed(formula: str, domain: Domain, count: str | None) -> list[Term]:
+    """A factor is a variable's position, plus the number of variables times its `Form`."""
     from formulaic.parser import DefaultFormulaParser
 
     if len(formula) > limits.FORMULA_CHARACTERS:
@@ -83,6 +121,13 @@ def _operand(node: Any, domain: Domain) -> Terms:
         raise InputError(f"{_symbol(node)} needs something on both sides. {_HELP}")
     if node.token in ("0", "1") and node.token not in domain.names:
         return {frozenset()}
+    if (call := _CALL.fullmatch(node.token)) and node.token not in domain.names:
+        variable, form = domain.position(call[2] or call[3]), _FORMS[call[1]]
+        if form is Form.LINEAR and not domain[variable].scale:
+            raise InputError(
+                f"{node.token} needs ordered levels. Give their order in a study file, or --ordered."
+            )
+        return {frozenset([variable + form * len(domain)])}
     return {frozenset([domain.position(node.token)])}
 
 

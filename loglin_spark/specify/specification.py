@@ -15,6 +15,7 @@ from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.fit import Options
 from loglin_spark.output.loading import load_one
 from loglin_spark.select.constraints import Constraints
+from loglin_spark.shrink.goodman import Scored
 from loglin_spark.specify import formula
 from loglin_spark.specify.edge_list import read_edges
 from loglin_spark.table.domain import Domain
@@ -36,6 +37,8 @@ class Specification:
     errors_for: tuple[Term, ...]
     zeros: Zeros
     sampling: SamplingDesign
+    all_pairs: bool = False
+    scored: tuple[Scored, ...] = ()
 
     @classmethod
     def of(cls, options: Options, domain: Domain) -> "Specification":
@@ -59,7 +62,9 @@ class Specification:
             if not constraints.allows(term):
                 name = ":".join(domain[variable].name for variable in term)
                 raise InputError(f"--require asks for {name}, which --forbid or --max-order rules out.")
-        terms = None if searching else hierarchy(named("model"), domain.sizes)
+        terms, scored = None, _scored(options, domain)
+        if not searching:
+            terms = hierarchy([*named("model"), *(one.pair for one in scored)], domain.sizes)
         start = None if options.start is None else hierarchy(named("start"), domain.sizes)
         start = start and tuple(term for term in start if constraints.allows(term))
         errors_for = tuple(tuple(sorted(term)) for term in named("errors_for"))
@@ -72,7 +77,16 @@ class Specification:
             Zeros.declared(domain, options.zeros),
             SamplingDesign(options.weight, options.cluster),
         )
-        return cls(terms, start, constraints, errors_for, zeros, sampling)
+        return cls(
+            terms,
+            start,
+            constraints,
+            errors_for,
+            zeros,
+            sampling,
+            isinstance(options.model, str) and options.model == "pairwise",
+            scored,
+        )
 
     def restricted(self, kept: list[int]) -> "Specification":
         """For the domain of the `kept` variables alone. What involves any other is left out."""
@@ -90,6 +104,8 @@ class Specification:
             moved(self.errors_for),
             Zeros(tuple(self.zeros.sizes[variable] for variable in kept), rules),
             self.sampling,
+            self.all_pairs,
+            tuple(one._replace(pair=new) for one in self.scored for new in moved([one.pair])),
         )
 
     def identity(self) -> tuple[Any, ...]:
@@ -104,7 +120,25 @@ class Specification:
             self.errors_for,
             rules,
             self.sampling,
+            self.all_pairs,
+            self.scored,
         )
+
+
+def _scored(options: Options, domain: Domain) -> tuple[Scored, ...]:
+    if not isinstance(options.model, str) or "(" not in options.model or _is_path(options.model):
+        return ()
+    scored = formula.scored_terms(_summed(options.model), domain, options.count)
+    if scored and options.ridge in ("gcv", "cv"):
+        raise InputError(
+            f"A model with scores takes no --ridge {options.ridge}. Give a number, or leave it out."
+        )
+    return scored
+
+
+def _summed(text: str) -> str:
+    """A comma outside backticks adds a term, as + does."""
+    return re.sub(r"(`[^`]*`)|[,;]", lambda found: found[1] or "+", text)
 
 
 def _is_set(value: object) -> bool:
@@ -147,8 +181,9 @@ def _from_text(text: str, domain: Domain, option: str, count: str | None) -> lis
     elif re.fullmatch(r"[A-Za-z]+", text) and text not in domain.names:
         hint = suggestion(text, ["pairwise", "independence", *domain.names])
         raise InputError(f"{option} {text!r} is no keyword, file or variable. {hint}")
-    # A comma outside backticks adds a term, as + does.
-    return formula.terms_of(re.sub(r"(`[^`]*`)|[,;]", lambda found: found[1] or "+", text), domain, count)
+    if option != "--model" and formula.names_scores(text, domain):
+        raise InputError(f"linear() and scores() belong in --model, and {option} takes plain variables.")
+    return formula.terms_of(_summed(text), domain, count)
 
 
 def _from_names(names: Any, domain: Domain) -> list[Term]:

@@ -17,12 +17,14 @@ from loglin_spark.errors import InputError, listing
 from loglin_spark.options.survey import SurveyOptions, VariableOptions
 from loglin_spark.survey import design_columns, screening
 from loglin_spark.survey.levels import gather, make_variable
+from loglin_spark.survey.ordering import overruled
 from loglin_spark.survey.plan import Plan, make_plan
 from loglin_spark.survey.rules import Rule
 from loglin_spark.survey.sources.locate import open_source, read_errors
 from loglin_spark.survey.sources.source import Column
 from loglin_spark.survey.tally import Frequencies
 from loglin_spark.survey.values import Distinct, dictionary, plain_number, tidy
+from loglin_spark.table.domain import Scale
 
 QUESTION = "question"
 _REFUSAL = re.compile(r"do(n.?t| not) know|dk|refus.*|no answer|prefer not.*|can.?t choose")
@@ -43,6 +45,7 @@ class ColumnSummary:
     missing_share: float
     truncated: bool = False
     missing_codes: tuple[str, ...] = ()
+    scale: Scale | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class Inspection:
             )
             if column.label:
                 lines.append(f"{'':<{width}}  {column.label}")
+            if column.kind == QUESTION and column.scale and len(column.scale.levels) > 2:
+                lines.append(f"{'':<{width}}  ordered ({column.scale.source}): {_steps(column.scale.levels)}")
             if column.missing_codes:
                 lines.append(f"{'':<{width}}  read as missing: {listing(column.missing_codes)}")
         text = "\n".join([*lines, *([""] if self.notes else []), *self.notes])
@@ -136,6 +141,10 @@ def _quartiles(column: ColumnSummary) -> list[float]:
         return []
     below = np.cumsum([rows for _, rows in numbers])
     return sorted({numbers[np.searchsorted(below, share * below[-1])][0] for share in (0.25, 0.5, 0.75)})
+
+
+def _steps(levels: tuple[str, ...]) -> str:
+    return " < ".join(levels if len(levels) <= 12 else (*levels[:5], "…", *levels[-5:]))
 
 
 def _values(column: ColumnSummary) -> str:
@@ -219,7 +228,8 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     if profile is None or not profile.rows:
         raise InputError(f"{source.name} has no rows, so it is empty. It needs a row for each respondent.")
 
-    columns = [_summary(rule, profile) for rule in rules]
+    ordered = overruled(source, options)
+    columns = [_summary(rule, profile, ordered.get(rule.column.name)) for rule in rules]
     likely = {c.name: _likely_role(c, profile) for c in columns if c.name in asked and not options.columns}
     counted = bool(options.count) or "count" in likely.values()
     for position, column in enumerate(columns):
@@ -237,10 +247,11 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
 
 def _codes_only(own: VariableOptions) -> VariableOptions:
     kept = {"label", "missing_codes", "no_answer_codes", "answer_codes"}
+    kept |= set() if own.recode or own.bins else {"order"}
     return VariableOptions(**own.model_dump(include=kept), pool_below=0)
 
 
-def _summary(rule: Rule, profile: _Profile) -> ColumnSummary:
+def _summary(rule: Rule, profile: _Profile, ordered: bool | None) -> ColumnSummary:
     name = rule.column.name
     if (values := profile.columns.get(name)) is None:
         return ColumnSummary(name, rule.column.label, "nested", {}, 0.0)
@@ -248,16 +259,17 @@ def _summary(rule: Rule, profile: _Profile) -> ColumnSummary:
     for text, times in values.rows.items():
         rows[rule.level(text)] += times
     levels = gather(rule, Frequencies(name, {level: (times, times) for level, times in rows.items()}))
-    variable = make_variable(rule, levels, SurveyOptions(missing="drop", reference="first"), {})
+    variable = make_variable(rule, levels, SurveyOptions(missing="drop", reference="first"), {}, ordered)
     codes = sorted(text for text in values.rows if text and rule.level(text) is None)
     return ColumnSummary(
         name,
         variable.label,
         QUESTION,
-        {level: levels.respondents[level] for level in variable.levels},
+        {level: levels.respondents[level] for level in variable.shown_levels},
         values.missing / profile.rows,
         values.truncated,
         tuple(code if rule.shown(code) == code else f"{code} ({rule.shown(code)})" for code in codes),
+        variable.scale,
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from loglin_spark.errors import InputError, listing
 from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey.ordering import with_order
 from loglin_spark.survey.rules import NO_ANSWER, Rule
 from loglin_spark.survey.sources.source import Source
 from loglin_spark.survey.tally import Frequencies
@@ -62,21 +63,25 @@ def gather(rule: Rule, frequencies: Frequencies) -> Levels:
     return Levels(totals, names, answered, missing, pool, tuple(notes))
 
 
-def make_variable(rule: Rule, levels: Levels, options: SurveyOptions, topics: Mapping[str, str]) -> Variable:
+def make_variable(
+    rule: Rule, levels: Levels, options: SurveyOptions, topics: Mapping[str, str], ordered: bool | None = None
+) -> Variable:
     respondents = dict(levels.respondents)
     if options.missing == "level" and levels.missing is not None:
         respondents[MISSING_LEVEL] = levels.missing
     stated = [*rule.own.order, *rule.made_levels]
     shown = _ordered(respondents, [*stated, *_file_order(rule, levels.respondents)], levels.pooled_into)
-    if options.reference == "first":
-        coded = shown
-    else:
-        # Codes ignore an order that only some formats can store, so that every format gives one model.
-        modal = min(respondents, key=lambda level: (-respondents[level], level))
-        others = _ordered(respondents, stated, levels.pooled_into)
-        coded = (modal, *(level for level in others if level != modal))
+    # Codes ignore an order that only some formats can store, so that every format gives one model.
+    modal = min(respondents, key=lambda level: (-respondents[level], level), default=None)
+    modal_first = tuple(
+        sorted(_ordered(respondents, stated, levels.pooled_into), key=lambda level: level != modal)
+    )
+    coded = shown if options.reference == "first" else modal_first
     name = rule.column.name
-    return Variable(name, coded, rule.own.label or rule.column.label, topics.get(name), shown)
+    variable = Variable(
+        name, coded, rule.own.label or rule.column.label, topics.get(name), shown, modal_first=modal_first
+    )
+    return with_order(variable, rule, levels.pooled_into, ordered)
 
 
 def _file_order(rule: Rule, levels: Iterable[str]) -> list[str]:

@@ -16,6 +16,7 @@ from loglin_spark.survey.codebook import write_codebook
 from loglin_spark.survey.coding import Codes, Coding, coded_rows, packed_blocks
 from loglin_spark.survey.groups import make_groups
 from loglin_spark.survey.levels import Levels, gather, make_variable, topic_of_each
+from loglin_spark.survey.ordering import overruled
 from loglin_spark.survey.plan import make_plan
 from loglin_spark.survey.sources.locate import open_source, wants_spark
 from loglin_spark.survey.survey import Survey
@@ -29,6 +30,7 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
     """`data` is a path, pattern, URI or table name, a pandas or Spark DataFrame, or an Arrow table."""
     source = open_source(data, options, engine)
     plan, topics, missing = make_plan(source, options), topic_of_each(source, options), options.missing
+    ordered = overruled(source, options)
     with packed_blocks(source, plan, engine) as packed:
         counted = packed.sum(partial(tally, plan, missing))
         if counted is not None and counted.counts(missing).read > counted.empty_rows:
@@ -41,7 +43,9 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
         checks.check_questions(plan, gathered, options.max_levels)
 
         variables = [
-            make_variable(rule, levels, options, topics) if levels.respondents else None
+            make_variable(rule, levels, options, topics, ordered.get(rule.column.name))
+            if levels.respondents
+            else None
             for rule, levels in zip(plan.variables, gathered, strict=True)
         ]
         domain = Domain(tuple(variable for variable in variables if variable))

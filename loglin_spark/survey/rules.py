@@ -42,6 +42,7 @@ class Rule:
         self.finished = frozenset(finished)
         self.pool_below = study.pool_below if own.pool_below is None else own.pool_below
         self._meanings = (_meanings(own, f"variables.{column.name}."), _meanings(study, ""))
+        self.declared_answers = (*own.answer_codes, *study.answer_codes)
         self._label_keys = {key(label) for label in column.value_labels.values()}
         self._recode: dict[str, str] = {}
         for level, answers in own.recode.items():

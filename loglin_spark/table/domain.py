@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,19 @@ import numpy as np
 from loglin_spark.errors import InputError, suggestion
 
 MISSING_LEVEL = "(missing)"
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Answers from low to high, and where that order came from."""
+
+    levels: tuple[str, ...]
+    source: str
+
+    @property
+    def estimated(self) -> bool:
+        """Such an order serves for display. Which of its ends is the high one is not known."""
+        return self.source == "estimated"
 
 
 @dataclass(frozen=True)
@@ -21,6 +34,15 @@ class Variable:
     label: str | None = None
     topic: str | None = None
     order: tuple[str, ...] | None = None
+    scale: Scale | None = None
+    non_answers: tuple[str, ...] = ()
+    modal_first: tuple[str, ...] | None = field(default=None, compare=False)
+    """What `levels` would be under the default reference."""
+
+    @property
+    def answered(self) -> np.ndarray:
+        """For each code, whether its level is an answer."""
+        return np.array([level not in self.non_answers for level in self.levels])
 
     @property
     def shown_levels(self) -> tuple[str, ...]:
@@ -76,6 +98,15 @@ class Domain:
         if name not in self._positions:
             raise InputError(f"There is no variable {name!r}. {suggestion(str(name), self.names)}")
         return self._positions[name]
+
+    def coded(self, levels: Iterable[tuple[str, ...]]) -> "Domain":
+        """With each variable's levels in another order, and so with other codes."""
+        return Domain(
+            tuple(
+                replace(v, levels=new, order=v.shown_levels)
+                for v, new in zip(self.variables, levels, strict=True)
+            )
+        )
 
     def subset(self, positions: Iterable[int]) -> "Domain":
         return Domain(tuple(self.variables[position] for position in positions))

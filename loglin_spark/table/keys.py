@@ -6,6 +6,8 @@ import numpy as np
 
 from loglin_spark.table.compiled import kernel
 
+GAIN_DIGITS = 4
+"""Gains are rounded, which settles ties the same way whatever the order of the sums."""
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 

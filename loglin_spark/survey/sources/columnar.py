@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from loglin_spark import limits
 from loglin_spark.errors import InputError
-from loglin_spark.survey.sources.memory import declared_order, keeps_order
+from loglin_spark.survey.sources.memory import declared_order, is_ordered, keeps_order
 from loglin_spark.survey.sources.source import Column, Source, block_rows, in_blocks, streamed
 from loglin_spark.survey.values import tidy
 
@@ -88,7 +88,10 @@ def from_columnar(path: Path, name: str, kind: str) -> Source:
     tables = partial(parquet_tables if kind == "parquet" else _arrow_tables, path, name)
     with _damage(name):
         schema = _schema(path, kind)
-    columns = [Column(tidy(f.name), row_names=is_row_index(f.name), stored_as=f.type) for f in schema]
+    columns = [
+        Column(tidy(f.name), is_ordered=is_ordered(f), row_names=is_row_index(f.name), stored_as=f.type)
+        for f in schema
+    ]
     source = Source(name, tuple(columns), streamed(lambda names: in_blocks(tables(names))))
     factors = {tidy(field.name): field for field in schema if keeps_order(schema, field)}
     if not factors or (first := next(tables(list(factors)), None)) is None:

@@ -11,11 +11,17 @@ from loglin_spark.survey.values import text_of, tidy, widened
 
 def from_arrow(table: pa.Table) -> Source:
     columns = tuple(
-        Column(tidy(field.name), order=declared_order(table.schema, field, values))
+        Column(
+            tidy(field.name), order=declared_order(table.schema, field, values), is_ordered=is_ordered(field)
+        )
         for field, values in zip(table.schema, table.columns, strict=True)
     )
     named = table.rename_columns([column.name for column in columns])
     return Source("The table", columns, streamed(lambda names: in_blocks([named.select(names)])))
+
+
+def is_ordered(field: pa.Field) -> bool:
+    return pa.types.is_dictionary(field.type) and field.type.ordered
 
 
 def keeps_order(schema: pa.Schema, field: pa.Field) -> bool:
@@ -38,7 +44,9 @@ def from_pandas(frame: Any) -> Source:
     check_width("The DataFrame", frame.shape[1])
     series = [values for _, values in frame.items()]
     columns = tuple(
-        Column(tidy(str(name)), order=_texts(values.cat.categories) if values.dtype == "category" else ())
+        Column(tidy(str(name)), order=_texts(values.cat.categories), is_ordered=values.cat.ordered)
+        if values.dtype == "category"
+        else Column(tidy(str(name)))
         for name, values in zip(frame.columns, series, strict=True)
     )
     by_name = {column.name: values for column, values in zip(columns, series, strict=True)}

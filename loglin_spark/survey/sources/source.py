@@ -25,6 +25,8 @@ class Column:
     label: str | None = None
     value_labels: dict[str, str] = field(default_factory=dict)
     order: tuple[str, ...] = ()
+    is_ordered: bool = False
+    """Whether the file calls `order` a scale, as an ordered factor does."""
     missing_codes: tuple[str, ...] = ()
     missing_ranges: tuple[tuple[float, float], ...] = ()
     decimal: Mark = Mark.LIKELY_POINT

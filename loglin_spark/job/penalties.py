@@ -1,0 +1,40 @@
+"""Which penalty a job's model gets."""
+
+from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.fit import SLIGHT_RIDGE, is_crowded
+from loglin_spark.estimate.penalty import SLIGHT, Penalty
+from loglin_spark.estimate.prior import Prior
+from loglin_spark.options.fit import Options
+from loglin_spark.progress import log
+from loglin_spark.select.search import Selection
+from loglin_spark.shrink.goodman import scored_penalty
+from loglin_spark.shrink.learner import can_learn, prior_for
+from loglin_spark.specify.specification import Specification
+from loglin_spark.table.design import design_of
+from loglin_spark.table.terms import Term
+
+
+def penalty_for(
+    data: Dataset,
+    terms: tuple[Term, ...],
+    spec: Specification,
+    options: Options,
+    chosen: Selection | None,
+    checkpoint: Checkpoint,
+) -> Penalty | None:
+    """None leaves it to the fit, which takes one ridge for all parameters."""
+    if spec.scored:
+        ridge, rule = (SLIGHT_RIDGE, SLIGHT) if isinstance(options.ridge, str) else (options.ridge, "fixed")
+        return scored_penalty(data, terms, spec.scored, ridge, rule)
+    if options.ridge != "auto" or not can_learn(data):
+        return None
+    if chosen and chosen.prior:
+        return Penalty.learned(chosen.prior)
+    if not (chosen or spec.all_pairs or is_crowded(data, design_of(data.domain.sizes, terms))):
+        return None
+    log.info("Learning how much to shrink each effect")
+    saved = checkpoint.within(terms).once(
+        "prior", lambda: prior_for(data, terms, options.search_cases, options.seed).as_json()
+    )
+    return Penalty.learned(Prior.from_json(saved))

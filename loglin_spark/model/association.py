@@ -1,0 +1,75 @@
+"""An edge in a few numbers: its sign, and the scores of its rows and columns."""
+
+import numpy as np
+import pandas as pd
+
+from loglin_spark.errors import InputError
+from loglin_spark.model.contrasts import Centring
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.table.terms import Term
+
+_NONE = 1e-9
+
+
+def signs(model: Fitted) -> list[int | None]:
+    """For each edge between known scales, whether higher answers go with higher ones on the whole.
+
+    That is the sign of its linear-by-linear part, with each answer weighted by its share.
+    """
+    centring, slopes = Centring(model.design, model.shares), []
+    for variable, shares in zip(model.domain.variables, model.shares, strict=True):
+        slope = np.zeros(len(shares))
+        if variable.scale and not variable.scale.estimated:
+            steps = [variable.code(level) for level in variable.scale.levels]
+            ranks, weights = np.arange(len(steps)), shares[steps]
+            slope[steps] = weights * (ranks - weights @ ranks / max(weights.sum(), _NONE))
+        slopes.append(slope)
+    pairs = (term for term in model.design.terms if len(term) == 2)
+    trends = (slopes[a] @ centring.effects(model.theta, (a, b)) @ slopes[b] for a, b in pairs)
+    return [int(np.sign(trend)) if abs(trend) > _NONE else None for trend in trends]
+
+
+def edge_scores(model: Fitted, first: str, second: str) -> pd.DataFrame:
+    """The φ μ νᵀ nearest to an edge's table among the answers, with μ and ν standardised by the margins."""
+    ends = model.domain.position(first), model.domain.position(second)
+    term: Term = tuple(sorted(ends))
+    if term not in model.design.offsets or first == second:
+        raise InputError(
+            f"The model has no edge between {first!r} and {second!r}. edges() lists those that it has."
+        )
+    table = Centring(model.design, model.answer_shares).effects(model.theta, term)
+    table = table if term == ends else table.T
+    row_shares, column_shares = (model.answer_shares[end] for end in ends)
+    left, values, right = np.linalg.svd(table * np.sqrt(np.outer(row_shares, column_shares)))
+    size = max(values[0], _NONE)
+    scores = [
+        table @ (right[0] * np.sqrt(column_shares)) / size,
+        (left[:, 0] * np.sqrt(row_shares)) @ table / size,
+    ]
+    rows, association = [], float(values[0])
+    for end, own in zip(ends, scores, strict=True):
+        variable = model.domain[end]
+        answers = [level for level in variable.shown_levels if level not in variable.non_answers]
+        direction = -1 if own[variable.code(answers[-1])] < own[variable.code(answers[0])] else 1
+        association *= direction
+        rows += [(variable.name, level, direction * own[variable.code(level)]) for level in answers]
+    explained = values[0] ** 2 / max(values @ values, _NONE**2)
+    result = pd.DataFrame(rows, columns=["variable", "level", "score"]).assign(
+        association=association, explained=explained
+    )
+    return result.assign(warning=model.fault) if model.fault else result
+
+
+def leading_scores(model: Fitted, variable: int) -> tuple[np.ndarray, float]:
+    """The scores of a variable's answers that hold the most of all its edges, and the share that they hold."""
+    shares = model.answer_shares
+    centring, square = Centring(model.design, shares), np.zeros((len(shares[variable]),) * 2)
+    for term in (term for term in model.design.terms if len(term) == 2 and variable in term):
+        table = centring.effects(model.theta, term)
+        table, other = (table, term[1]) if term[0] == variable else (table.T, term[0])
+        square += (table * shares[other]) @ table.T
+    root = np.sqrt(shares[variable])
+    values, vectors = np.linalg.eigh(square * np.outer(root, root))
+    if values[-1] < _NONE:
+        return np.zeros(len(root)), 0.0
+    return square @ (root * vectors[:, -1]) / values[-1], float(values[-1] / values.sum())

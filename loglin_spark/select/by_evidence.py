@@ -1,0 +1,262 @@
+"""The default search: a term is kept if its Bayes factor, under a prior learned from all terms, is enough."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.estimate.prior import Prior
+from loglin_spark.progress import log
+from loglin_spark.select.constraints import Constraints
+from loglin_spark.select.facts import Step
+from loglin_spark.shrink.learner import ANSWERS, HIGHER, Key, Learner, Part, Search, starting_grades
+from loglin_spark.table.terms import Term, edges, faces, hierarchy, neighbours, table_size
+
+FALSE_SHARE = 0.05
+"""The share of the chosen edges that are expected to be false."""
+_LOYALTY = 0.5
+"""What an edge in the model adds to its log Bayes factor, so that one on the line does not come and go."""
+_MOST_STEPS, _GROWING_STEPS = 24, 18
+_SETTLED = 0.02
+"""The share of the parts that may still change in a last step."""
+_TOO_LARGE_TO_DOUBT = 0.5
+"""The size of a part's coefficients from which it stays. Near separation the normal approximation sees little."""
+_HIGHER_PRICE = 6.0
+"""Beyond the log of the number of candidates. A higher term makes a model harder to read, so it must be clear."""
+_HIGHER_CANDIDATES, _HIGHER_COORDINATES, _HIGHER_CELLS = 400, 150_000, 2048
+_HIGHER_STEPS = 3
+
+
+@dataclass(frozen=True)
+class State:
+    """All that the search needs to go on. A part that has `left` the model and come back then stays."""
+
+    prior: Prior
+    grades: np.ndarray
+    parts: frozenset[Key] = frozenset()
+    left: frozenset[Key] = frozenset()
+    trace: tuple[Step, ...] = ()
+    higher_steps: int = 0
+    baseline: float = 0.0
+    done: bool = False
+
+    def as_json(self) -> dict[str, Any]:
+        return vars(self) | {
+            "prior": self.prior.as_json(),
+            "grades": self.grades.tolist(),
+            "parts": sorted(self.parts),
+            "left": sorted(self.left),
+            "trace": list(map(vars, self.trace)),
+        }
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "State":
+        values: dict[str, Any] = saved | {
+            "prior": Prior.from_json(saved["prior"]),
+            "grades": np.array(saved["grades"]),
+            "trace": tuple(Step(**step) for step in saved["trace"]),
+        }
+        for name in "parts", "left":
+            values[name] = frozenset(Key(tuple(term), family) for term, family in saved[name])
+        return cls(**values)
+
+
+@dataclass(frozen=True)
+class ByEvidence:
+    """`start` is in the first model. `share` is the prior probability of an edge, if the user gave one."""
+
+    constraints: Constraints
+    start: tuple[Term, ...]
+    share: float | None
+    admits: Callable[[tuple[Term, ...]], bool] | None = None
+
+    def first_state(self, learner: Learner) -> State:
+        prior, baseline = learner.fitted(learner.independence(), 1.0)
+        return State(prior, starting_grades(), baseline=baseline)
+
+    def advance(self, learner: Learner, state: State, keep: Callable[[State], None]) -> State:
+        """The first step is always taken, as it brings in the terms that were asked for."""
+        while not state.done and not (state.trace and self.constraints.out_of_time):
+            state = self._step(learner, state)
+            keep(state)
+        return state
+
+    def _step(self, learner: Learner, state: State) -> State:
+        sizes, prior, grades = learner.data.domain.sizes, state.prior, state.grades.copy()
+        asked = {*self.constraints.required, *(() if state.trace else self.start)}
+        terms = hierarchy([*prior.coordinates.picks, *asked], sizes)
+        held = {*asked, *(face for term in terms if len(term) > 2 for face in combinations(term, 2))}
+
+        found, allowed = learner.evidence(prior), self._allowed(sizes)
+        pairs = sorted({*learner.promising(found, allowed), *edges(terms)})
+        judged = learner.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), self.share))
+        growing = len(state.trace) < _GROWING_STEPS and not self.constraints.out_of_time
+        chosen = self._moved(state, judged, held, growing, sizes)
+        settled = len(chosen ^ {key for key in state.parts if key.family != HIGHER}) <= _SETTLED * len(chosen)
+
+        larger = [term for term in terms if len(term) > 2]
+        trying = settled and growing and state.higher_steps < _HIGHER_STEPS
+        candidates = self._candidates(terms, judged, sizes) if trying else []
+        judged |= learner.judge_higher(prior, found, sorted(larger + candidates), grades, True)
+        new = self._best_higher(candidates, judged, terms, sizes)
+        chosen |= {Key(term, HIGHER) for term in larger + new}
+        chosen |= _first_parts({face for term in new for face in combinations(term, 2)}, judged)
+
+        parts = {key: judged[key] for key in chosen}
+        prior, value = learner.fitted(learner.assembled(prior, parts), learner.dispersion(found))
+        before, after = set(state.prior.coordinates.picks), set(prior.coordinates.picks)
+        step = Step(
+            "evidence",
+            2 * (state.baseline - value),
+            len(edges(after)),
+            len(after - before),
+            len(before - after),
+        )
+        log.info(
+            "  step %d: %d added, %d removed, %d edges",
+            len(state.trace) + 1,
+            step.added,
+            step.removed,
+            step.edges,
+        )
+        done = (settled and not new) or len(state.trace) + 1 >= _MOST_STEPS
+        left = state.left | (state.parts - chosen)
+        return State(
+            prior,
+            grades,
+            frozenset(chosen),
+            left,
+            (*state.trace, step),
+            state.higher_steps + trying,
+            state.baseline,
+            done,
+        )
+
+    def _allowed(self, sizes: tuple[int, ...]) -> np.ndarray:
+        varies = (np.array(sizes) > 1) & (self.constraints.max_order != 1)
+        allowed = np.triu(np.outer(varies, varies), 1)
+        for edge in self.constraints.forbidden:
+            allowed[edge] = False
+        return allowed
+
+    def _moved(
+        self, state: State, judged: Mapping[Key, Part], held: set[Term], growing: bool, sizes: tuple[int, ...]
+    ) -> set[Key]:
+        """The pairs' parts after one step. Each variable gains and loses only a few, since they explain each
+        other: of two questions that are much alike, a third often needs an edge to either and not to both."""
+        present = {key for key in state.parts if key.family != HIGHER}
+        wanted, fixed = _believed(judged, present), _first_parts(held, judged)
+        doubted = (
+            key
+            for key in present - wanted - fixed - state.left
+            if not _is_large(state.prior, key, judged[key])
+        )
+        leaving = _few_for_each(
+            sorted(doubted, key=lambda key: (judged[key].log_factor, key)), 1 + (not growing)
+        )
+        chosen = (present - set(leaving)) | fixed
+        waiting = sorted(wanted - chosen, key=lambda key: (-judged[key].log_factor, key)) if growing else []
+        for key in _few_for_each(waiting, _pace(len(state.trace))):
+            if self._admitted([key.term, *(other.term for other in chosen | state.parts)], sizes):
+                chosen.add(key)
+        return chosen
+
+    def _admitted(self, terms: Iterable[Term], sizes: tuple[int, ...]) -> bool:
+        return self.admits is None or self.admits(hierarchy(terms, sizes))
+
+    def _candidates(
+        self, terms: tuple[Term, ...], judged: Mapping[Key, Part], sizes: tuple[int, ...]
+    ) -> list[Term]:
+        """Terms that would grow a present one by a variable, where their edges are strongest."""
+        strength: dict[Term, float] = {}
+        for key, part in judged.items():
+            strength[key.term] = max(strength.get(key.term, 0.0), part.log_factor)
+        present, around = set(terms), neighbours(terms, len(sizes))
+        grown = {
+            tuple(sorted((*term, other)))
+            for term in terms[len(sizes) :]
+            for other in set().union(*(around[variable] for variable in term)) - set(term)
+        }
+        usable = [
+            term
+            for term in grown - present
+            if (len(term) == 3 or present.issuperset(faces(term)))
+            and all(pair in strength for pair in combinations(term, 2))
+            and table_size(term, sizes) <= _HIGHER_CELLS
+            and self.constraints.allows(term)
+        ]
+        usable.sort(
+            key=lambda term: (-sum(math.log1p(strength[pair]) for pair in combinations(term, 2)), term)
+        )
+        affordable = np.cumsum([table_size(term, sizes) for term in usable]) <= _HIGHER_COORDINATES
+        return usable[: min(_HIGHER_CANDIDATES, affordable.sum())]
+
+    def _best_higher(
+        self,
+        candidates: list[Term],
+        judged: Mapping[Key, Part],
+        terms: tuple[Term, ...],
+        sizes: tuple[int, ...],
+    ) -> list[Term]:
+        """Those that pay, and share no pair with a better one."""
+        factors = {term: judged[Key(term, HIGHER)].log_factor for term in candidates}
+        chosen: list[Term] = []
+        for term in sorted(candidates, key=lambda term: (-factors[term], term)):
+            pays = factors[term] > _HIGHER_PRICE + math.log(len(candidates))
+            if (
+                pays
+                and all(len(set(term) & set(other)) < 2 for other in chosen)
+                and self._admitted([*terms, *chosen, term], sizes)
+            ):
+                chosen.append(term)
+        return chosen
+
+
+def _believed(judged: Mapping[Key, Part], present: set[Key]) -> set[Key]:
+    """In each family, the likeliest parts, for as long as each is likelier than not and few are expected false."""
+    believed: set[Key] = set()
+    for family in range(HIGHER):
+        keys = [key for key in judged if key.family == family]
+        doubt = 1 - np.array([judged[key].probability for key in keys])
+        doubt /= doubt + (1 - doubt) * np.exp([_LOYALTY * (key in present) for key in keys])
+        order = np.argsort(doubt, kind="stable")
+        passing = (doubt[order] < 0.5) & (
+            np.cumsum(doubt[order]) <= FALSE_SHARE * np.arange(1, len(keys) + 1)
+        )
+        believed.update(keys[number] for number in order[passing])
+    return believed
+
+
+def _first_parts(pairs: set[Term], judged: Mapping[Key, Part]) -> set[Key]:
+    """For each pair that must be an edge, its part about answers, or whichever else it has."""
+    own = (
+        [Key(pair, family) for family in range(ANSWERS, HIGHER) if Key(pair, family) in judged]
+        for pair in pairs
+    )
+    return {keys[0] for keys in own if keys}
+
+
+def _is_large(prior: Prior, key: Key, part: Part) -> bool:
+    picks, start = prior.coordinates.picks[key.term], prior.start[prior.coordinates.spans[key.term]]
+    own = (picks[:, None] == part.picks).all(axis=2).any(axis=1)
+    return np.abs(start[own]).max(initial=0) > _TOO_LARGE_TO_DOUBT
+
+
+def _pace(step: int) -> int:
+    """The first steps see marginal dependence, most of which a few edges will explain."""
+    return 2 if step < 2 else 3
+
+
+def _few_for_each(keys: Iterable[Key], most: int) -> list[Key]:
+    taken: Counter[tuple[int, int]] = Counter()
+    chosen = []
+    for key in keys:
+        ends = [(variable, key.family) for variable in key.term]
+        if all(taken[end] < most for end in ends):
+            taken.update(ends)
+            chosen.append(key)
+    return chosen

@@ -1,0 +1,104 @@
+"""Each answer's distribution given a respondent's others, and Besag's pseudo-likelihood, their product.
+
+It is `ncc` with every change of one answer as a control, so it needs no draws. That makes it quick enough to
+fit again and again, and a good pilot. It says little of cells far from any case, so it is never the last fit.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from loglin_spark.distribution.gibbs import centred, stars
+from loglin_spark.engine.base import Program
+from loglin_spark.estimate.objective import Effort, Evaluation
+from loglin_spark.table import lookup
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.compiled import kernel
+from loglin_spark.table.design import Design
+from loglin_spark.table.lookup import Tables
+
+_ROWS = 512
+_TINY = 1e-200
+
+
+@dataclass(frozen=True)
+class PseudoLikelihood:
+    """½ Σ cases Σ variables log P(answer | the others). The half undoes counting each edge from both ends."""
+
+    design: Design
+
+    def _odds(self, theta: np.ndarray) -> np.ndarray:
+        fold = stars(self.design).fold
+        return np.exp(centred(fold.tables, np.array(self.design.sizes), fold.values(theta)))
+
+    def _pass(self, odds: np.ndarray, keep: bool, cases: Cases) -> tuple[float, np.ndarray, np.ndarray]:
+        (fold, first), sizes = stars(self.design), np.array(self.design.sizes)
+        totals, chances = np.zeros(len(odds)), np.empty((sizes.sum(), len(cases) * keep))
+        value = _conditionals(
+            fold.tables, first, sizes, odds, lookup.by_column(cases.cells), cases.mass, totals, chances
+        )
+        return value, totals, chances
+
+    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
+        value, totals, _ = yield partial(self._pass, self._odds(theta), False)
+        return Evaluation(value / 2, stars(self.design).fold.transposed(totals, self.design.size) / 2, None)
+
+    def chances(self, theta: np.ndarray, cases: Cases) -> list[np.ndarray]:
+        """For each variable, a row for each level and a column for each case."""
+        return np.split(self._pass(self._odds(theta), True, cases)[2], np.cumsum(self.design.sizes)[:-1])
+
+
+@kernel
+def _conditionals(
+    tables: Tables,
+    first: np.ndarray,
+    sizes: np.ndarray,
+    odds: np.ndarray,
+    columns: np.ndarray,
+    mass: np.ndarray,
+    totals: np.ndarray,
+    kept: np.ndarray,
+) -> float:
+    """The log-likelihood. Residuals are added to `totals`, unless the probabilities are wanted in `kept`."""
+    slots = np.empty((np.diff(first).max(), _ROWS), np.uint32)
+    chances, sums = np.empty((sizes.max(), _ROWS)), np.empty(_ROWS)
+    value, place = 0.0, 0
+    for variable, levels in enumerate(sizes):
+        for start in range(0, len(mass), _ROWS):
+            weights = mass[start : start + _ROWS]
+            rows, answers = len(weights), columns[variable, start : start + _ROWS]
+            chances[:levels] = 1.0
+            for table in range(first[variable], first[variable + 1]):
+                own = slots[table - first[variable]]
+                own[:] = 0
+                for axis in range(tables.axes[table], tables.axes[table + 1] - 1):
+                    column = columns[tables.variables[axis], start : start + rows]
+                    stride = np.uint32(tables.strides[axis])
+                    for row in range(rows):
+                        own[row] += np.uint32(column[row]) * stride
+                for level in range(levels):
+                    entries, product = odds[tables.starts[table] + level :], chances[level]
+                    for row in range(rows):
+                        product[row] *= entries[own[row]]
+            sums[:] = _TINY
+            for level in range(levels):
+                for row in range(rows):
+                    sums[row] += chances[level, row]
+            for row in range(rows):
+                sums[row] = 1 / sums[row]
+                value += weights[row] * np.log(chances[answers[row], row] * sums[row] + _TINY)
+            for level in range(levels):
+                product = chances[level]
+                if kept.size:
+                    for row in range(rows):
+                        kept[place + level, start + row] = product[row] * sums[row]
+                    continue
+                for row in range(rows):
+                    product[row] = weights[row] * ((answers[row] == level) - product[row] * sums[row])
+                for table in range(first[variable], first[variable + 1]):
+                    entries, own = totals[tables.starts[table] + level :], slots[table - first[variable]]
+                    for row in range(rows):
+                        entries[own[row]] += product[row]
+        place += levels
+    return value

@@ -1,0 +1,190 @@
+"""What the data say of every product of two variables' scores, in the model or not, from one pass.
+
+An answer's conditional is a regression on the other answers' scores. For each coefficient, this gives the
+estimate that it would have with no prior of its own while the others keep theirs, and its variance.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.shrink.conditionals import PseudoLikelihood
+from loglin_spark.shrink.scores import Kind, Scores
+from loglin_spark.table.cases import Cases, changes
+
+_CHUNK_VALUES = 2**22
+_MOST_ADJUSTED = 150
+_WORTH_ADJUSTING = 0.05
+"""A regression is adjusted for its so many freest coefficients, whose prior variance is at least this share
+of their sampling variance."""
+_LEAST_INFORMATION = 1e-6
+_MOST_BUCKETS = 400
+"""A block's clusters are merged into so many, which keeps the variance of their totals."""
+_STEADYING_CLUSTERS = 30
+"""A pair's own design effect is averaged with that of all pairs, which counts as so many clusters."""
+
+
+class Residuals(NamedTuple):
+    """For each score and case: its value, that less its conditional mean, and its conditional variance."""
+
+    values: np.ndarray
+    residuals: np.ndarray
+    variances: np.ndarray
+
+    @classmethod
+    def of(cls, model: PseudoLikelihood, theta: np.ndarray, scores: Scores, cases: Cases) -> "Residuals":
+        pairs = list(zip(scores.columns, model.chances(theta, cases), strict=True))
+        means, squares = (np.vstack([columns.T**n @ chances for columns, chances in pairs]) for n in (1, 2))
+        values = scores.of_cells(cases.cells)
+        return cls(values, values - means, (squares - means**2).clip(0))
+
+
+def score_variance(expected: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The model's variance of a score, raised toward the observed one.
+
+    One person with two rare answers is many standard errors from the model's expectation. With a third of
+    the observed variance, the squared score matches the likelihood ratio to the third order.
+    """
+    return np.maximum(expected, (2 * expected + observed) / 3)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Symmetric matrices over all scores. `curvature` and `information` are as in `Prior`.
+
+    `design_effects` has, for each two variables, how much clusters inflate their variance.
+    """
+
+    estimate: np.ndarray
+    variance: np.ndarray
+    curvature: np.ndarray
+    information: np.ndarray
+    design_effects: np.ndarray
+
+
+def evidence(
+    data: Dataset,
+    model: PseudoLikelihood,
+    theta: np.ndarray,
+    scores: Scores,
+    correlation: np.ndarray,
+    fitted: np.ndarray,
+    prior: np.ndarray,
+) -> Evidence:
+    """`fitted` and `prior` hold each product's coefficient and prior variance, and 0 where it is absent."""
+    gradient, expected, observed, clusters = data.blocks.sum(
+        partial(_sums, model, theta, scores, data.sampling.clustered)
+    )
+    expected += _LEAST_INFORMATION
+    curvature = expected * (data.effective_cases / data.cases)
+    inflation = score_variance(expected, observed) / curvature
+    design_effects = _design_effects(*clusters) if clusters else np.ones((len(data.domain),) * 2)
+    leading = _leading(scores)[1]
+    if clusters:
+        inflation *= design_effects[np.ix_(leading, leading)]
+        first = leading[scores.starts[:-1].clip(max=len(leading) - 1)]
+        design_effects = design_effects[np.ix_(first, first)]
+    del expected, observed
+
+    def regression(variable: int) -> tuple[np.ndarray, np.ndarray]:
+        own = scores.span(variable)
+        return _left_out(gradient[own], curvature[own], correlation, fitted[own], prior[own] / dispersion)
+
+    dispersion = data.cases / data.effective_cases * float(design_effects.mean())
+    estimate, information = map(np.vstack, zip(*map(regression, range(len(data.domain))), strict=True))
+    # The two ends of an edge see nearly the same noise. If one is all but determined by other answers, it
+    # sees little of the edge, and the other end decides.
+    weight = information**2
+    weight /= weight + weight.T
+
+    def mixed(values: np.ndarray) -> np.ndarray:
+        values = weight * values
+        return values + values.T
+
+    return Evidence(
+        mixed(estimate),
+        mixed(np.sqrt(inflation / information)) ** 2,
+        (curvature + curvature.T) / (2 * data.cases),
+        mixed(information) / data.cases,
+        design_effects,
+    )
+
+
+def _left_out(
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    correlation: np.ndarray,
+    fitted: np.ndarray,
+    prior: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimates and their information, with a row for each score of one variable.
+
+    The Hessian of a row is taken to be the scores' correlation, scaled to its true diagonal.
+    """
+    scale = np.sqrt(curvature)
+    gradient, fitted, freedom = gradient / scale, fitted * scale, prior * curvature
+    freest = freedom.max(axis=0, initial=0)
+    adjusted = np.argsort(-freest, kind="stable")[: min(_MOST_ADJUSTED, (freest > _WORTH_ADJUSTING).sum())]
+    precision = 1 / (freedom[:, adjusted] + _WORTH_ADJUSTING**4) + _LEAST_INFORMATION
+    across = correlation[adjusted]
+    inverse = np.linalg.inv(across[:, adjusted] + precision[:, :, None] * np.eye(len(adjusted)))
+    step = np.einsum("rab,rb->ra", inverse, gradient[:, adjusted] - precision * fitted[:, adjusted])
+    information = (1 - np.einsum("rad,ad->rd", inverse @ across, across)).clip(_LEAST_INFORMATION)
+    estimate = fitted + (gradient - step @ across) / information
+    posterior = np.einsum("raa->ra", inverse)
+    information[:, adjusted] = (1 / posterior - precision).clip(_LEAST_INFORMATION)
+    estimate[:, adjusted] = (fitted[:, adjusted] + step) / (posterior * information[:, adjusted])
+    return estimate / scale, information * curvature
+
+
+def _sums(model: PseudoLikelihood, theta: np.ndarray, scores: Scores, clustered: bool, block: Cases) -> tuple:
+    sums, size = (
+        np.zeros((3, scores.starts[-1], scores.starts[-1])),
+        max(256, _CHUNK_VALUES // scores.starts[-1]),
+    )
+    leading, kept = _leading(scores)[0], []
+    for start in range(0, len(block), size):
+        cases = block[start : start + size]
+        values, residuals, variances = Residuals.of(model, theta, scores, cases)
+        squares = values**2 * (cases.mass * cases.weight)
+        sums[0] += (residuals * cases.mass) @ values.T
+        sums[1] += variances @ squares.T
+        sums[2] += residuals**2 @ squares.T
+        if clustered:
+            kept.append((residuals[leading], values[leading]))
+    return *sums, _cluster_sums(block, *map(np.hstack, zip(*kept, strict=True))) if clustered else None
+
+
+def _leading(scores: Scores) -> tuple[np.ndarray, np.ndarray]:
+    """The first score of each variable's answers and of its non-answers, and which stands for each score."""
+    starts = changes(
+        np.concatenate([2 * v + (kinds == Kind.NON_ANSWER) for v, kinds in enumerate(scores.kinds)])
+    )
+    return np.flatnonzero(starts), np.cumsum(starts) - 1
+
+
+def _cluster_sums(
+    cases: Cases, residuals: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The variance of the scores' totals with clusters and without, and the first one's degrees of freedom."""
+    bucket = np.cumsum(changes(cases.cluster)) % _MOST_BUCKETS
+    weighted = residuals * cases.mass
+    mean = weighted @ values.T / cases.mass.sum()
+    between, numbers = np.zeros_like(mean), np.unique(bucket)
+    for rows in (np.flatnonzero(bucket == number) for number in numbers):
+        between += (weighted[:, rows] @ values[:, rows].T - mean * cases.mass[rows].sum()) ** 2
+    spare = len(numbers) - 1
+    if not spare:  # One cluster fills the block, so its total is compared with zero.
+        between, spare = (weighted @ values.T) ** 2, 1
+    else:
+        between *= (spare + 1) / spare
+    return between, (residuals**2 * cases.mass * cases.weight) @ values.T**2, spare
+
+
+def _design_effects(between: np.ndarray, within: np.ndarray, df: int) -> np.ndarray:
+    own = (between + between.T) / (within + within.T + _LEAST_INFORMATION)
+    typical = own[np.triu_indices(len(own), 1)].mean() if len(own) > 1 else 1.0
+    return ((df * own + _STEADYING_CLUSTERS * typical) / (df + _STEADYING_CLUSTERS)).clip(1)

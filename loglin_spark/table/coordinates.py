@@ -1,0 +1,108 @@
+"""Other coordinates for a model: products of scores, in place of indicators of levels."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from loglin_spark.table.design import Design
+from loglin_spark.table.terms import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """η(x) = Σ β f(x), where each f multiplies one score of each variable of a term.
+
+    `scores[v]` has a row for each level of v and a column for each score. `picks[term]` has a row for each
+    of the term's coordinates, with the column that it takes from each variable. β follows that order.
+    """
+
+    scores: Sequence[np.ndarray]
+    picks: Mapping[Term, np.ndarray]
+
+    @cached_property
+    def spans(self) -> dict[Term, slice]:
+        ends = np.cumsum([len(picked) for picked in self.picks.values()]).tolist()
+        return {
+            term: slice(end - len(self.picks[term]), end) for term, end in zip(self.picks, ends, strict=True)
+        }
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.picks.values()))
+
+    @cached_property
+    def orders(self) -> np.ndarray:
+        """For each coordinate, the number of variables in its term."""
+        return np.repeat([len(term) for term in self.picks], [len(picked) for picked in self.picks.values()])
+
+    def with_intercept(self) -> "Coordinates":
+        return replace(self, picks={(): np.zeros((1, 0), int), **self.picks})
+
+    def matrix(self, design: Design) -> sparse.csr_matrix:
+        """B, with λ = B β. A product of scores feeds its own term and each term beneath it."""
+        rows, values, lengths = [np.zeros(0, np.int32)], [np.zeros(0)], [np.zeros(1, int)]
+        # A score is its value at the reference level, plus its departures from that.
+        coded = [np.vstack([scores[:1], scores[1:] - scores[:1]]).T for scores in self.scores]
+        for term, picked in self.picks.items():
+            block = np.ones((len(picked), 1))
+            for axis, variable in enumerate(term):
+                block = (block[:, :, None] * coded[variable][picked[:, axis], None, :]).reshape(
+                    len(picked), -1
+                )
+            positions = closure(design, term)
+            used = (block != 0) & (positions >= 0)
+            rows.append(np.broadcast_to(positions, block.shape)[used])
+            values.append(block[used])
+            lengths.append(used.sum(axis=1))
+        parts = np.concatenate(values), np.concatenate(rows), np.cumsum(np.concatenate(lengths))
+        return sparse.csc_matrix(parts, (design.size, self.size)).tocsr()
+
+    def features(self, cells: np.ndarray, chosen: np.ndarray, step: int) -> Iterator[np.ndarray]:
+        """f(x) for `step` of the `chosen` coordinates at a time, with a row for each and a column for each cell."""
+        each = [np.take(scores.T, cells[:, variable], axis=1) for variable, scores in enumerate(self.scores)]
+        stacked = np.vstack([*each, np.ones(len(cells))])
+        for start in range(0, len(chosen), step):
+            first, *others = self._columns[chosen[start : start + step]].T
+            features = stacked[first]
+            for column in (column for column in others if column.max() >= 0):
+                features *= stacked[column]
+            yield features
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """Each coordinate's scores among those of all variables, filled up with −1 for the constant."""
+        starts = np.cumsum([0, *(scores.shape[1] for scores in self.scores)])
+        columns = np.full((self.size, max(1, *map(len, self.picks))), -1)
+        for term, picked in self.picks.items():
+            columns[self.spans[term], : len(term)] = picked + starts[list(term)]
+        return columns
+
+
+def every_pick(columns: Sequence[Sequence[int] | np.ndarray]) -> np.ndarray:
+    """Each way to take one of the listed columns from each variable."""
+    return np.stack(np.meshgrid(*columns, indexing="ij"), axis=-1).reshape(-1, len(columns)).astype(int)
+
+
+def closure(design: Design, term: Term) -> np.ndarray:
+    """For each cell of a term's table, the parameter of its levels other than the references, or −1."""
+    subset, place = cell_layout(tuple(design.sizes[variable] for variable in term))
+    subsets: list[Term] = [()]
+    for variable in term:
+        subsets += [(*smaller, variable) for smaller in subsets]
+    offsets = np.array([design.offsets.get(smaller, -1) for smaller in subsets])[subset]
+    return np.where(offsets < 0, -1, offsets + place).astype(np.int32)
+
+
+@lru_cache(maxsize=256)
+def cell_layout(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell: its variables that are off their reference, as a bit mask, and its place in their term."""
+    cells = math.prod(shape)
+    subset, place = np.zeros(cells, int), np.zeros(cells, int)
+    for axis, levels in enumerate(np.indices(shape).reshape(len(shape), cells)):
+        subset += (levels > 0) << axis
+        place = np.where(levels > 0, place * (shape[axis] - 1) + levels - 1, place)
+    return subset, place
