@@ -142,3 +142,33 @@ def f1(found, true):
 
 def edges_of(model):
     return {tuple(sorted(int(name[1:]) for name in edge)) for edge in model.graph.edges}
+
+
+def ring_with_chords(variables, chords, seed):
+    ring = {(v, v + 1) for v in range(variables - 1)} | {(0, variables - 1)}
+    others = sorted(set(combinations(range(variables), 2)) - ring)
+    return ring | {others[n] for n in np.random.default_rng(seed).choice(len(others), chords, replace=False)}
+
+
+def scale_slopes(variables, edges, seed, low=0.15, high=0.4):
+    """A symmetric matrix of linear-by-linear effects of either sign."""
+    random, slopes = np.random.default_rng(seed), np.zeros((variables, variables))
+    for a, b in sorted(edges):
+        slopes[a, b] = slopes[b, a] = random.uniform(low, high) * random.choice([-1, 1])
+    return slopes
+
+
+def scale_scores(levels):
+    return np.linspace(-1, 1, levels) / np.linspace(-1, 1, levels).std()
+
+
+def planted_scales(slopes, rows, levels, seed, tilts=None):
+    """Cases whose log rate has slope · score · score for each edge, and humped, skewed margins."""
+    random, scores = np.random.default_rng([seed, 2]), scale_scores(levels)
+    tilts = np.sin(np.arange(len(slopes))) / 2 if tilts is None else tilts
+    cells = random.integers(levels, size=(rows, len(slopes)))
+    for _ in range(30):
+        for v, own in enumerate(slopes):
+            logits = np.outer(tilts[v] + scores[cells] @ own, scores) - 0.3 * scores**2
+            cells[:, v] = (logits + random.gumbel(size=logits.shape)).argmax(axis=1)
+    return cells.astype(np.uint8)

@@ -1,48 +1,93 @@
-"""Orders of levels that only the fit can tell."""
+"""Orders of levels that only the data can tell."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
 from loglin_spark.errors import listing
-from loglin_spark.model.association import leading_scores
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.survey.values import natural, plain_number
 from loglin_spark.table.domain import Domain, Scale, Variable
+from loglin_spark.table.terms import neighbours
 
-_ONE_DIMENSION = 0.6
-"""The share of a variable's dependence that its leading score must hold, for that to be an order."""
-_FOLLOWS_CODES = 0.7
-"""The correlation with that score under which labelled codes are taken for a list, and not a scale."""
+_ORDERLY = 1.5
+"""Codes are taken for a list, and not a scale, if their path through the levels is so many times the shortest."""
+_CLEAR = 4.0
+"""The levels' profiles must differ by so many times what chance would give."""
+_STEADYING = 5.0
+"""Respondents with the average profile, added to each level."""
 
 
 def with_estimated_orders(model: Fitted) -> Fitted:
-    """Levels that have only the alphabet's order, or codes that the data contradict, follow their scores."""
-    variables, changed = list(model.domain.variables), []
+    """Levels in the alphabet's order, or in one of codes that the data contradict, go by their likeness instead.
+
+    Neighbours on a scale answer other questions alike. Questions with the same levels share one order.
+    """
+    variables, batteries = list(model.domain.variables), defaultdict(list)
     for position, variable in enumerate(variables):
-        answers = [level for level in variable.shown_levels if level not in variable.non_answers]
-        if len(answers) < 3 or not _is_open(variable, answers):
+        answers = tuple(level for level in variable.shown_levels if level not in variable.non_answers)
+        if len(answers) > 2 and _is_open(variable, answers) and model.pair_counts is not None:
+            batteries[answers, variable.scale].append(position)
+    changed, around = [], neighbours(model.design.terms, len(variables))
+    for (answers, scale), members in batteries.items():
+        if (points := _points(model, answers, [(a, b) for a in members for b in sorted(around[a])])) is None:
             continue
-        scores, explained = leading_scores(model, position)
-        codes = [variable.code(level) for level in answers]
-        moments = np.cov(scores[codes], np.arange(len(codes)), aweights=model.shares[position][codes] + 1e-9)
-        agreement = moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1] + 1e-300)
-        if explained < _ONE_DIMENSION or (variable.scale and abs(agreement) >= _FOLLOWS_CODES):
+        path = _shortest_path(points)
+        if scale and _length(points, np.arange(len(answers))) < _ORDERLY * _length(points, path):
             continue
-        scores = scores.round(6) * (-1 if agreement < 0 else 1)
-        order = tuple(sorted(answers, key=lambda level: scores[variable.code(level)]))  # noqa: B023
-        variables[position] = replace(
-            variable, order=order + variable.non_answers, scale=Scale(order, "estimated")
-        )
-        changed.append(repr(variable.name))
+        order = tuple(answers[level] for level in (path if path[0] < path[-1] else path[::-1]))
+        for position in members:
+            variable = variables[position]
+            variables[position] = replace(
+                variable, order=order + variable.non_answers, scale=Scale(order, "estimated")
+            )
+        changed += members
     note = (
-        f"The order of the levels of {listing(changed)} was estimated from how they go with other answers. It "
-        "serves for display, and gives their edges no sign. If they are scales, give their order in a study file."
+        f"The order of the levels of {listing([repr(variables[v].name) for v in sorted(changed)])} was estimated "
+        "from how they go with other answers. It serves for display, and gives their edges no sign. If they are "
+        "scales, give their order in a study file."
     )
     return replace(model, domain=Domain(tuple(variables)), notes=(*model.notes, note)) if changed else model
 
 
-def _is_open(variable: Variable, answers: list[str]) -> bool:
+def _is_open(variable: Variable, answers: tuple[str, ...]) -> bool:
     if variable.scale:
         return variable.scale.source == "codes"
-    return answers == sorted(answers, key=natural) and any(plain_number(level) is None for level in answers)
+    return list(answers) == sorted(answers, key=natural) and any(
+        plain_number(level) is None for level in answers
+    )
+
+
+def _points(model: Fitted, answers: tuple[str, ...], pairs: list[tuple[int, int]]) -> np.ndarray | None:
+    """The levels' first two scores in a correspondence analysis of these edges, if they are more than noise."""
+    profiles, weights, statistic, df = [], np.zeros(len(answers)), 0.0, 0
+    for own, other in pairs:
+        rows = [model.domain[own].code(level) for level in answers]
+        counts = model.observed((own, other))[rows][:, model.domain[other].answered]
+        counts = counts[:, counts.any(axis=0)]
+        average, totals = counts.sum(axis=0) / max(counts.sum(), 1e-9), counts.sum(axis=1, keepdims=True)
+        profiles.append((counts - totals * average) / (totals + _STEADYING) / np.sqrt(average))
+        weights += totals[:, 0]
+        statistic, df = (
+            statistic + (totals * profiles[-1] ** 2).sum(),
+            df + (len(rows) - 1) * (len(average) - 1),
+        )
+    if df < 1 or statistic < _CLEAR * df:
+        return None
+    stacked = np.hstack(profiles)
+    return (stacked @ np.linalg.svd(stacked * np.sqrt(weights)[:, None], full_matrices=False)[2][:2].T).round(
+        9
+    )
+
+
+def _shortest_path(points: np.ndarray) -> np.ndarray:
+    """A scale bends into a horseshoe, so besides the first score, go round it from each level."""
+    centred = points - points.mean(axis=0)
+    round_it = np.argsort(np.arctan2(centred[:, -1], centred[:, 0]), kind="stable")
+    paths = [np.argsort(points[:, 0], kind="stable"), *(np.roll(round_it, n) for n in range(len(points)))]
+    return min(paths, key=lambda path: round(_length(points, path), 8))
+
+
+def _length(points: np.ndarray, path: np.ndarray) -> float:
+    return float(np.linalg.norm(np.diff(points[path], axis=0), axis=1).sum())

@@ -58,18 +58,3 @@ def edge_scores(model: Fitted, first: str, second: str) -> pd.DataFrame:
         association=association, explained=explained
     )
     return result.assign(warning=model.fault) if model.fault else result
-
-
-def leading_scores(model: Fitted, variable: int) -> tuple[np.ndarray, float]:
-    """The scores of a variable's answers that hold the most of all its edges, and the share that they hold."""
-    shares = model.answer_shares
-    centring, square = Centring(model.design, shares), np.zeros((len(shares[variable]),) * 2)
-    for term in (term for term in model.design.terms if len(term) == 2 and variable in term):
-        table = centring.effects(model.theta, term)
-        table, other = (table, term[1]) if term[0] == variable else (table.T, term[0])
-        square += (table * shares[other]) @ table.T
-    root = np.sqrt(shares[variable])
-    values, vectors = np.linalg.eigh(square * np.outer(root, root))
-    if values[-1] < _NONE:
-        return np.zeros(len(root)), 0.0
-    return square @ (root * vectors[:, -1]) / values[-1], float(values[-1] / values.sum())

@@ -16,8 +16,12 @@ from loglin_spark.select.facts import Step
 from loglin_spark.shrink.learner import ANSWERS, HIGHER, Key, Learner, Part, Search, starting_grades
 from loglin_spark.table.terms import Term, edges, faces, hierarchy, neighbours, table_size
 
-FALSE_SHARE = 0.05
+FALSE_SHARE = 0.03
 """The share of the chosen edges that are expected to be false."""
+_MOST_DOUBT = 0.15
+"""No edge is likelier than this to be false, however certain the others are."""
+_STRONG = 3.0
+"""The least log Bayes factor, odds of 20 to 1, however common edges are."""
 _LOYALTY = 0.5
 """What an edge in the model adds to its log Bayes factor, so that one on the line does not come and go."""
 _MOST_STEPS, _GROWING_STEPS = 24, 18
@@ -217,14 +221,18 @@ class ByEvidence:
 
 
 def _believed(judged: Mapping[Key, Part], present: set[Key]) -> set[Key]:
-    """In each family, the likeliest parts, for as long as each is likelier than not and few are expected false."""
+    """In each family, the likeliest parts, for as long as each is likely and few are expected to be false."""
     believed: set[Key] = set()
     for family in range(HIGHER):
-        keys = [key for key in judged if key.family == family]
+        keys = [
+            key
+            for key, part in judged.items()
+            if key.family == family and part.log_factor + _LOYALTY * (key in present) > _STRONG
+        ]
         doubt = 1 - np.array([judged[key].probability for key in keys])
         doubt /= doubt + (1 - doubt) * np.exp([_LOYALTY * (key in present) for key in keys])
         order = np.argsort(doubt, kind="stable")
-        passing = (doubt[order] < 0.5) & (
+        passing = (doubt[order] < _MOST_DOUBT) & (
             np.cumsum(doubt[order]) <= FALSE_SHARE * np.arange(1, len(keys) + 1)
         )
         believed.update(keys[number] for number in order[passing])

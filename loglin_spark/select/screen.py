@@ -1,7 +1,7 @@
 """Score and Wald statistics for every move, from two passes and no fit."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,8 @@ _CHANCE_TERMS = 0.5
 _STEADY_TRACE = 0.01
 """Added to both traces, so that a term with no information has a design effect of 1."""
 _LEAST_EFFICIENCY = 0.25
+_UNSEEN_LOSS = 2.0
+"""A term worth a deviance of d for each case shows about 1 / (1 + this · d) of it when it is taken out."""
 _RATIO_DIGITS = 6
 _TINY = 1e-9
 
@@ -46,14 +48,16 @@ class Prices:
         chance = chdtri(df, _CHANCE_TERMS / self.tests) if self.tests else 0.0
         return np.maximum(self.kappa * df, chance)
 
-    def sampled(self, df: int, efficiency: float, cases: float) -> float:
+    def sampled(self, df: int, efficiency: float, cases: float, present: bool) -> float:
         """The gain in a sampled likelihood that goes with a gain of `of(df)` in the exact one.
 
         Noise gains df in either. Of the rest, controls see their share of the information, and less of a
-        strong term: with m controls no case gains more than log(m + 1), where m / (m + 1) is the `efficiency`.
+        strong term, since no case can gain more than its few controls allow. That share is the `efficiency`.
+        Of a `present` term they see less again, as they seldom reach the cells that it has emptied.
         """
-        each = max(0.0, self.kappa - 1) * df / (2 * cases)
-        seen = -2 * cases * np.log1p(efficiency * np.expm1(-each))
+        each = max(0.0, self.kappa - 1) * df / cases
+        seen = -cases * np.log1p(efficiency * np.expm1(-each))
+        seen /= 1 + _UNSEEN_LOSS * each * present
         return max(min(self.kappa, 1) * df + seen, float(replace(self, kappa=0).of(df)))
 
 
@@ -63,6 +67,7 @@ class Ranked(NamedTuple):
     move: Move
     statistic: float
     price: float
+    term_prices: tuple[float, ...] = ()
 
     @property
     def gain(self) -> float:
@@ -92,6 +97,8 @@ class Screen:
     clustered: bool
     matched_cases: float | None = None
     """Given for matched controls, whose prices are brought down to what they can gain."""
+    paid: Mapping[Term, float] = field(default_factory=dict)
+    """Those prices move with the model. A term that leaves gets back no more than it cost, or the search could cycle."""
 
     def rank(self, near: Neighbourhood, higher: bool) -> Program[list[Ranked]]:
         """The removals, and the additions that a rough statistic finds most promising."""
@@ -130,11 +137,12 @@ class Screen:
                 tests[term][0] if term in tests else unknown if term == move.subject else 0
                 for term in move.terms
             )
-            price = sum(
-                tests[term][1] if term in tests else self.prices.of(parameters(term, sizes))
-                for term in move.terms
+            now = (tests[t][1] if t in tests else self.prices.of(parameters(t, sizes)) for t in move.terms)
+            prices = tuple(
+                float(min(price, self.paid.get(term, price)))
+                for term, price in zip(move.terms, now, strict=True)
             )
-            return Ranked(move, round(float(statistic), GAIN_DIGITS), round(float(price), GAIN_DIGITS))
+            return Ranked(move, round(float(statistic), GAIN_DIGITS), round(sum(prices), GAIN_DIGITS), prices)
 
         return [ranked(move) for move in moves]
 
@@ -207,8 +215,10 @@ class Screen:
                 shares /= inflation if self.objective.likelihood.composite else 1
                 prices = np.array(
                     [
-                        self.prices.sampled(df, share, self.matched_cases)
-                        for share in shares.clip(_LEAST_EFFICIENCY, 1)
+                        self.prices.sampled(df, share, self.matched_cases, present)
+                        for share, present in zip(
+                            shares.clip(_LEAST_EFFICIENCY, 1), own[:, 0] >= 0, strict=True
+                        )
                     ]
                 )
             tests |= {

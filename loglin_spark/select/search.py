@@ -34,6 +34,7 @@ _LATE_ACCEPTANCE = 10
 _STEPS_PER_TASK = 8
 """Between two saves to the checkpoint, which only the driver can reach."""
 _SMALL_SURVEY, _SMALL_SURVEY_CONTROLS = 1_500_000, 10
+_CHEAP_CODES, _MOST_CHEAP_CONTROLS = 600_000, 40
 _LIKELIER_THAN_NOT = 0.5
 _UNSETTLED_CHAINS = 0.1
 
@@ -192,6 +193,10 @@ def _stepwise(
 ) -> Selection:
     auto, sizes = options.select == "auto", data.domain.sizes
     settings = _search_likelihood(data, options)
+    if settings.sampler == "matched" and "controls" not in options.model_fields_set:
+        # Few controls seldom show the cells that a strong edge empties, and so miss much of its worth.
+        cheap = min(_MOST_CHEAP_CONTROLS, _CHEAP_CODES // (data.cases * len(sizes)))
+        settings = settings.model_copy(update={"controls": max(settings.controls, cheap)})
     graphs = options.space == "graphs" or (options.space == "auto" and not auto)
     admits = partial(_fits_exactly, data.zeros) if asks_for_exact(options) else None
     start = tuple(term for term in hierarchy(start, sizes) if constraints.allows(term))

@@ -67,6 +67,7 @@ class State:
     criteria: tuple[float, ...] = (0.0,)
     drawn_at: float = 0.0
     recent: tuple[Term, ...] = ()
+    paid: tuple[tuple[Term, float], ...] = ()
     higher: bool = False
     done: bool = False
     trace: tuple[Step, ...] = ()
@@ -84,6 +85,7 @@ class State:
         values: dict[str, Any] = saved | {
             "criteria": tuple(saved["criteria"]),
             "recent": tuple(map(tuple, saved["recent"])),
+            "paid": tuple((tuple(term), price) for term, price in saved["paid"]),
             "trace": tuple(Step(**step) for step in saved["trace"]),
         }
         for name in "current", "best", "pilot":
@@ -105,19 +107,22 @@ class Fitter:
     zeros: Zeros
     ridge: float
     rows: float
+    charges_ridge: bool
 
     def objective(self, terms: tuple[Term, ...]) -> tuple[Sampled, np.ndarray]:
         design = design_of(self.zeros.sizes, terms)
         return Sampled(self.likelihood, design), Penalty(self.ridge).strengths(design, self.zeros)
 
     def fit(self, terms: tuple[Term, ...], start: Point) -> Program[tuple[Point, float]]:
-        """The fit from a warm start, and −2 times its penalised log-likelihood."""
+        """The fit from a warm start, and −2 times its log-likelihood."""
         objective, penalty = self.objective(terms)
         theta = objective.design.adopt(start.theta, design_of(self.zeros.sizes, start.terms))
         solution = yield from maximise(
             objective, penalty, theta, effort_for(objective.design, self.rows, 0), _ENOUGH
         )
-        return Point(terms, solution.theta), -2 * float(solution.value - penalty @ solution.theta**2)
+        return Point(terms, solution.theta), -2 * float(
+            solution.value - self.charges_ridge * penalty @ solution.theta**2
+        )
 
 
 @dataclass(frozen=True)
@@ -150,16 +155,17 @@ class Stepwise:
 
     def _step(self, data: Dataset, drawn: Drawn, state: State) -> State:
         ridge = _RIDGE if isinstance(self.options.ridge, str) else self.options.ridge
-        fitter = Fitter(drawn.likelihood, data.zeros, ridge, drawn.rows)
+        matched = data.cases if self.calibrate and self.options.sampler == "matched" else None
+        # The ridge on a strong edge of many levels would be a second price. Uniform controls separate without it.
+        fitter = Fitter(drawn.likelihood, data.zeros, ridge, drawn.rows, charges_ridge=not matched)
         start = state.current
         if drawn.likelihood.has_intercept and () not in start.terms:
             design = design_of(data.domain.sizes, ((), *start.terms))
             start = Point(design.terms, drawn.start(design, start.pilot(data.domain.sizes)))
         run = partial(_run_all, drawn, drawn.rows * len(data.domain) <= TASK_SAMPLE_CODES)
         calibrated = self.calibrate and (drawn.likelihood.composite or not data.sampling.simple)
-        matched = data.cases if self.calibrate and self.options.sampler == "matched" else None
         [(current, deviance, ranked)] = run(
-            [partial(self._survey, fitter, start, state.higher, calibrated, data.sampling.clustered, matched)]
+            [partial(self._survey, fitter, start, state, calibrated, data.sampling.clustered, matched)]
         )
 
         def attempt(bundles: list[list[Ranked]]) -> list[Tried]:
@@ -193,7 +199,7 @@ class Stepwise:
         self,
         fitter: Fitter,
         start: Point,
-        higher: bool,
+        state: State,
         calibrated: bool,
         clustered: bool,
         matched: int | None,
@@ -201,10 +207,18 @@ class Stepwise:
         current, deviance = yield from fitter.fit(start.terms, start)
         objective, penalty = fitter.objective(current.terms)
         screen = Screen(
-            objective, current.theta, penalty, fitter.ridge, self.prices, calibrated, clustered, matched
+            objective,
+            current.theta,
+            penalty,
+            fitter.ridge,
+            self.prices,
+            calibrated,
+            clustered,
+            matched,
+            dict(state.paid),
         )
         near = Neighbourhood(current.terms, fitter.zeros.sizes, self.constraints, self.graphs)
-        return current, deviance, (yield from screen.rank(near, higher))
+        return current, deviance, (yield from screen.rank(near, state.higher))
 
     def _admitted(self, terms: tuple[Term, ...], moves: Sequence[Move]) -> bool:
         return (
@@ -259,8 +273,12 @@ class Stepwise:
         row = Step("stepwise", criterion, len(edges(tried.point.terms)), added, len(tried.moves) - added)
         log_step(len(state.trace) + 1, row)
         subjects = tuple(each.move.subject for each in tried.moves)
+        paid = dict(state.paid)
+        for each in tried.moves if self.calibrate and self.options.sampler == "matched" else ():
+            paid |= dict(zip(each.move.terms, each.term_prices, strict=True))
         state = replace(
             state,
+            paid=tuple((term, price) for term, price in paid.items() if term in tried.point.terms),
             current=tried.point,
             best=tried.point if improves else state.best,
             criteria=(*state.criteria, criterion if improves else max(criterion, lowest)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +91,15 @@ class Learner:
         np.fill_diagonal(correlation, 1)
         return cls(data, scores, correlation, cases)
 
+    @cached_property
+    def _redundancy(self) -> np.ndarray:
+        """Of each variable's answers."""
+        rows = []
+        for variable, kinds in enumerate(self.scores.kinds):
+            own = self.scores.starts[variable] + np.flatnonzero(kinds != Kind.NON_ANSWER)
+            rows.append(mixture.redundancy(self.correlation[np.ix_(own, own)], kinds[: len(own)]))
+        return np.array(rows)
+
     def independence(self) -> Prior:
         """Main effects alone, along the axes of their information, which makes its diagonal a good guide."""
         columns, starts, curvatures = [], [], []
@@ -145,12 +155,10 @@ class Learner:
         first, second = np.nonzero(allowed)
         lengths = counts[first] * counts[second]
         if lengths.sum() > _MOST_JUDGED or len(first) > _MOST_PAIRS:
-            squares, starts = (
-                found.estimate**2 / found.variance,
-                self.scores.starts[:-1].clip(max=counts.sum() - 1),
-            )
+            squares, starts = found.estimate**2 / found.variance, self.scores.starts[:-1][counts > 0]
+            at = tuple(np.cumsum(counts > 0)[end] - 1 for end in (first, second))
             sums, tops = (
-                how.reduceat(how.reduceat(squares, starts, axis=0), starts, axis=1)[first, second]
+                how.reduceat(how.reduceat(squares, starts), starts, axis=1)[at]
                 for how in (np.add, np.maximum)
             )
             promise = np.maximum(tops - 2 * np.log(lengths), (sums - lengths) / np.sqrt(lengths) * 2)
@@ -187,6 +195,7 @@ class Learner:
                 found.variance[at],
                 mixture.grade_of(kinds[places[own]], alike[own]),
                 sizes,
+                self._redundancy[ends[members]].prod(axis=1).T ** (1 - number / 2),
                 others,
             )
             verdict = mixture.judge(family, grades[number], search is not None, search and search.share)
@@ -220,7 +229,13 @@ class Learner:
             )
         *arrays, picked = zip(*columns, strict=True)
         estimates, variances, graded, information = map(np.concatenate, arrays)
-        family = mixture.Family(estimates, variances, graded, np.array([len(picks) for picks in picked]))
+        family = mixture.Family(
+            estimates,
+            variances,
+            graded,
+            np.array([len(picks) for picks in picked]),
+            np.array([self._redundancy[list(term)].prod(axis=0) for term in terms]).T,
+        )
         verdict = mixture.judge(family, grades[HIGHER], searching)
         grades[HIGHER] = verdict.grades
         return _parts(

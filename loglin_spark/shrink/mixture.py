@@ -46,14 +46,27 @@ def starting_grades() -> np.ndarray:
     return np.append(grades.ravel(), grades[Kind.LATER, Kind.LATER] * _MATCHED)
 
 
+def redundancy(correlation: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """How many times over some of a variable's scores tell the same thing, to the graded shape and the flat one.
+
+    Where few levels hold nearly everybody, all scores move together, and one chance event would count in each.
+    """
+    weights = np.array([np.sqrt([_FADING[kind] for kind in kinds]), np.ones(len(kinds))])
+    return ((weights @ correlation**2 * weights).sum(axis=1) / (weights**2).sum(axis=1).clip(1e-300)).clip(1)
+
+
 @dataclass(frozen=True)
 class Family:
-    """The coordinates of some terms, end to end, with `lengths` for each term. `others` more terms are null."""
+    """The coordinates of some terms, end to end, with `lengths` for each term. `others` more terms are null.
+
+    `redundancy` has a row for each shape and a column for each term.
+    """
 
     estimate: np.ndarray
     variance: np.ndarray
     grade: np.ndarray
     lengths: np.ndarray
+    redundancy: np.ndarray
     others: int = 0
 
     def per_term(self, values: np.ndarray) -> np.ndarray:
@@ -81,7 +94,9 @@ def judge(family: Family, grades: np.ndarray, searching: bool, share: float | No
     flat = _Shape(family, squares, scales, np.ones(len(squares)))
     for _ in range(_GRADE_ROUNDS):
         graded = _Shape(family, squares, scales, grades[family.grade])
-        by_choice = np.vstack([graded.log_factors, flat.log_factors])
+        by_choice = np.vstack(
+            [graded.log_factors / family.redundancy[0], flat.log_factors / family.redundancy[1]]
+        )
         log_factors, probabilities, choices = _weigh(by_choice, family.others, share if searching else 1.0)
         grades = _regraded(family, graded, squares, choices[: len(scales)] * probabilities, grades)
     variances = sum(

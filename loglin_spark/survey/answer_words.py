@@ -111,7 +111,7 @@ def _rung(word: str, ladder: list[str]) -> float | None:
 def _adjective(words: list[str]) -> list[float | None]:
     """Degrees of one quality and of its opposite, such as agree or satisfied."""
     parsed = [(0.0, "") if _NEUTRAL.fullmatch(word) else _degree(word) for word in words]
-    stems = {stem for _, stem in parsed} - {""}
+    stems = {stem for _, stem in parsed} - {""} or {""}
     for positive in sorted(stems, key=len):
         negative = {prefix + positive for prefix in ("dis", "un", "in", "im")}
         negative |= {against for against, favours in _OPPOSITES.items() if positive in favours}

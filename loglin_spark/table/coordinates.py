@@ -51,7 +51,7 @@ class Coordinates:
             block = np.ones((len(picked), 1))
             for axis, variable in enumerate(term):
                 block = (block[:, :, None] * coded[variable][picked[:, axis], None, :]).reshape(
-                    len(picked), -1
+                    len(picked), block.shape[1] * design.sizes[variable]
                 )
             positions = closure(design, term)
             used = (block != 0) & (positions >= 0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from loglin_spark.controls.matched import Matched
+from loglin_spark.controls.matched import Chained, Matched
 from loglin_spark.controls.uniform import Bernoulli, EmptyCells, Uniform
 from loglin_spark.distribution.jumps import Proposal
 from loglin_spark.likelihood.dlogit import DegenerateLogit
@@ -100,3 +100,22 @@ def test_each_empty_cell_is_sampled_with_probability_pi():
             seen += np.bincount(numbers(block.cells), minlength=12)
     assert not seen[:4].any() and not seen[10:].any()
     np.testing.assert_allclose(seen[4:10] / 1500, 0.3, atol=0.04)
+
+
+def test_a_chain_of_controls_gives_a_score_of_mean_zero_under_a_wrong_pilot():
+    sampler, cases = Chained(**vars(matched(jumps=True, controls=4))), TRUTH.sample(200_000)
+    rows, offset = sampler.draw(cases, np.arange(len(cases), dtype=np.uint64))
+    ones = np.ones(len(cases))
+
+    def z_scores(offset):
+        residual = (
+            NestedCaseControl()
+            .derivatives(Strata(rows, ones, ones, ones, offset, ones), TRUTH.eta(rows))
+            .residual
+        )
+        scores = (
+            (residual[:, None] * one_hot(rows, SIZES, TRUTH.terms)).reshape(len(cases), 5, -1).sum(axis=1)
+        )
+        return np.abs(scores.mean(axis=0)) / scores.std(axis=0) * len(cases) ** 0.5
+
+    assert z_scores(offset).max() < 3.5 and z_scores(0 * offset).max() > 20

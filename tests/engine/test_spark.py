@@ -10,7 +10,16 @@ from loglin_spark.engine.spark import SparkEngine
 from loglin_spark.select import stepwise
 from tests.commands import loglin
 from tests.engine.agreement import FRAME, MAIN_JOB, assert_agrees, on_spark
-from tests.truths import MIXED, WIDE, frame_of, survey_of, three_ballots
+from tests.truths import (
+    MIXED,
+    WIDE,
+    frame_of,
+    planted_scales,
+    ring_with_chords,
+    scale_slopes,
+    survey_of,
+    three_ballots,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::loglin_spark.FitWarning")
 
@@ -160,3 +169,15 @@ def test_a_uri_that_only_spark_can_reach(spark, tmp_path):
     )
     with pytest.raises(ll.InputError, match="did not write it"):
         model.save("viewfs://lake/root")
+
+
+@pytest.mark.parametrize("in_one_task", [True, False])
+def test_the_default_job_agrees_on_weighted_and_clustered_scales(spark, in_one_task, monkeypatch):
+    frame = frame_of(planted_scales(scale_slopes(9, ring_with_chords(9, 1, 0), 0), 900, 5, 0))
+    frame, options = (
+        frame.assign(w=1 + np.arange(900) % 3 / 2, c=np.arange(900) // 3),
+        {"weight": "w", "cluster": "c"},
+    )
+    if not in_one_task:
+        monkeypatch.setattr("loglin_spark.estimate.shrunk._TASK_CODES", 0)
+    assert_agrees(ll.fit(on_spark(spark, frame), partitions=3, **options), frame, **options)

@@ -142,7 +142,7 @@ def test_more_parameters_than_cases_do_not_get_the_lightest_ridge(likelihood, ro
     truth = Truth.random((4,) * 7, [(a, b) for a in range(7) for b in range(a)], scale=0.3)
     options = {"model": "pairwise", "likelihood": likelihood, "standard_errors": False}
     train, test = frame_of(truth.sample(rows)), frame_of(truth.sample(3000, 1))
-    model = ll.fit(train, **options)
+    model = ll.fit(train, ridge="gcv", **options)
     assert model.info["ridge_rule"] == rule
     assert model.score(test) > ll.fit(train, ridge=0.25, **options).score(test)
 

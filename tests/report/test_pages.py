@@ -31,7 +31,7 @@ def test_another_process_builds_the_same_bytes_without_matplotlib(written, tmp_p
 
 
 def test_a_searched_fit_shows_its_diagnostics_and_methods(survey):
-    fitted = ll.fit(survey, likelihood="ncc", select="pseudo", quiet=True)._fitted
+    fitted = ll.fit(survey, likelihood="ncc", select="pseudo", ridge="gcv", quiet=True)._fitted
     trace = (*fitted.selection.trace, Step("stepwise", -3.0, 2))
     support = {(0, 1): 0.97, (2, 3): 0.41}
     page = model_page(replace(fitted, selection=replace(fitted.selection, trace=trace), stability=support))

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+
+from loglin_spark.estimate.moments import Measure
+from loglin_spark.estimate.objective import Sampled
+from loglin_spark.estimate.pilot import Pilot
+from loglin_spark.estimate.sampling import draw
+from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.shrink import mixture
+from loglin_spark.shrink.conditionals import PseudoLikelihood
+from loglin_spark.shrink.learner import prior_for
+from tests.truths import MIXED, WIDE, dataset_of, one_hot
+
+
+def test_the_pseudo_likelihood_and_its_score_equal_sums_by_hand():
+    cells = MIXED.sample(700)
+
+    def by_hand(theta):
+        total = 0.0
+        for v, size in enumerate(MIXED.sizes):
+            changed = [np.where(np.arange(5) == v, level, cells) for level in range(size)]
+            eta = np.array([one_hot(rows, MIXED.sizes, MIXED.terms) @ theta for rows in changed])
+            total += (eta[cells[:, v], np.arange(len(cells))] - logsumexp(eta, axis=0)).sum()
+        return total / 2
+
+    value, score, _ = dataset_of(cells, MIXED.sizes).blocks.run(
+        PseudoLikelihood(MIXED.design).evaluate(MIXED.theta, None)
+    )
+    step = np.random.default_rng(0).normal(0, 1e-5, len(score))
+    assert value == pytest.approx(by_hand(MIXED.theta))
+    assert score @ step == pytest.approx(
+        (by_hand(MIXED.theta + step) - by_hand(MIXED.theta - step)) / 2, rel=1e-5
+    )
+
+
+def test_coordinates_give_the_same_log_rates_as_their_parameters():
+    prior = prior_for(dataset_of(MIXED.sample(900), MIXED.sizes), MIXED.terms, 10**6, 0).with_intercept(0.3)
+    [features] = prior.coordinates.features(MIXED.cells, np.arange(len(prior.start)), 10**6)
+    theta = prior.coordinates.matrix(MIXED.design.with_intercept()) @ prior.start
+    np.testing.assert_allclose(
+        theta[0] + one_hot(MIXED.cells, MIXED.sizes, MIXED.terms) @ theta[1:], prior.start @ features
+    )
+
+
+@pytest.mark.parametrize("likelihood", ["ncc", "dlogit", "clogit", "zdpoi"])
+def test_moments_from_scores_are_those_from_levels(likelihood):
+    data = dataset_of(WIDE.sample(6000), WIDE.sizes, cluster=np.arange(6000) // 3)
+    pilot = Pilot(WIDE.design, WIDE.theta) if likelihood in ("ncc", "dlogit") else None
+    drawn = draw(data, EstimateOptions(likelihood=likelihood), pilot)
+    prior = prior_for(data, WIDE.terms, 10**6, 0)
+    prior = prior.with_intercept(drawn.intercept) if drawn.likelihood.has_intercept else prior
+    objective = Sampled(drawn.likelihood, WIDE.design.with_intercept(drawn.likelihood.has_intercept))
+    measure = Measure(
+        objective,
+        prior.coordinates,
+        prior.coordinates.matrix(objective.design),
+        data,
+        drawn.blocks,
+        drawn.rows,
+    )
+    exact, thinned = (
+        how(prior.start, np.arange(len(prior.start)), True) for how in (measure.by_levels, measure.by_scores)
+    )
+    np.testing.assert_allclose(thinned.meat, exact.meat, atol=1e-6)
+    np.testing.assert_allclose(np.diag(thinned.information), np.diag(exact.information), rtol=0.005)
+    np.testing.assert_allclose(*(np.diag(np.linalg.inv(x.information)) for x in (thinned, exact)), rtol=0.15)
+
+
+def test_a_bayes_factor_is_a_ratio_of_normal_densities():
+    estimate, variance, shape = (
+        np.array([0.3, -0.1, 0.05]),
+        np.array([0.01, 0.02, 0.005]),
+        np.array([0.8, 0.6, 0]),
+    )
+    family = mixture.Family(estimate, variance, np.zeros(3, int), np.array([3]), np.ones((2, 1)))
+    found = mixture._Shape(family, estimate**2 / variance, np.array([0.2]), shape).log_factors
+    null, there = (multivariate_normal.logpdf(estimate, cov=np.diag(variance + g * shape)) for g in (0, 0.2))
+    assert found.item() == pytest.approx(there - null)

@@ -1,0 +1,133 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+import loglin_spark as ll
+from loglin_spark.engine.local import LocalEngine
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey.read import read_survey
+from tests.commands import loglin
+from tests.truths import frame_of, planted_scales, scale_slopes
+
+AGREE = "Strongly disagree|Disagree|Neither agree nor disagree|Agree|Strongly agree"
+
+
+def variable_of(levels, **options):
+    frame = pd.DataFrame({"q": levels[::-1] * 3}) if isinstance(levels, list) else levels
+    return read_survey(frame, SurveyOptions(**options), LocalEngine()).domain[0]
+
+
+@pytest.mark.parametrize(
+    "scale",
+    [
+        AGREE,
+        "disagree strongly|disagree somewhat|neutral|agree somewhat|agree strongly",
+        "Strongly disagree|Disagree|Agree|Strong agree",
+        "STRONGLY_DISAGREE|SLIGHTLY_DISAGREE|SLIGHTLY_AGREE|STRONGLY_AGREE",
+        "Never|Rarely|Sometimes|Often|Always",
+        "Almost Never|Sometimes|Often|Almost always",
+        "Never or almost never|A few times a year|About once a month|Several times a month|Several times a week",
+        "Never|Less than once a month|Once a month|2-3 times a month|Once a week|More than once a week|Every day",
+        "Never|Yearly|Every few months|Monthly|Weekly|Daily|Several times a day",
+        "Never or hardly ever|Some lessons|Most lessons|All lessons",
+        "None of the time|A little of the time|Some of the time|Most of the time|All of the time",
+        "Not at all important|Slightly important|Moderately important|Very important|Extremely important",
+        "Not important at all|Not very important|Fairly important|Very important",
+        "Very unimportant|Unimportant|Important|Very important",
+        "Very dissatisfied|Somewhat dissatisfied|Neither satisfied nor dissatisfied|Somewhat satisfied|Very satisfied",
+        "Not at all|A little|A moderate amount|A lot|A great deal",
+        "None|A little|Some|Quite a bit|Very much",
+        "Not at all|Slightly|Moderately|Very|Extremely",
+        "Poor|Fair|Good|Very good|Excellent",
+        "Strongly oppose|Oppose|Support|Strongly support",
+        "too little|about right|too much",
+        "Strongly disagree|2|3|4|Strongly agree",
+        "(1) Not useful at all|(2)|(3)|(4) Very Useful",
+        "Under 18|18-24|25-64|65+",
+        "Less than $10,000|$10,000 to $49,999|$50,000 or more",
+        "-5|-4|-3|-2|-1|0|1|2|10",
+        "no|yes",
+        "disagree|agree",
+    ],
+)
+def test_common_scales_are_ordered_with_non_answers_last(scale):
+    steps = scale.split("|")
+    variable = variable_of(["Don’t know", *steps, "Prefer not to say", None])
+    assert list(variable.scale.levels) == steps
+    assert list(variable.order) == [*steps, "Don’t know", "Prefer not to say", "(missing)"]
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        "red|green|blue",
+        "Agree|Often|Poor",
+        "Refuse sorters|Nurses|Cooks",
+        "day shift|night shift|week off",
+        "north|not sure where|south",
+    ],
+)
+def test_lists_have_no_order(levels):
+    variable = variable_of(levels.split("|"))
+    assert variable.scale is None and not variable.non_answers
+
+
+def test_outlying_codes_stand_outside_a_numbered_scale():
+    assert variable_of([-9, 1, 2, 3, 77, 99]).order == ("1", "2", "3", "-9", "77", "99")
+    assert not variable_of([-9, 1, 2, 3], answer_codes="-9").non_answers
+
+
+def test_a_detected_order_changes_neither_the_levels_nor_the_reference():
+    steps = AGREE.split("|")
+    assert variable_of(steps, reference="first").levels == tuple(sorted(steps))
+    assert variable_of(steps).levels == variable_of(steps, unordered="q").levels
+
+
+def test_stated_orders_come_before_detected_ones(tmp_path):
+    steps = AGREE.split("|")[::-1]
+    labels = {"q": dict(enumerate(steps)) | {8: "Refusal"}}
+    pyreadstat.write_sav(
+        pd.DataFrame({"q": [0, 1, 2, 3, 4, 8] * 3}), tmp_path / "s.sav", variable_value_labels=labels
+    )
+    factor = pd.DataFrame({"q": pd.Categorical(steps * 3, steps, ordered=True)})
+    for found in (
+        variable_of(tmp_path / "s.sav"),
+        variable_of(factor),
+        variable_of(steps, variables={"q": {"order": steps}}),
+    ):
+        assert list(found.scale.levels) == steps
+    assert variable_of([1, 2, 3], unordered="Q").scale is None
+    assert variable_of(["b", "a", "c"], ordered="q").scale.levels == ("a", "b", "c")
+    for options, message in ({"ordered": "z"}, "--ordered"), ({"ordered": "q", "unordered": "q"}, "both"):
+        with pytest.raises(ll.InputError, match=message):
+            variable_of([1, 2, 3], **options)
+
+
+def test_inspect_shows_the_order(tmp_path):
+    pd.DataFrame({"q": AGREE.split("|") * 3, "r": list("xyz") * 5}).to_csv(tmp_path / "s.csv", index=False)
+    text = loglin("inspect", tmp_path / "s.csv").out
+    assert f"ordered (words): {AGREE.replace('|', ' < ')}" in text and text.count("ordered") == 1
+
+
+def test_another_languages_scale_gets_an_estimated_order_and_no_sign(tmp_path):
+    words = ["nie", "selten", "manchmal", "oft", "immer"]
+    slopes = scale_slopes(5, [(v, v + 1) for v in range(4)], 0, 0.4, 0.5)
+    ll.fit(frame_of(planted_scales(slopes, 1500, 5, 0)).map(lambda code: words[int(code)])).save(tmp_path)
+    saved = json.loads((tmp_path / "model.json").read_text())
+    assert all(variable["order"] in (words, words[::-1]) for variable in saved["variables"])
+    assert "was estimated" in saved["notes"][-1]
+    assert pd.read_csv(tmp_path / "edges.csv")["sign"].isna().tolist() == [True] * 4
+
+
+def test_labelled_codes_that_are_a_list_lose_their_sign(tmp_path):
+    cells = planted_scales(scale_slopes(3, [(0, 1), (1, 2)], 0, 0.5, 0.6), 2000, 6, 0)
+    frame = pd.DataFrame(
+        {"party": np.array([2, 5, 0, 4, 1, 3])[cells[:, 0]], "trust": cells[:, 1], "mood": cells[:, 2]}
+    ).astype(float)
+    labels = {name: {code: f"{name} {letter}" for code, letter in enumerate("uvwxyz")} for name in frame}
+    pyreadstat.write_sav(frame, tmp_path / "s.sav", variable_value_labels=labels)
+    signs = ll.fit(tmp_path / "s.sav").edges().set_index("variable_a")["sign"]
+    assert pd.isna(signs["party"]) and abs(signs["trust"]) == 1
