@@ -2,7 +2,7 @@ import ast
 
 from tests.commands import ROOT
 
-LAYERS = """paper cli api job specify output report compare model select shrink estimate survey
+LAYERS = """paper cli api job specify output report pool compare model select shrink estimate survey
     likelihood controls distribution engine table options"""
 
 

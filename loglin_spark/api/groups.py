@@ -1,13 +1,17 @@
 """The models of several groups."""
 
+import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from loglin_spark.api.model import Model, Text
+from loglin_spark.api.group_scores import score_groups
+from loglin_spark.api.model import Model, Text, scoring_engine
 from loglin_spark.compare.comparison import Comparison
-from loglin_spark.errors import suggestion
+from loglin_spark.errors import FitWarning, InputError, suggestion
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.queries import Score
 from loglin_spark.output import places
 
 if TYPE_CHECKING:
@@ -60,6 +64,18 @@ class Groups(Mapping[str, Model]):
         lines += [
             f"{group}: {self[group].info['cases']:,} cases, {repr(self[group])[8:-1]}" for group in self
         ]
+        if self._comparison.sizes is not None:
+            edges = self.edges()
+            varying = edges[edges["p_adjusted"] < 0.05].sort_values("spread", ascending=False)
+            lines += ["", f"Of {len(edges):,} edges, {len(varying):,} clearly vary between the groups."]
+            shown = (
+                varying[["variable_a", "variable_b", "common_size", "spread", "differs_in"]]
+                .head(10)
+                .fillna("")
+            )
+            lines += [shown.to_string(index=False, float_format="{:.3f}".format, max_colwidth=50)] * bool(
+                len(shown)
+            )
         nearest = self.distances().sort_values("distance").iloc[:20, [0, 1, 2, 3, 6]]
         lines += ["", nearest.to_string(index=False, float_format="{:.3f}".format)] * bool(len(nearest))
         return Text("\n".join(lines + [f"Note: {note}" for note in self._comparison.notes]))
@@ -75,6 +91,29 @@ class Groups(Mapping[str, Model]):
     def edges(self) -> pd.DataFrame:
         """Every group's edges, marked as common to all or particular to one."""
         return self._comparison.edges.copy()
+
+    @property
+    def common(self) -> Model:
+        """The model of the average group, which pooled groups depart from."""
+        return Model(self._pooled()[0])
+
+    def sizes(self) -> pd.DataFrame:
+        """Each edge's size in each pooled group, with intervals, and whether the group stands apart."""
+        return self._pooled()[1].copy()
+
+    def _pooled(self) -> tuple[Fitted, pd.DataFrame]:
+        if self._comparison.common is None or self._comparison.sizes is None:
+            raise InputError('These groups were fitted one by one. Fit them with graphs="pooled".')
+        return self._comparison.common, self._comparison.sizes
+
+    def score(self, data: Any, **options: Any) -> Score:
+        """As `Model.score`, with each row under its own group's model."""
+        from loglin_spark.report import comparison_view
+
+        for fault in comparison_view.faults(self._comparison):
+            warnings.warn(fault, FitWarning, stacklevel=2)
+        with scoring_engine(data, options) as engine:
+            return score_groups(self._comparison, data, engine, options)
 
     def plot_networks(self) -> "Figure":
         """Each group's network, on one layout."""

@@ -1,7 +1,8 @@
 """A fitted loglinear model."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
 import networkx
@@ -9,6 +10,7 @@ import pandas as pd
 
 from loglin_spark import progress
 from loglin_spark.api import frames
+from loglin_spark.engine.base import Engine
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import FitWarning, InputError
 from loglin_spark.job.engines import engine_for
@@ -31,6 +33,14 @@ class Text(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+@contextmanager
+def scoring_engine(data: Any, options: dict[str, Any]) -> Iterator[Engine]:
+    """Takes the options that choose it out of `options`."""
+    running = validate(EngineOptions, {k: options.pop(k) for k in EngineOptions.model_fields if k in options})
+    with progress.shown(not running.quiet, silent_seconds=3), engine_for(data, running) as engine:
+        yield engine
 
 
 class Model:
@@ -119,11 +129,8 @@ class Model:
 
         `options` are those of `fit` that choose the engine or say how to read the data.
         """
-        running = validate(
-            EngineOptions, {k: options.pop(k) for k in EngineOptions.model_fields if k in options}
-        )
         fitted = self._doubted()
-        with progress.shown(not running.quiet, silent_seconds=3), engine_for(data, running) as engine:
+        with scoring_engine(data, options) as engine:
             survey = read_answers(data, fitted.domain, fitted.codebook, engine, options)
             progress.log.info(
                 "%s", " ".join([f"{survey.counts}.".replace("imputed", "summed-out"), *survey.notes])

@@ -11,7 +11,6 @@ from typing import Any
 from loglin_spark import progress
 from loglin_spark.api import frames
 from loglin_spark.api.functions import wrapped
-from loglin_spark.api.model import Model
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine import session
 from loglin_spark.errors import InputError, listing
@@ -58,18 +57,24 @@ def fit(data: Any, out: str, config: str | None, flags: dict[str, Any]) -> None:
         sys.exit(1)
 
 
-def _one_model(folder: str) -> Fitted:
-    model = loading.load_one(folder)
+def _warn_of_fault(model: Fitted) -> None:
     if model.fault:
-        _warn([f"This fit is {model.status}.", *model.warnings])
-    return model
+        _warn(
+            [
+                f"{f'The fit of {model.group}' if model.group else 'This fit'} is {model.status}.",
+                *model.warnings,
+            ]
+        )
 
 
 def score(folder: str, data: str, flags: dict[str, Any]) -> None:
     given = {name: value for name, value in flags.items() if value is not None}
     options = options_from({name: value for name, value in given.items() if name != "prepared"})
     with progress.shown(not options.quiet), _session_for(folder, options):
-        print(json.dumps(dict(Model(_one_model(folder)).score(data, **given))))
+        loaded = loading.load(folder)
+        for model in loaded.models.values() if isinstance(loaded, Comparison) else [loaded]:
+            _warn_of_fault(model)
+        print(json.dumps(dict(wrapped(loaded).score(data, **given))))
 
 
 def sample(folder: str, rows: int, out: str, seed: int, flags: dict[str, Any]) -> None:
@@ -79,7 +84,8 @@ def sample(folder: str, rows: int, out: str, seed: int, flags: dict[str, Any]) -
         _session_for(folder, options),
         _session_for(out, options) as spark,
     ):
-        model = _one_model(folder)
+        model = loading.load_one(folder)
+        _warn_of_fault(model)
         if path := places.local_path(out):
             frames.write_sample(model, rows, seed, path)
         else:

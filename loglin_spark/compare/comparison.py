@@ -16,7 +16,7 @@ from loglin_spark.survey.survey import RowCounts
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`failures` gives the reason for each group that has no model."""
+    """`failures` gives the reason for each group that has no model. Pooled groups have `common` and `sizes`."""
 
     by: tuple[str, ...]
     models: dict[str, Fitted]
@@ -27,10 +27,13 @@ class Comparison:
     graphs: str = "own"
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    common: Fitted | None = None
+    sizes: pd.DataFrame | None = None
 
     @cached_property
     def edges(self) -> pd.DataFrame:
-        return differences.shared_edges(self.models)
+        edges = differences.shared_edges(self.models)
+        return edges if self.sizes is None else differences.with_common_sizes(edges, self.sizes)
 
     @property
     def compared(self) -> list[str]:
@@ -72,10 +75,12 @@ class Comparison:
             "notes": self.notes,
             "distances": self.distances.to_dict("records"),
             "differences": self.differences.to_dict("records"),
-        }
+        } | ({} if self.sizes is None else {"sizes": self.sizes.to_dict("list")})
 
     @classmethod
-    def from_json(cls, saved: dict[str, Any], models: dict[str, Fitted], source: str) -> "Comparison":
+    def from_json(
+        cls, saved: dict[str, Any], models: dict[str, Fitted], common: Fitted | None, source: str
+    ) -> "Comparison":
         try:
             return cls(
                 tuple(saved["by"]),
@@ -87,6 +92,8 @@ class Comparison:
                 saved["graphs"],
                 tuple(saved["warnings"]),
                 tuple(saved["notes"]),
+                common,
+                pd.DataFrame(saved["sizes"], columns=differences.SIZE_COLUMNS) if common else None,
             )
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(

@@ -17,6 +17,10 @@ from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import hierarchy
 
 COLUMNS = ["term", "order", "spread", "wald", "df", "p_value", "p_adjusted"]
+SIZE_COLUMNS = [
+    *("variable_a", "variable_b", "group", "size", "lower", "upper", "own_size", "own_lower", "own_upper"),
+    *("differs", "common_size", "spread", "p_adjusted"),
+]
 
 
 def differences(
@@ -76,3 +80,12 @@ def shared_edges(models: Mapping[str, Fitted]) -> pd.DataFrame:
         rows, columns=["variable_a", "variable_b", "kind", "groups", *(f"strength {g}" for g in models)]
     )
     return table.sort_values("groups", ascending=False, kind="stable", ignore_index=True)
+
+
+def with_common_sizes(edges: pd.DataFrame, sizes: pd.DataFrame) -> pd.DataFrame:
+    """Each edge's size in the average group, its spread, its test, and the groups that stand apart."""
+    ends = ["variable_a", "variable_b"]
+    by_edge = sizes.drop_duplicates(ends)[[*ends, "common_size", "spread", "p_adjusted"]]
+    apart = sizes[sizes["differs"].astype(bool)].groupby(ends)["group"].agg("; ".join).rename("differs_in")
+    table = edges.merge(by_edge, how="left", on=ends).merge(apart.reset_index(), how="left", on=ends)
+    return table.sort_values("common_size", key=abs, ascending=False, kind="stable", ignore_index=True)

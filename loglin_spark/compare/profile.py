@@ -27,8 +27,8 @@ class Half:
     theta: np.ndarray
     totals: np.ndarray
     mass: np.ndarray
-    answer_covariance: np.ndarray
-    """The covariance of the main effects' indicators."""
+    margins: np.ndarray
+    """The estimates when only main effects are the group's own or, as a matrix, the covariance of their indicators."""
 
     @property
     def mean(self) -> np.ndarray:
@@ -75,7 +75,9 @@ def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, 
             converged &= bool(fit.facts.converged) and not fit.facts.separated
             halves.append(
                 Half(
-                    fit.theta, *_batches(half, design, keys.stream(seed, "batches")), _answer_covariance(half)
+                    fit.theta,
+                    *batch_totals(half, design, keys.stream(seed, "batches")),
+                    _answer_covariance(half),
                 )
             )
     effects, covariances = [], []
@@ -99,7 +101,7 @@ def _answer_covariance(data: Dataset) -> np.ndarray:
     return moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
 
 
-def _batches(data: Dataset, design: Design, salt: np.uint64) -> tuple[np.ndarray, np.ndarray]:
+def batch_totals(data: Dataset, design: Design, salt: np.uint64) -> tuple[np.ndarray, np.ndarray]:
     clustered = data.sampling.clustered
 
     def sums(cases: Cases) -> tuple[np.ndarray, np.ndarray]:

@@ -82,7 +82,7 @@ class _Problem:
 
     def solve_under(self, prior: Prior) -> Solution:
         objective = InCoordinates(self, prior.coordinates.matrix(self.design))
-        return finish(maximise(objective, prior.dispersion / (2 * prior.variances), prior.start, self.effort))
+        return finish(prior.maximum(objective, prior.start, self.effort))
 
     @property
     def effort(self) -> Effort:

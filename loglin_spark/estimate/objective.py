@@ -136,18 +136,21 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class InCoordinates:
-    """An objective of λ = B β, as one of β. It is steered by `information`, or else by its own Hessian."""
+    """An objective of λ = B (origin + β), as one of β. It is steered by `information`, or else by its own Hessian."""
 
     objective: Objective
     matrix: sparse.csr_matrix
     information: Information | None = None
+    origin: np.ndarray | float = 0.0
 
     @property
     def design(self) -> Design:
         return self.objective.design
 
     def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
-        at = yield from self.objective.evaluate(self.matrix @ theta, None if self.information else effort)
+        at = yield from self.objective.evaluate(
+            self.matrix @ (self.origin + theta), None if self.information else effort
+        )
         information = self.information if effort else None
         if isinstance(at.information, DenseInformation):
             information = DenseInformation(projected(at.information.matrix, self.matrix))

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from loglin_spark.estimate.prior import Prior
 from loglin_spark.table.aliasing import aliased
 from loglin_spark.table.design import Design
 from loglin_spark.table.zeros import Zeros
+
+if TYPE_CHECKING:
+    from loglin_spark.estimate.prior import Prior
 
 PINNED = 1e12
 """The strength that holds an aliased parameter at zero."""
@@ -29,11 +32,11 @@ class Penalty:
     ridge: float
     rule: str = "fixed"
     path: tuple[dict[str, float], ...] = ()
-    prior: Prior | None = None
-    rescored: Callable[[Prior], Prior | None] | None = None
+    prior: "Prior | None" = None
+    rescored: "Callable[[Prior], Prior | None] | None" = None
 
     @classmethod
-    def learned(cls, prior: Prior) -> "Penalty":
+    def learned(cls, prior: "Prior") -> "Penalty":
         return cls(prior.typical_ridge, ADAPTIVE, prior=prior)
 
     def strengths(self, design: Design, zeros: Zeros) -> np.ndarray:

@@ -52,4 +52,11 @@ def errors_under(
         covariance = replace(posterior, matrix=bread @ filling @ bread)
     variances = alone.copy()
     variances[joint] = np.diag(posterior.matrix)
-    return covariance, Shrunk(prior, prior.start, posterior), float((1 - variances / prior.variances).sum())
+    effective = float((1 - variances / prior.variances).sum())
+    if centre := prior.centre:
+        covariance, posterior = (
+            replace(own, matrix=own.matrix + np.diag(centre.errors[joint]), alone=own.alone + centre.errors)
+            for own in (covariance, posterior)
+        )
+        prior = replace(prior, variances=prior.variances + centre.prior)
+    return covariance, Shrunk(prior, prior.start, posterior), effective

@@ -1,13 +1,28 @@
 """A penalty that differs by parameter, in coordinates where that is all it needs to be."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from loglin_spark.engine.base import Program
+from loglin_spark.estimate.newton import Solution, maximise
+from loglin_spark.estimate.objective import Effort, InCoordinates
 from loglin_spark.table.coordinates import Coordinates
 
 _ARRAYS = ("variances", "start", "curvature", "information")
+
+
+class Centre(NamedTuple):
+    """Where a group's prior is centred: on common estimates, which have `errors` and had a `prior` of their own.
+
+    Both are variances.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    prior: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +39,57 @@ class Prior:
     curvature: np.ndarray
     information: np.ndarray
     dispersion: float = 1.0
+    centre: Centre | None = None
 
     def with_intercept(self, start: float) -> "Prior":
         first = {"variances": np.inf, "start": start, "curvature": 1.0, "information": 1.0}
         arrays: dict[str, Any] = {
             name: np.append(value, getattr(self, name)) for name, value in first.items()
         }
-        return replace(self, coordinates=self.coordinates.with_intercept(), **arrays)
+        centre = self.centre and Centre(*map(np.append, (0.0, 0.0, 0.0), self.centre))
+        return replace(self, coordinates=self.coordinates.with_intercept(), centre=centre, **arrays)
+
+    def take(self, coordinates: Coordinates, which: np.ndarray) -> "Prior":
+        """For other `coordinates`, which are these at the places `which`."""
+        arrays: dict[str, Any] = {name: getattr(self, name)[which] for name in _ARRAYS}
+        centre = self.centre and Centre(*(values[which] for values in self.centre))
+        return replace(self, coordinates=coordinates, centre=centre, **arrays)
+
+    def among(self, variables: Sequence[int]) -> tuple["Prior", np.ndarray]:
+        """For these variables alone, numbered anew, and the places of the coordinates that are left."""
+        place, old = {variable: number for number, variable in enumerate(variables)}, self.coordinates
+        kept = [term for term in old.picks if all(variable in place for variable in term)]
+        picks = {tuple(place[variable] for variable in term): old.picks[term] for term in kept}
+        which = old.positions(kept)
+        return self.take(Coordinates([old.scores[variable] for variable in variables], picks), which), which
+
+    def for_codes(self, codes: Sequence[np.ndarray]) -> "Prior":
+        """For another coding, in which each variable's levels have these codes of the present one."""
+        scores = [old[rows] for old, rows in zip(self.coordinates.scores, codes, strict=True)]
+        return replace(self, coordinates=replace(self.coordinates, scores=scores))
+
+    def maximum(
+        self,
+        objective: InCoordinates,
+        start: np.ndarray,
+        effort: Effort,
+        enough: float | None = None,
+        dispersion: float | None = None,
+    ) -> Program[Solution]:
+        """Of the likelihood, divided by its dispersion, and this prior."""
+        centre = self.centre.values if self.centre else np.zeros(len(start))
+        strengths = (dispersion or self.dispersion) / (2 * self.variances)
+        solution = yield from maximise(
+            replace(objective, origin=centre), strengths, start - centre, effort, enough
+        )
+        return replace(solution, theta=solution.theta + centre)
 
     @property
     def typical_ridge(self) -> float:
         """One number to stand for all: the median ρ of the interactions' coordinates, if there are any."""
-        variances = self.variances[self.coordinates.orders >= min(2, self.coordinates.orders.max())]
+        variances = (self.variances + (self.centre.prior if self.centre else 0))[
+            self.coordinates.orders >= min(2, self.coordinates.orders.max())
+        ]
         return float(f"{self.dispersion / (2 * np.median(variances)):.2g}")
 
     def as_json(self) -> dict[str, Any]:
@@ -49,6 +103,5 @@ class Prior:
     def from_json(cls, saved: dict[str, Any]) -> "Prior":
         picks = {tuple(term): np.array(picked, int).reshape(-1, len(term)) for term, picked in saved["picks"]}
         coordinates = Coordinates([np.array(scores) for scores in saved["scores"]], picks)
-        return cls(
-            coordinates, dispersion=saved["dispersion"], **{name: np.array(saved[name]) for name in _ARRAYS}
-        )
+        arrays: dict[str, Any] = {name: np.array(saved[name]) for name in _ARRAYS}
+        return cls(coordinates, dispersion=saved["dispersion"], **arrays)

@@ -11,7 +11,7 @@ from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.estimate import covariance
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.moments import Measure, Moments
-from loglin_spark.estimate.newton import SCORE_TOLERANCE, Solution, maximise
+from loglin_spark.estimate.newton import SCORE_TOLERANCE, Solution
 from loglin_spark.estimate.objective import Effort, InCoordinates, Sampled, SplitInformation
 from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.estimate.pilot import Pilot, in_rounds, pilot_sample
@@ -86,7 +86,7 @@ def _rounds(data: Dataset, design: Design, prior: Prior, options: EstimateOption
     def rounds(local: Dataset, _: None) -> list:
         matrix, guide = prior.coordinates.matrix(design), SplitInformation(prior.curvature * local.cases)
         objective = InCoordinates(Sampled(NestedCaseControl(), design), matrix, guide)
-        solve = partial(maximise, objective, prior.dispersion / (2 * prior.variances), effort=_BY_DIAGONAL)
+        solve = partial(prior.maximum, objective, effort=_BY_DIAGONAL)
         first = Pilot(design, matrix @ prior.start, (), options.controls, chained=True)
         pilot, start = in_rounds(
             local, first, prior.start, matrix.dot, solve, options.sweeps, options.seed, _SETTLED
@@ -156,12 +156,12 @@ class _Fitter:
 
     def solve(self, prior: Prior) -> Solution:
         measure, diagonal = self._measure(prior), prior.curvature * self.data.cases
-        strengths, beta = self._dispersion(prior, measure) / (2 * prior.variances), prior.start
+        dispersion, beta = self._dispersion(prior, measure), prior.start
 
         def run(guide: SplitInformation, steps: int | None = None) -> Solution:
             objective = InCoordinates(self.objective, measure.matrix, guide)
             return self.drawn.blocks.run(
-                maximise(objective, strengths, beta, replace(_BY_DIAGONAL, steps=steps))
+                prior.maximum(objective, beta, replace(_BY_DIAGONAL, steps=steps), dispersion=dispersion)
             )
 
         if not self.drawn.blocks.engine.seconds_per_pass:

@@ -26,16 +26,24 @@ class GroupRunner:
     def __init__(self, survey: Survey, checkpoint: Checkpoint) -> None:
         self.survey = survey
         self.failures: dict[str, str] = {}
-        fingerprints = survey.rows.sum(_fingerprints) or {}
+        self.fingerprints = fingerprints = survey.rows.sum(_fingerprints) or {}
         self._checkpoints = [
             checkpoint.within(group, fingerprints.get(number, 0) % 2**64)
             for number, group in enumerate(survey.groups)
         ]
 
     def run(
-        self, step: str, work: Work, inputs: object = None, earlier: Callable[[str], Any] = lambda name: None
+        self,
+        step: str,
+        work: Work,
+        inputs: object = None,
+        earlier: Callable[[str], Any] = lambda name: None,
+        saved: bool = True,
     ) -> dict[str, Any]:
-        """Each group's result. One found before, from the same rows, options and `inputs`, is reused."""
+        """Each group's result. One found before, from the same rows, options and `inputs`, is reused.
+
+        A result that is not `saved` need not be JSON, and is made anew in every run.
+        """
         groups = self.survey.groups
         places = {
             n: self._checkpoints[n].within(step, inputs)
@@ -55,7 +63,8 @@ class GroupRunner:
             for number, (result, failure) in outcomes.items():
                 if failure is None:
                     results[number] = result
-                    places[number].save(f"{step} of {groups[number].name}", result)
+                    if saved:
+                        places[number].save(f"{step} of {groups[number].name}", result)
                 else:
                     self.failures[groups[number].name] = failure
                 log.info(
@@ -65,6 +74,11 @@ class GroupRunner:
                     "done" if failure is None else f"failed: {failure}",
                 )
         return {groups[number].name: results[number] for number in sorted(results)}
+
+    def check_some_left(self) -> None:
+        if len(self.failures) == len(self.survey.groups):
+            reasons = " ".join(f"{name}: {why}" for name, why in list(self.failures.items())[:3])
+            raise InputError(f"No group could be fitted. {reasons}")
 
     def _outcomes(
         self, step: str, work: Work, waiting: list[int], places: dict[int, Checkpoint]

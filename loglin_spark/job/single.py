@@ -15,7 +15,7 @@ from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.pooling import pooled
 from loglin_spark.estimate.result import Covariance, Estimate
-from loglin_spark.job.coding import Conversion, recoded
+from loglin_spark.job.coding import Conversion, codes_in, recoded
 from loglin_spark.job.completion import TASK_CODES, Completion, Side, one_side
 from loglin_spark.job.penalties import penalty_for
 from loglin_spark.model import diagnostics
@@ -48,7 +48,9 @@ _NOT_IN_THE_RESULT = {
 def identity(domain: Domain, spec: Specification, options: Options) -> tuple[Any, ...]:
     """All that a result depends on, other than the rows."""
     settings = {name: value for name, value in options if name not in _NOT_IN_THE_RESULT}
-    settings["given"] = sorted({"controls", "sweeps", "criterion", "kappa"} & options.model_fields_set)
+    settings["given"] = sorted(
+        {"controls", "sweeps", "criterion", "kappa", "graphs"} & options.model_fields_set
+    )
     return VERSION, domain, spec.identity(), settings
 
 
@@ -72,6 +74,8 @@ def fit_rows(
 ) -> Fitted:
     """`size` bounds the number of rows. The search is skipped if its result, `chosen`, is given."""
     coding = _coding(domain, spec, options)
+    if chosen and chosen.prior:
+        chosen = replace(chosen, prior=chosen.prior.for_codes(codes_in(domain, coding)))
     job = _Job(coding, recoded(rows, domain, coding), size, spec, options)
     with job.complete("fitted") as completion, completion.dataset() as data:
         checkpoint = checkpoint.within(data.census.fingerprint, identity(domain, spec, options))

@@ -15,7 +15,8 @@ from loglin_spark.table.zeros import Zeros
 
 MOST_LEVELS = 800
 """A model with more levels than this, over all its variables, keeps no counts of pairs."""
-_DRAWS = 50_000
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_PER_CASE = 5000, 50_000, 5
+"""The simulated margins need not be much more precise than the observed ones."""
 
 
 def pair_sums(sizes: tuple[int, ...], cells: np.ndarray, mass: np.ndarray) -> np.ndarray:
@@ -103,5 +104,6 @@ def _fitted_pairs(key: _ByEstimates) -> tuple[np.ndarray, int | None]:
     if model.domain.cells <= 2**17:
         cells, shares = model.distribution.table()
         return pair_counts(sizes, pair_sums(sizes, cells, shares * 1e9)) / 1e9, None
-    cells = model.rough_distribution.sample(0, _DRAWS, 0)
-    return pair_counts(sizes, pair_sums(sizes, cells, np.ones(_DRAWS))) / _DRAWS, _DRAWS
+    draws = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _DRAWS_PER_CASE * (model.fit.cases or _MOST_DRAWS)))
+    cells = model.rough_distribution.sample(0, draws, 0)
+    return pair_counts(sizes, pair_sums(sizes, cells, np.ones(draws))) / draws, draws

@@ -77,10 +77,9 @@ def nested_test(first: Fitted, second: Fitted) -> NestedTest:
 def _shrunk(
     large: Fitted, extra: list[Term], names: tuple[tuple[str, ...], ...], warnings: tuple[str, ...]
 ) -> NestedTest:
-    if large.shrunk and isinstance(large.covariance, Factored):
-        spans = large.shrunk.prior.coordinates.spans
-        if sum(spans[term].stop - spans[term].start for term in extra) <= KEPT_COVARIANCE:
-            return NestedTest("Wald", *shrunk_test(large.shrunk, extra, large.covariance), names, warnings)
+    few = large.shrunk and len(large.shrunk.prior.coordinates.positions(extra)) <= KEPT_COVARIANCE
+    if few and large.shrunk and isinstance(large.covariance, Factored):
+        return NestedTest("Wald", *shrunk_test(large.shrunk, extra, large.covariance), names, warnings)
     if not all(term in large.errors for term in extra):
         raise InputError("The Wald test needs the larger model's covariance. Fit it with standard errors.")
     statistic, df = (

@@ -37,6 +37,7 @@ class Score(Estimated):
     """The mean log-likelihood of `rows` respondents. `score["rows"]` and `dict(score)` work too."""
 
     rows: int
+    mass: float
 
     @property
     def mean_log_likelihood(self) -> float:
@@ -130,7 +131,7 @@ def score(model: Fitted, rows: Blocks[Cases]) -> Score:
         )
     log_z, error = distribution.log_z
     result = Score(total / mass - log_z, np.hypot(error, variance**0.5 / mass))
-    result.rows = int(count)
+    result.rows, result.mass = int(count), float(mass)
     return result
 
 

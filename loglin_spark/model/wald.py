@@ -66,8 +66,7 @@ def shrunk_test(
     where β has the covariance `total` less Σ P Σ. It is rescaled to the χ² that has its first three moments.
     """
     assert shrunk.posterior is not None
-    spans = [shrunk.prior.coordinates.spans[term] for term in terms]
-    own = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    own = shrunk.prior.coordinates.positions(terms)
     posterior, beta = shrunk.posterior.among(own), shrunk.beta[own]
     weighed = np.linalg.solve(posterior, total.among(own)) - posterior / shrunk.prior.variances[own, None]
     square = weighed @ weighed

@@ -133,8 +133,9 @@ class Options(EngineOptions, EstimateOptions, SelectOptions, SurveyOptions):
     )
     imputations: int = Field(default=1, ge=1, le=1000, description="Completed data sets to fit and pool.")
     impute_iterations: int = Field(default=5, ge=1, le=1000, description="Rounds of the chained equations.")
-    graphs: Literal["own", "shared"] = Field(
-        default="own", description="With --by: a graph for each group, or one."
+    graphs: Literal["pooled", "own", "shared"] = Field(
+        default="pooled",
+        description="With --by: groups that borrow strength from a common network, or each fitted alone, with its own graph or a shared one.",
     )
     checkpoint: Location | None = Field(
         default=None,

@@ -5,14 +5,17 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import networkx
 
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.model import storage, tables
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.output import spreadsheet
 from loglin_spark.output.spreadsheet import csv_text
 
+_BRIEF_DIGITS = 4
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
@@ -23,9 +26,11 @@ def contents(result: Fitted | Comparison) -> Iterator[tuple[str, bytes]]:
     return ((name, text.encode(errors="replace")) for name, text in files)
 
 
-def _model_files(model: Fitted) -> Iterator[tuple[str, str]]:
+def _model_files(model: Fitted, brief: bool = False) -> Iterator[tuple[str, str]]:
+    """Pooled groups have `brief` files, since there are many and they repeat the common model."""
     from loglin_spark.report.page import model_page
 
+    csv_text = partial(spreadsheet.csv_text, digits=_BRIEF_DIGITS if brief else None)
     yield "model.json", storage.dumps(storage.to_json(model))
     yield "coefficients.csv", csv_text(tables.coefficients(model))
     yield "edges.csv", csv_text(tables.edges(model))
@@ -34,15 +39,18 @@ def _model_files(model: Fitted) -> Iterator[tuple[str, str]]:
     yield "terms.csv", csv_text(tables.tests(model))
     graph = "\n".join(networkx.generate_graphml(tables.graph(model), prettyprint=False))
     yield "graph.graphml", '<?xml version="1.0" encoding="utf-8"?>\n' + _NOT_XML.sub("\ufffd", graph) + "\n"
-    yield "report.html", model_page(model)
+    yield "report.html", model_page(model, brief)
 
 
 def _group_files(comparison: Comparison) -> Iterator[tuple[str, str]]:
     from loglin_spark.report.page import comparison_page
 
-    folders = folder_names(comparison.models)
+    folders, pooled = folder_names(comparison.models), comparison.common is not None
     for group, model in comparison.models.items():
-        yield from ((f"groups/{folders[group]}/{name}", text) for name, text in _model_files(model))
+        yield from ((f"groups/{folders[group]}/{name}", text) for name, text in _model_files(model, pooled))
+    if comparison.common and comparison.sizes is not None:
+        yield from ((f"common/{name}", text) for name, text in _model_files(comparison.common))
+        yield "sizes.csv", csv_text(comparison.sizes)
     yield "groups.json", storage.dumps(comparison.as_json(folders))
     yield "distances.csv", csv_text(comparison.distances)
     yield "differences.csv", csv_text(comparison.differences)

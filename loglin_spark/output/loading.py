@@ -71,7 +71,8 @@ def _load(read: Read, place: str) -> Fitted | Comparison:
         group: _model(read, f"groups/{name}/model.json", place)
         for group, name in _folders(saved, source).items()
     }
-    return Comparison.from_json(saved, models, source)
+    common = _model(read, "common/model.json", place) if "sizes" in saved else None
+    return Comparison.from_json(saved, models, common, source)
 
 
 def earlier_group(location: Location, group: str) -> dict[str, Any] | None:

@@ -17,7 +17,7 @@ def unguarded(text: str) -> str:
     return text[1:] if text.startswith("'") and guarded(text[1:]) == text else text
 
 
-def csv_text(table: pd.DataFrame, header: bool = True) -> str:
+def csv_text(table: pd.DataFrame, header: bool = True, digits: int | None = None) -> str:
     safe = table.copy()
     for number in range(table.shape[1]):
         column = table.iloc[:, number]
@@ -25,4 +25,9 @@ def csv_text(table: pd.DataFrame, header: bool = True) -> str:
             safe.isetitem(number, column.map({text: guarded(str(text)) for text in column.dropna().unique()}))
     names = [guarded(str(name)) for name in table.columns]
     # With this line end, the writer quotes a text that holds either character.
-    return safe.to_csv(index=False, header=names if header else False, lineterminator="\r\n")
+    return safe.to_csv(
+        index=False,
+        header=names if header else False,
+        lineterminator="\r\n",
+        float_format=f"%.{digits}g" if digits else None,
+    )

@@ -9,6 +9,7 @@ import numpy as np
 
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.errors import listing as some
+from loglin_spark.estimate.penalty import ADAPTIVE
 from loglin_spark.model import summary
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import distances, methods, style, text
@@ -142,16 +143,26 @@ def distance_listing(comparison: Comparison, most: int) -> Listing:
 
 
 def group_listing(comparison: Comparison, folders: Mapping[str, str]) -> Listing:
-    particular = comparison.edges[comparison.edges["kind"] == "particular"].iloc[:, 4:].to_numpy(float)
+    strengths = comparison.edges.iloc[:, 4 : 4 + len(comparison.models)]
+    particular, pooled = (
+        strengths[comparison.edges["kind"] == "particular"].to_numpy(float),
+        comparison.sizes is not None,
+    )
+    apart = (
+        Counter(comparison.sizes.query("differs == True")["group"])
+        if comparison.sizes is not None
+        else Counter()
+    )
     rows = (
         {
             "group": name,
             "href": f"groups/{quote(folders[name], safe='')}/report.html" if name in folders else None,
             "cases": model.fit.cases,
             "edges": len(edges(model.design.terms)),
-            "particular": own,
+            "particular": None if pooled else own,
+            "apart": apart[name] if pooled else None,
             "parameters": model.design.size,
-            "ridge": model.fit.ridge,
+            "ridge": None if model.fit.ridge_rule == ADAPTIVE else model.fit.ridge,
             "status": model.status,
         }
         for (name, model), own in zip(
@@ -165,6 +176,7 @@ def group_listing(comparison: Comparison, folders: Mapping[str, str]) -> Listing
         Column("cases", "Cases", decimals(0)),
         Column("edges", "Edges", decimals(0)),
         Column("particular", "Particular to it", decimals(0)),
+        Column("apart", "Edges on which it stands apart", decimals(0)),
         Column("parameters", "Parameters", decimals(0)),
         Column("ridge", "Ridge", "{:g}".format),
     )

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.cluster.hierarchy import leaves_list
 
 from loglin_spark.compare.comparison import Comparison
-from loglin_spark.report import charts, layout, text
+from loglin_spark.report import charts, layout, style, text
 
 Point = tuple[float, float]
 MAP_CAPTION = "Classical scaling: the squared gap between two points approximates their distance."
 TREE_CAPTION = "Average linkage: branches join at the mean distance between their groups."
 _LONGEST_NAME = 28
-_MOST_LABELS = 200
+_MOST_LABELS, _MOST_SQUARED = 200, 120
 
 
 @dataclass(frozen=True)
@@ -95,4 +95,34 @@ def tree(comparison: Comparison) -> Tree:
         bottom,
         left + run + 26,
         bottom + 44,
+    )
+
+
+@dataclass(frozen=True)
+class Heatmap:
+    """Squares of `step` from (`left`, `left`), as (column, row, colour, words), in the dendrogram's order."""
+
+    names: list[str]
+    squares: list[tuple[int, int, str, str]]
+    scale: list[tuple[str, str]]
+    left: float
+    step: float
+
+
+def heatmap(comparison: Comparison) -> Heatmap | None:
+    if len(comparison.compared) > _MOST_SQUARED:
+        return None
+    order = leaves_list(comparison.linkage())
+    names = [text.shortened(comparison.compared[leaf], _LONGEST_NAME) for leaf in order]
+    square = comparison.matrix()[np.ix_(order, order)]
+    top, tones = max(square.max(), 1e-9), style.PALETTE[style.TONES :: -1]
+    squares = [
+        (b, a, tones[round(distance / top * style.TONES)], f"{names[a]} to {names[b]}: {distance:.2f}")
+        for (a, b), distance in np.ndenumerate(square)
+    ]
+    scale = [
+        (tones[round(share * style.TONES)], text.number(share * top)) for share in (0, 0.25, 0.5, 0.75, 1)
+    ]
+    return Heatmap(
+        names, squares, scale, round(max(map(text.width, names))) + 10, max(14, min(44, 560 // len(names)))
     )

@@ -18,11 +18,11 @@ MOST_TERM_CELLS = 1000
 class Explorer:
     """Takes terms in order of importance, and keeps their heatmaps while there is room."""
 
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: Domain, room: int = MOST_CELLS) -> None:
         self._domain = domain
         self._numbers: dict[frozenset[str], int] = {}
         self._terms: list[dict[str, Any]] = []
-        self._room = MOST_CELLS
+        self._room = room
         self.without_heatmap = 0
 
     def number(self, names: Iterable[str]) -> int | None:

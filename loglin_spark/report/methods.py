@@ -22,6 +22,16 @@ _SEARCHES = {
 }
 _RIDGE_RULES = {"gcv": "generalised cross-validation", "cv": "cross-validation"}
 _SOURCE = "Vinciotti and Wit, “Loglinear modelling of huge contingency tables” (arXiv 2603.07288)"
+_POOLED = (
+    f"Hierarchical loglinear models were fitted to all groups together, following {_SOURCE}. The groups share one "
+    "network. Each has its own main effects and departures on the edges, shrunk by variances that were estimated "
+    "from the groups."
+)
+_COMPARED = (
+    "Each term has a test of equality across groups, from estimates that were not shrunk, with Holm’s adjustment. "
+    "The distance between two groups is their Jeffreys divergence, with effects from one random half of each group "
+    "and margins from the other, so that sampling noise does not inflate it."
+)
 
 
 def model_methods(model: Fitted) -> str:
@@ -35,6 +45,16 @@ def model_methods(model: Fitted) -> str:
 
 def comparison_methods(comparison: Comparison) -> str:
     models = list(comparison.models.values())
+    if comparison.common:
+        return " ".join(
+            [
+                _POOLED,
+                *_search(comparison.common.selection, True),
+                *_estimation(models),
+                _COMPARED,
+                _software(models[0].fit),
+            ]
+        )
     graphs = "All groups share one set of terms." if comparison.graphs == "shared" else ""
     sentences = [
         f"A hierarchical loglinear model was fitted to each group, following {_SOURCE}.",
@@ -79,7 +99,13 @@ def _estimation(models: list[Fitted]) -> Iterator[str]:
         yield f"The estimates maximise {' or '.join(_likelihood(name) for name in used)}."
     if how := _SAMPLERS.get(str(fit.sampler)):
         sweeps = f", in {counted(fit.sweeps, 'sweep')}" if fit.sweeps else ""
-        each = f", {fit.controls} for each case," if fit.controls else ""
+        counts = sorted({model.fit.controls for model in models if model.fit.controls})
+        sweeps *= len({model.fit.sweeps for model in models}) == 1
+        each = (
+            f", {' to '.join(dict.fromkeys(map(str, (counts[0], counts[-1]))))} for each case,"
+            if counts
+            else ""
+        )
         yield f"Controls{each} were {how}{sweeps}."
     if fit.ridge_rule == ADAPTIVE:
         yield (

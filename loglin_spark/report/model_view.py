@@ -5,13 +5,14 @@ from typing import Any
 from loglin_spark.model import diagnostics, summary, tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import charts, methods, text
-from loglin_spark.report.explorer import Explorer
+from loglin_spark.report.explorer import MOST_CELLS, Explorer
 from loglin_spark.report.findings import Findings
 from loglin_spark.report.listing import Column, Listing, decimals, listing
 from loglin_spark.report.network import model_network
 from loglin_spark.table.terms import Term, edges
 
 MOST_INTERACTIONS, MOST_MAIN_EFFECTS = 1000, 300
+_BRIEF_TERMS, _BRIEF_CELLS = 60, 800
 _FINDINGS, _WORST = 8, 10
 _INCLUSION = Column("inclusion", "Inclusion probability", decimals(2))
 _STABILITY = Column("stability", "Bootstrap stability", decimals(2))
@@ -26,12 +27,14 @@ def notes(model: Fitted) -> list[str]:
     return [*[summary.OPTIMISTIC] * (model.searched_same_data and bool(model.errors)), *model.notes]
 
 
-def contents(model: Fitted) -> dict[str, Any]:
-    network, findings, explorer = model_network(model), Findings(model), Explorer(model.domain)
+def contents(model: Fitted, brief: bool = False) -> dict[str, Any]:
+    """A `brief` page has only the strongest terms."""
+    network = model_network(model, _BRIEF_TERMS) if brief else model_network(model)
+    findings, explorer = Findings(model), Explorer(model.domain, _BRIEF_CELLS if brief else MOST_CELLS)
     strongest = findings.strongest(_FINDINGS)
     tests = dict(zip(model.design.terms, tables.tests(model).to_dict("records"), strict=True))
     ranked = sorted(tests, key=lambda term: -tests[term]["strength"])
-    interactions = [term for term in ranked if len(term) > 1][:MOST_INTERACTIONS]
+    interactions = [term for term in ranked if len(term) > 1][: _BRIEF_TERMS if brief else MOST_INTERACTIONS]
     listed = interactions + [term for term in ranked if len(term) == 1][:MOST_MAIN_EFFECTS]
     drawn: list[Term] = [link.ends for link in network.links]
     for term in dict.fromkeys([*(finding.term for finding in strongest), *drawn, *listed]):

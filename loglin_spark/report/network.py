@@ -69,27 +69,44 @@ class Network:
         return replace(self, links=own)
 
 
-def model_network(model: Fitted) -> Network:
+def model_network(model: Fitted, most_edges: int = MOST_EDGES) -> Network:
     place = model.domain.position
     rows = tables.edges(model)[["variable_a", "variable_b", "strength"]].itertuples(index=False)
-    return _network(model.domain, [Link((place(a), place(b)), strength) for a, b, strength in rows])
+    return _network(
+        model.domain, [Link((place(a), place(b)), strength) for a, b, strength in rows], most_edges
+    )
+
+
+def common_network(model: Fitted, varying: set[tuple[str, str]], most_edges: int) -> Network:
+    """The `varying` edges are drawn apart from the rest."""
+    place, rows = (
+        model.domain.position,
+        tables.edges(model)[["variable_a", "variable_b", "strength"]].itertuples(index=False),
+    )
+    links = [
+        Link((place(a), place(b)), strength, "varies" if (a, b) in varying else "alike")
+        for a, b, strength in rows
+    ]
+    return _network(model.domain, links, most_edges)
 
 
 def group_network(comparison: Comparison) -> Network:
     """The edges of all groups. An edge's strength is its mean over the groups that have it."""
     asked = {v.name: v for model in comparison.models.values() for v in model.domain.variables}
     domain, links = Domain(tuple(asked.values())), []
-    for a, b, kind, _, *strengths in comparison.edges.itertuples(index=False, name=None):
+    for a, b, kind, _, *strengths in comparison.edges.iloc[:, : 4 + len(comparison.models)].itertuples(
+        index=False, name=None
+    ):
         by_group = {g: x for g, x in zip(comparison.models, strengths, strict=True) if not np.isnan(x)}
         ends = domain.position(a), domain.position(b)
         links.append(Link(ends, float(np.nanmean(strengths)), kind, by_group))
     return _network(domain, sorted(links, key=lambda link: -sum(link.by_group.values())))
 
 
-def _network(domain: Domain, every_link: list[Link]) -> Network:
+def _network(domain: Domain, every_link: list[Link], most_edges: int = MOST_EDGES) -> Network:
     ranked = dict.fromkeys([*(end for link in every_link for end in link.ends), *range(len(domain))])
     shown = {variable: place for place, variable in enumerate(sorted(list(ranked)[:MOST_NODES]))}
-    links = [link for link in every_link if all(end in shown for end in link.ends)][:MOST_EDGES]
+    links = [link for link in every_link if all(end in shown for end in link.ends)][:most_edges]
     strengths = np.zeros((len(shown),) * 2)
     for link in links:
         a, b = (shown[end] for end in link.ends)

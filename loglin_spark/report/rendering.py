@@ -11,7 +11,7 @@ from markupsafe import Markup
 
 from loglin_spark.report import charts, distances, layout, style, text
 
-_SCRIPTS = ("heatmap.js", "explorer.js", "tables.js")
+_SCRIPTS = ("heatmap.js", "forest.js", "explorer.js", "tables.js")
 
 
 @cache

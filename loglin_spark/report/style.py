@@ -57,6 +57,8 @@ class Stroke:
 STROKES = {
     "edge": Stroke("edge", EDGE),
     "common": Stroke("in every group asked", EDGE),
+    "alike": Stroke("no clear difference between groups", EDGE),
+    "varies": Stroke("varies between groups", "#d55e00"),
     "some": Stroke("in some groups", "#0072b2", (9, 4)),
     "particular": Stroke("in one group only", "#d55e00", (3, 3)),
 }

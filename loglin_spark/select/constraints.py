@@ -9,16 +9,24 @@ from loglin_spark.table.terms import Edge, Term
 
 @dataclass(frozen=True)
 class Constraints:
-    """`required` is a hierarchy of terms that stay. `deadline` is a time, as `time.time` gives it."""
+    """`required` is a hierarchy of terms that stay. `deadline` is a time, as `time.time` gives it.
+
+    The `covariate` is the last variable, and says which group a case is in. It joins no higher term.
+    """
 
     required: frozenset[Term] = frozenset()
     forbidden: frozenset[Edge] = frozenset()
     max_order: int | None = None
     deadline: float | None = None
+    covariate: int | None = None
 
     def allows(self, term: Term) -> bool:
-        fits = self.max_order is None or len(term) <= self.max_order
-        return fits and self.forbidden.isdisjoint(combinations(term, 2))
+        fits = self.max_order is None or len(term) <= self.max_order or self.covariate in term
+        return (
+            fits
+            and not (len(term) > 2 and self.covariate in term)
+            and self.forbidden.isdisjoint(combinations(term, 2))
+        )
 
     def restarted(self, seconds: float | None) -> "Constraints":
         return replace(self, deadline=None if seconds is None else time.time() + seconds)

@@ -119,7 +119,7 @@ def _by_evidence(
     visible = NO_CHECKPOINT if data.held.engine.seconds_per_pass else checkpoint
 
     def run(local: Dataset, _: None) -> by_evidence.State:
-        learner = Learner.of(in_one_task(local), cases)
+        learner = Learner.of(in_one_task(local), cases, constraints.covariate)
         state = by_evidence.State.from_json(saved) if saved else search.first_state(learner)
         return search.advance(learner, state, partial(_keep, visible))
 
@@ -137,7 +137,10 @@ def _keep(checkpoint: Checkpoint, state: by_evidence.State) -> None:
 
 def _closed(graph: list[Edge], data: Dataset, constraints: Constraints) -> tuple[Term, ...]:
     sizes = data.domain.sizes
-    return hierarchy([*graphical(graph, sizes, constraints.max_order), *constraints.required], sizes)
+    cliques = graphical(
+        [edge for edge in graph if constraints.covariate not in edge], sizes, constraints.max_order
+    )
+    return hierarchy([*cliques, *constraints.required], sizes)
 
 
 def _sample(data: Dataset, options: Options) -> Dataset:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import maximise
 from loglin_spark.estimate.objective import Effort, InCoordinates, SplitInformation
 from loglin_spark.estimate.pilot import PSEUDO_COUNT
 from loglin_spark.estimate.prior import Prior
@@ -26,7 +25,7 @@ from loglin_spark.table.terms import Edge, Term, hierarchy, table_size
 
 MOST_SCORES = 4000
 """The evidence is a few square matrices over all variables' scores."""
-_MAIN_VARIANCE = 25.0
+MAIN_VARIANCE = 25.0
 """All but free, and yet a level that nobody gave stays finite."""
 _NEGLIGIBLE = 0.01
 """A coordinate is left out if its prior variance is under this share of its sampling variance."""
@@ -36,10 +35,11 @@ _MOST_JUDGED = 300_000
 """Coordinates of absent pairs that a search judges. The pairs that look weakest count as null."""
 _MOST_PAIRS = 6000
 _TURNS = 4
+_NO_SPREAD = 1e-6
 _ENOUGH, _ENOUGH_PER_COORDINATE = 0.01, 2e-5
 """The gain at which a turn's fit stops. The evidence corrects what is left, to first order."""
 
-ANSWERS, ONE_NON_ANSWER, NON_ANSWERS, HIGHER = range(4)
+ANSWERS, ONE_NON_ANSWER, NON_ANSWERS, BY_GROUP, HIGHER = range(5)
 """The families of parts. An edge has a part in each of the first three, if its variables have such scores."""
 
 
@@ -67,32 +67,36 @@ class Learner:
     scores: Scores
     correlation: np.ndarray
     cases: int
+    covariate: int | None = None
 
     @classmethod
-    def of(cls, data: Dataset, cases: int) -> "Learner":
+    def of(cls, data: Dataset, cases: int, covariate: int | None = None) -> "Learner":
         known = known_scores(data.domain, data.margins)
-
-        def covariance(scores: Scores) -> np.ndarray:
-            def sums(block: Cases) -> np.ndarray:
-                values = scores.of_cells(block.cells) * np.sqrt(block.mass)
-                return values @ values.T
-
-            return data.blocks.sum(sums) / data.cases
 
         rotated = [
             v
             for v, variable in enumerate(data.domain.variables)
-            if not variable.scale or variable.scale.source == "codes"
+            if v != covariate and (not variable.scale or variable.scale.source == "codes")
         ]
-        scores = learned_scores(known, covariance(known), data.effective_cases, rotated) if rotated else known
-        moments = covariance(scores)
-        spread = np.sqrt(np.diag(moments)).clip(1e-150)
+        scores = (
+            learned_scores(known, _covariance(data, known), data.effective_cases, rotated)
+            if rotated
+            else known
+        )
+        return cls.with_scores(data, scores, cases, covariate)
+
+    @classmethod
+    def with_scores(
+        cls, data: Dataset, scores: Scores, cases: int, covariate: int | None = None
+    ) -> "Learner":
+        moments = _covariance(data, scores)
+        spread = np.sqrt(np.diag(moments)).clip(_NO_SPREAD)
         correlation = moments / np.outer(spread, spread)
         np.fill_diagonal(correlation, 1)
-        return cls(data, scores, correlation, cases)
+        return cls(data, scores, correlation, cases, covariate)
 
     @cached_property
-    def _redundancy(self) -> np.ndarray:
+    def redundancy(self) -> np.ndarray:
         """Of each variable's answers."""
         rows = []
         for variable, kinds in enumerate(self.scores.kinds):
@@ -117,7 +121,7 @@ class Learner:
         }
         start, curvature = np.concatenate(starts), np.concatenate(curvatures)
         return Prior(
-            Coordinates(columns, picks), np.full(len(start), _MAIN_VARIANCE), start, curvature, curvature
+            Coordinates(columns, picks), np.full(len(start), MAIN_VARIANCE), start, curvature, curvature
         )
 
     def model(self, prior: Prior) -> tuple[PseudoLikelihood, np.ndarray]:
@@ -131,9 +135,8 @@ class Learner:
         guide = SplitInformation(prior.curvature * self.data.cases / (1 + (prior.coordinates.orders == 1)))
         objective = InCoordinates(PseudoLikelihood(design), prior.coordinates.matrix(design), guide)
         enough = (_ENOUGH + _ENOUGH_PER_COORDINATE * len(prior.start)) * dispersion
-        strengths = dispersion / (2 * prior.variances)
         solution = self.data.blocks.run(
-            maximise(objective, strengths, prior.start, Effort(dense=False), enough)
+            prior.maximum(objective, prior.start, Effort(dense=False), enough, dispersion)
         )
         return replace(prior, start=solution.theta, dispersion=dispersion), solution.value
 
@@ -183,6 +186,7 @@ class Learner:
         picks = np.column_stack(np.divmod(within, counts[ends[pair, 1]]))
         places = picks + starts[ends[pair]]
         families = (kinds[places] == Kind.NON_ANSWER).sum(axis=1)
+        families[ends[pair, 1] == self.covariate] = BY_GROUP
         parts: dict[Key, Part] = {}
         alike = (picks[:, 0] == picks[:, 1]) & (counts[ends[pair, 0]] == counts[ends[pair, 1]])
         for number in np.unique(families).tolist():
@@ -195,10 +199,12 @@ class Learner:
                 found.variance[at],
                 mixture.grade_of(kinds[places[own]], alike[own]),
                 sizes,
-                self._redundancy[ends[members]].prod(axis=1).T ** (1 - number / 2),
+                self.redundancy[ends[members]].prod(axis=1).T ** max(0, 1 - number / 2),
                 others,
             )
-            verdict = mixture.judge(family, grades[number], search is not None, search and search.share)
+            verdict = mixture.judge(
+                family, grades[number], search is not None and number != BY_GROUP, search and search.share
+            )
             grades[number] = verdict.grades
             keys = [Key(pairs[member], number) for member in members]
             parts |= _parts(keys, family, verdict, picks[own], found.curvature[at], found.information[at])
@@ -234,7 +240,7 @@ class Learner:
             variances,
             graded,
             np.array([len(picks) for picks in picked]),
-            np.array([self._redundancy[list(term)].prod(axis=0) for term in terms]).T,
+            np.array([self.redundancy[list(term)].prod(axis=0) for term in terms]).T,
         )
         verdict = mixture.judge(family, grades[HIGHER], searching)
         grades[HIGHER] = verdict.grades
@@ -275,6 +281,14 @@ class Search(NamedTuple):
 
     pairs: int
     share: float | None
+
+
+def _covariance(data: Dataset, scores: Scores) -> np.ndarray:
+    def sums(block: Cases) -> np.ndarray:
+        values = scores.of_cells(block.cells) * np.sqrt(block.mass)
+        return values @ values.T
+
+    return data.blocks.sum(sums) / data.cases
 
 
 def _table(prior: Prior, term: Term, shape: Sequence[int]) -> np.ndarray:
@@ -330,13 +344,15 @@ def can_learn(data: Dataset) -> bool:
     return 0 < sum(data.domain.sizes) - len(data.domain) <= MOST_SCORES
 
 
-def prior_for(data: Dataset, terms: tuple[Term, ...], sample_cases: int, seed: int) -> Prior:
+def prior_for(
+    data: Dataset, terms: tuple[Term, ...], sample_cases: int, seed: int, covariate: int | None = None
+) -> Prior:
     """The prior of a model whose terms are given."""
     pairs = [(term[0], term[1]) for term in terms if len(term) == 2]
     larger, cases = [term for term in terms if len(term) > 2], data.cases
 
     def turns(local: Dataset, _: None) -> Prior:
-        learner, grades = Learner.of(in_one_task(local), cases), starting_grades()
+        learner, grades = Learner.of(in_one_task(local), cases, covariate), starting_grades()
         prior = learner.independence()
         for turn in range(_TURNS if pairs else 0):
             found = learner.evidence(prior)

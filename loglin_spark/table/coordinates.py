@@ -1,7 +1,7 @@
 """Other coordinates for a model: products of scores, in place of indicators of levels."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -38,6 +38,10 @@ class Coordinates:
     def orders(self) -> np.ndarray:
         """For each coordinate, the number of variables in its term."""
         return np.repeat([len(term) for term in self.picks], [len(picked) for picked in self.picks.values()])
+
+    def positions(self, terms: Iterable[Term]) -> np.ndarray:
+        spans = (self.spans[term] for term in terms)
+        return np.concatenate([np.zeros(0, int), *(np.arange(span.start, span.stop) for span in spans)])
 
     def with_intercept(self) -> "Coordinates":
         return replace(self, picks={(): np.zeros((1, 0), int), **self.picks})

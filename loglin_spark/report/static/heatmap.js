@@ -118,6 +118,7 @@ function termView(term) {
     element("h3", {}, termName(term)),
     aside(term.facts),
     ...labelled.map((variable) => aside(element("bdi", {}, variable.name), ": ", element("bdi", {}, variable.label))),
+    forestView(term),
     term.words && element("p", {}, term.words),
     effectsView(term));
 }

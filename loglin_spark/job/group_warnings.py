@@ -1,0 +1,35 @@
+"""The groups' warnings, with those of one kind as one."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from loglin_spark.compare.profile import Profile
+from loglin_spark.errors import listing
+from loglin_spark.model.fitted import Fitted
+
+_UP_TO_THE_FIGURES = re.compile(r"[^\d:]*")
+
+
+def gathered(
+    models: Mapping[str, Fitted],
+    profiles: Mapping[str, Profile],
+    all_failures: Mapping[str, str],
+    unfitted: Mapping[str, str],
+) -> Iterator[str]:
+    for name, reason in all_failures.items():
+        yield f"{name} has no {'model' if name in unfitted else 'distances or tests'}: {reason}"
+    kinds: dict[str, dict[str, str]] = defaultdict(dict)
+    for name, model in models.items():
+        for warning in model.warnings:
+            kinds[_UP_TO_THE_FIGURES.findall(warning.lstrip("0123456789,"))[0]][name] = warning
+    for texts in kinds.values():
+        first, warning = next(iter(texts.items()))
+        whose = f" (These figures are {first}'s. Each group's report has its own.)" * (
+            len(set(texts.values())) > 1
+        )
+        yield f"{listing(list(texts))}: {warning}{whose}"
+    if unsettled := [name for name, found in profiles.items() if not found.converged]:
+        yield f"A fit behind the distances and tests separated or did not converge for {listing(unsettled)}."
+    if profiles and any(model.fit.imputations for model in models.values()):
+        yield "Distances and tests between groups use one imputation, so their errors are too small."

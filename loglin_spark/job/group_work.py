@@ -1,0 +1,101 @@
+"""What is done to one group."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.compare.profile import profile
+from loglin_spark.engine.base import Blocks
+from loglin_spark.errors import InputError, listing
+from loglin_spark.job import single
+from loglin_spark.job.completion import Completion, Side, one_side
+from loglin_spark.model import storage
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.saved_facts import read_facts, search_json
+from loglin_spark.options.fit import Options
+from loglin_spark.select.facts import SearchFacts
+from loglin_spark.select.search import Selection
+from loglin_spark.specify.specification import Specification
+from loglin_spark.survey.survey import Group
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.design import design_of
+from loglin_spark.table.domain import Domain
+from loglin_spark.table.terms import Term
+
+
+@dataclass(frozen=True)
+class GroupWork:
+    """Each step returns JSON, which a checkpoint can keep."""
+
+    domain: Domain
+    spec: Specification
+    options: Options
+    codebook: dict[str, Any]
+    engine: str
+
+    def asked(self, group: Group) -> list[int]:
+        return [variable for variable, name in enumerate(self.domain.names) if name not in group.not_asked]
+
+    def completion(self, kept: list[int], group: Group, rows: Blocks[Cases], side: Side) -> Any:
+        # A row's side depends on its answers, so every step must split by the same questions.
+        asked, size = self.asked(group), group.counts.used
+        whole, domain = self.domain.subset(asked), self.domain.subset(kept)
+        rows = one_side(whole, self.spec.sampling, self.options, columns(rows, asked, whole), size, side)
+        rows = columns(rows, [asked.index(variable) for variable in kept], domain)
+        return Completion.of(domain, self.spec.restricted(kept), self.options, rows, size)
+
+    def search(self, group: Group, rows: Blocks[Cases], checkpoint: Checkpoint) -> dict[str, Any]:
+        kept = self.asked(group)
+        with self.completion(kept, group, rows, "searched") as completion, completion.dataset() as data:
+            chosen = single.choose(data, self.spec.restricted(kept), self.options, checkpoint)
+        terms = [[kept[variable] for variable in term] for term in chosen.terms]
+        return {"terms": terms, "facts": search_json(chosen.facts), "warnings": chosen.warnings}
+
+    def fit(
+        self, searches: Mapping[str, Any], group: Group, rows: Blocks[Cases], checkpoint: Checkpoint
+    ) -> dict[str, Any]:
+        chosen = None
+        if own := searches.get(group.name):
+            facts = replace(read_facts(SearchFacts, own["facts"]), shared=True)
+            terms = self.spec.restricted(self.asked(group)).terms
+            chosen = Selection(terms or (), facts=facts, warnings=tuple(own["warnings"]))
+        return storage.to_json(self.fitted(chosen, group, rows, checkpoint))
+
+    def fitted(
+        self, chosen: Selection | None, group: Group, rows: Blocks[Cases], checkpoint: Checkpoint
+    ) -> Fitted:
+        kept = self.asked(group)
+        domain, spec = self.domain.subset(kept), self.spec.restricted(kept)
+        model = single.fit_rows(
+            domain, columns(rows, kept, domain), group.counts.used, spec, self.options, checkpoint, chosen
+        )
+        facts = replace(model.fit, rows=group.counts, engine=self.engine, job=checkpoint.scope)
+        notes = (f"Not asked in this group, and so left out: {listing(group.not_asked)}.",) * bool(
+            group.not_asked
+        )
+        return replace(model, group=group.name, fit=facts, codebook=self.codebook, notes=notes)
+
+    def profile(
+        self,
+        kept: list[int],
+        terms: tuple[Term, ...],
+        shares: list[np.ndarray],
+        group: Group,
+        rows: Blocks[Cases],
+        _: Checkpoint,
+    ) -> dict[str, Any]:
+        with self.completion(kept, group, rows, "fitted") as completion, completion.dataset() as data:
+            design = design_of(data.domain.sizes, terms)
+            return profile(data, design, shares, self.options.seed, self.options.standard_errors).as_json()
+
+
+def columns(rows: Blocks[Cases], kept: list[int], domain: Domain) -> Blocks[Cases]:
+    if not kept:
+        raise InputError("No question was answered in this group.")
+    # Narrowing the type turns a gap into the narrower type's gap.
+    return rows.map(
+        lambda cases: [replace(cases, cells=np.ascontiguousarray(cases.cells[:, kept], domain.dtype))]
+    )

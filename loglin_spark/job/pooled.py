@@ -1,0 +1,295 @@
+"""Pooled groups: the common network from a sample of them all, and then each group as a task around it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.compare.comparison import Comparison
+from loglin_spark.compare.distances import distances
+from loglin_spark.compare.profile import Profile
+from loglin_spark.engine.base import Blocks
+from loglin_spark.engine.local import LocalEngine
+from loglin_spark.errors import InputError, listing
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.job.completion import Side
+from loglin_spark.job.group_tasks import GroupRunner
+from loglin_spark.job.group_warnings import gathered
+from loglin_spark.job.group_work import GroupWork
+from loglin_spark.model import storage
+from loglin_spark.model.association import signs
+from loglin_spark.model.fitted import Fitted, TermErrors
+from loglin_spark.model.wald import term_errors
+from loglin_spark.options.fit import Options
+from loglin_spark.pool.common import Common, choose_common, fit_common, stacked, widened
+from loglin_spark.pool.halves import expected_rest, loose_variances, pooled_profile
+from loglin_spark.pool.own_estimates import Own, own_estimates
+from loglin_spark.pool.pooling import Pooling, other_pairs
+from loglin_spark.progress import log
+from loglin_spark.select.search import Selection
+from loglin_spark.shrink.learner import MOST_SCORES, sample_of
+from loglin_spark.specify.specification import Specification
+from loglin_spark.survey.survey import Group, Survey
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.design import design_of
+from loglin_spark.table.domain import MISSING_LEVEL, Domain
+from loglin_spark.table.terms import Term
+from loglin_spark.version import VERSION
+
+_COMMON_GROUPS = 200
+"""The largest groups, up to so many, give the common network."""
+_DECIMALS = 5
+_SMALL_MODEL = 200
+"""The most parameters for which a group keeps its covariance and its counts of pairs."""
+
+
+def can_pool(survey: Survey, spec: Specification, options: Options) -> bool:
+    """By default, groups are fitted alone where pooling is not to be had. Asking for it then is an error."""
+    obstacles = {
+        "learns its own penalty. Leave out --ridge": options.ridge != "auto",
+        "takes no linear() or scores(). Leave them out": bool(spec.scored),
+        f"takes at most {MOST_SCORES:,} levels in all. Choose fewer --columns": sum(survey.domain.sizes)
+        + _COMMON_GROUPS
+        > MOST_SCORES,
+    }
+    found = [why for why, holds in obstacles.items() if holds]
+    if found and options.graphs == "pooled" and "graphs" in options.model_fields_set:
+        raise InputError(f"--graphs pooled {found[0]}, or give --graphs own.")
+    return (
+        options.graphs == "pooled" and not found and len(survey.groups) > 1 and max(survey.domain.sizes) > 1
+    )
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """`domain` is the survey's, with the missing level for any question that some group was not asked."""
+
+    work: GroupWork
+    domain: Domain
+
+    @contextmanager
+    def _data(self, group: Group, rows: Blocks[Cases], side: Side = "fitted") -> Iterator[Dataset]:
+        asked = self.work.asked(group)
+        domain = self.domain.subset(asked)
+        with self.work.completion(asked, group, rows, side) as completion, completion.dataset() as data:
+            if domain.sizes == data.domain.sizes:
+                yield data
+                return
+            with Dataset.of(
+                domain, data.held, data.census.rows, widened(data.zeros, domain.sizes), data.sampling
+            ) as wide:
+                yield wide
+
+    def sample(self, most: int, side: Side, group: Group, rows: Blocks[Cases], _: Checkpoint) -> Cases:
+        with self._data(group, rows, side) as data, sample_of(data, most, self.work.options.seed) as sample:
+            cases = Cases.concatenate(sample.blocks.sum(lambda block: [block]))
+        blank = [
+            v.levels.index(MISSING_LEVEL) if v.name in group.not_asked else 0 for v in self.domain.variables
+        ]
+        cells = np.tile(np.array(blank, self.domain.dtype), (len(cases), 1))
+        cells[:, self.work.asked(group)] = cases.cells
+        # Rounding keeps the order of a sum from reaching the draws.
+        return replace(cases, cells=cells, weight=cases.weight.astype(np.float32).astype(float))
+
+    def look(
+        self, common: Common, pairs: np.ndarray, group: Group, rows: Blocks[Cases], _: Checkpoint
+    ) -> tuple[Own, dict[int, np.ndarray]]:
+        asked = self.work.asked(group)
+        prior, places = common.prior.among(asked)
+        among = np.isin(pairs, asked).all(axis=1)
+        with self._data(group, rows) as data:
+            own, counts = own_estimates(data, prior, np.searchsorted(asked, pairs[among])), data.margins
+        size = len(common.prior.start)
+        estimate, variance = np.zeros(size + len(pairs)), np.full(size + len(pairs), np.inf)
+        places, redundancy = np.append(places, size + np.flatnonzero(among)), np.ones((2, len(self.domain)))
+        estimate[places], variance[places], redundancy[:, asked] = own.estimate, own.variance, own.redundancy
+        return Own(estimate, variance, redundancy, own.dispersion), dict(zip(asked, counts, strict=True))
+
+    def fit(
+        self,
+        pooling: Pooling,
+        counts: Mapping[str, dict[int, np.ndarray]],
+        group: Group,
+        rows: Blocks[Cases],
+        checkpoint: Checkpoint,
+    ) -> dict[str, Any]:
+        asked = self.work.asked(group)
+        prior = pooling.prior_of(group.name, counts[group.name]).among(asked)[0]
+        prior = prior.for_codes([np.arange(self.work.domain.sizes[variable]) for variable in asked])
+        chosen = Selection(tuple(prior.coordinates.picks), prior=prior)
+        model = self.work.fitted(chosen, group, rows, checkpoint)
+        common = pooling.common.chosen
+        search = replace(common.facts, trace=(), shared=True) if common else None
+        return storage.to_json(_brief(replace(model, selection=search)))
+
+    def profile(
+        self, pooling: Pooling, loose: np.ndarray, group: Group, rows: Blocks[Cases], _: Checkpoint
+    ) -> Profile:
+        with self._data(group, rows) as data:
+            return pooled_profile(
+                data, *pooling.prior.among(self.work.asked(group)), loose, self.work.options.seed
+            )
+
+
+def fit_pooled(
+    survey: Survey,
+    work: GroupWork,
+    runner: GroupRunner,
+    checkpoint: Checkpoint,
+    earlier: Callable[[str], Any],
+) -> Comparison:
+    steps, everyone = (
+        _Steps(work, _with_blanks(survey)),
+        sorted((n, x % 2**64) for n, x in runner.fingerprints.items()),
+    )
+    common = _common(survey, steps, runner, checkpoint.within(everyone))
+    searched = work.spec.terms is None and work.spec.constraints.max_order != 1
+    pairs = other_pairs(common, work.spec.constraints.forbidden) if searched else np.zeros((0, 2), int)
+    light = replace(common, fit=replace(common.fit, covariance=None, shrunk=None))
+    looks = runner.run("first look", partial(steps.look, light, pairs), saved=False)
+    runner.check_some_left()
+    pooling = Pooling.of(light, pairs, {name: own for name, (own, _) in looks.items()})
+
+    counts = {name: own for name, (_, own) in looks.items()}
+    saved = runner.run("fit", partial(steps.fit, pooling, counts), (everyone, list(looks)), earlier)
+    runner.check_some_left()
+    models, unfitted = (
+        {name: storage.from_json(document, name) for name, document in saved.items()},
+        dict(runner.failures),
+    )
+    loose = loose_variances(pooling)
+    profiles = runner.run("comparison", partial(steps.profile, pooling, loose), saved=False)
+
+    average = _average(common, pooling, survey, work)
+    signed: dict[Term, int | None] = dict(
+        zip((term for term in average.design.terms if len(term) == 2), signs(average), strict=True)
+    )
+    notes = list(survey.notes)
+    if partly := sorted({name for group in survey.groups for name in group.not_asked}):
+        notes.append(
+            f"Some groups were not asked {listing(partly)}. Tests and distances use them wherever they were asked."
+        )
+    warnings = (
+        *(f"The common network: {warning}" for warning in average.warnings),
+        *gathered(models, profiles, runner.failures, unfitted),
+    )
+    return Comparison(
+        work.options.by,
+        models,
+        unfitted,
+        distances(profiles, expected_rest(pooling, loose)),
+        pooling.differences(),
+        survey.counts,
+        "pooled",
+        warnings,
+        tuple(notes),
+        average,
+        pooling.sizes(signed),
+    )
+
+
+def _with_blanks(survey: Survey) -> Domain:
+    partly = {name for group in survey.groups for name in group.not_asked}
+    return Domain(
+        tuple(
+            replace(
+                v,
+                levels=(*v.levels, MISSING_LEVEL),
+                order=(*v.shown_levels, MISSING_LEVEL),
+                non_answers=(*v.non_answers, MISSING_LEVEL),
+            )
+            if v.name in partly and MISSING_LEVEL not in v.levels
+            else v
+            for v in survey.domain.variables
+        )
+    )
+
+
+def _common(survey: Survey, steps: _Steps, runner: GroupRunner, checkpoint: Checkpoint) -> Common:
+    """In this process, since it takes many passes over no more than `--search-cases` rows."""
+    spec, options = steps.work.spec, steps.work.options
+    largest = sorted(survey.groups, key=lambda group: -group.counts.used)[:_COMMON_GROUPS]
+    most = _ceiling([group.counts.used for group in largest], options.search_cases)
+
+    def sample(side: Side) -> Dataset:
+        found = runner.run(f"sample to be {side}", partial(steps.sample, most, side), saved=False)
+        runner.check_some_left()
+        samples = [found[group.name] for group in largest if group.name in found] or list(found.values())
+        return stacked(steps.domain, samples, spec.zeros, spec.sampling, LocalEngine())
+
+    data, chosen = sample("fitted"), None
+    log.info("Finding the common network, from %s cases", f"{data.cases:,}")
+    if spec.terms is None:
+        constraints = spec.constraints.restarted(options.time_budget)
+        chosen = choose_common(
+            data if options.split is None else sample("searched"),
+            options,
+            constraints,
+            spec.start,
+            checkpoint,
+        )
+    terms = chosen.terms if chosen else spec.terms or ()
+    return fit_common(data, terms, chosen, bool(chosen) or spec.all_pairs, options, checkpoint)
+
+
+def _ceiling(sizes: list[int], total: int) -> int:
+    """The most that a group gives, so that small groups give all they have and the sum is about `total`."""
+    for taken, size in enumerate(sorted(sizes)):
+        if size * (len(sizes) - taken) > total:
+            return max(1, total // (len(sizes) - taken))
+        total -= size
+    return max(sizes)
+
+
+def _average(common: Common, pooling: Pooling, survey: Survey, work: GroupWork) -> Fitted:
+    """The common model, with the pairs that only some groups have."""
+    design, chosen = design_of(common.domain.sizes, tuple(pooling.prior.coordinates.picks)), common.chosen
+    questions = range(len(common.domain))
+    facts = replace(
+        common.fit.facts, parameters=design.size, engine=work.engine, version=VERSION, rows=survey.counts
+    )
+
+    def among_questions(shares: Any) -> Any:
+        return shares and {edge: share for edge, share in shares.items() if edge[1] in questions}
+
+    return Fitted(
+        common.domain,
+        design,
+        pooling.prior.coordinates.matrix(design) @ pooling.prior.start,
+        widened(work.spec.zeros, common.domain.sizes),
+        facts,
+        term_errors(common.fit) if work.options.standard_errors else {},
+        group="the average group",
+        selection=chosen.facts if chosen else None,
+        inclusion=among_questions(chosen and chosen.inclusion),
+        stability=among_questions(chosen and chosen.stability),
+        counts=common.counts,
+        codebook=survey.codebook,
+        warnings=(*common.fit.warnings, *(chosen.warnings if chosen else ())),
+    )
+
+
+def _brief(model: Fitted) -> Fitted:
+    """Without what only the fit needed, or digits that mean nothing. There may be hundreds of these."""
+
+    def rounded(errors: TermErrors) -> TermErrors:
+        arrays: dict[str, Any] = {
+            name: x.round(_DECIMALS) for name, x in vars(errors).items() if isinstance(x, np.ndarray)
+        }
+        return replace(errors, **arrays)
+
+    small = model.design.size <= _SMALL_MODEL
+    return replace(
+        model,
+        theta=model.theta.round(_DECIMALS),
+        errors={term: rounded(errors) for term, errors in model.errors.items()},
+        fit=replace(
+            model.fit, pilot=None, empty_margins=model.fit.empty_margins and model.fit.empty_margins[:10]
+        ),
+        covariance=model.covariance if small else None,
+        pair_counts=model.pair_counts if small else None,
+    )

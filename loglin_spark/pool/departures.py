@@ -1,0 +1,124 @@
+"""How far each group departs from the common model, and whether the groups differ at all.
+
+A group's departure on a term is normal, with a variance from a grid that starts at none. How common each variance
+is differs by term, about a profile that all terms share. So a term can be the same everywhere, vary a little
+everywhere, or differ much in a few groups. Tests use the groups' own estimates, which nothing has shrunk.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, softmax
+
+_SCALES, _LARGEST_SCALE = 9, 3.0
+_SHARED_PROFILE = 8.0
+"""What the profile of all terms counts for in that of one, in groups."""
+_CENTRE_ROUNDS, _PROFILE_ROUNDS = 3, 25
+_LEAST_NOISE = 0.7
+"""The evidence's variances err on the large side. They are lowered to what the typical pair shows, at most so far."""
+_PAIRS_TO_CALIBRATE = 50
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Some terms' coordinates, end to end, with a row for each group. `weights` say which ones may differ most."""
+
+    estimate: np.ndarray
+    variance: np.ndarray
+    weights: np.ndarray
+    lengths: np.ndarray
+    redundancy: np.ndarray
+
+    def per_term(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, np.cumsum(self.lengths) - self.lengths, axis=-1)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, self.lengths, axis=-1)
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        return np.isfinite(self.variance)
+
+    def mean(self, extra: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """Over the groups, with `extra` added to their variances, and the variance of that mean."""
+        precision = 1 / (self.variance + extra)
+        total = precision.sum(axis=0).clip(1e-300)
+        return (precision * self.estimate).sum(axis=0) / total, 1 / total
+
+    def against_others(self, extra: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Each group less the mean of the others, and the variance that this would have with no departure."""
+        precision = 1 / (self.variance + extra)
+        others = (precision.sum(axis=0) - precision).clip(1e-12)
+        mean = ((precision * self.estimate).sum(axis=0) - precision * self.estimate) / others
+        return np.where(self.known, self.estimate - mean, 0), self.variance + 1 / others
+
+    def squares(self) -> tuple[np.ndarray, np.ndarray]:
+        """Cochran's Q for each coordinate, and its degrees of freedom."""
+        return ((self.estimate - self.mean()[0]) ** 2 / self.variance).sum(axis=0), (
+            self.known.sum(axis=0) - 1
+        ).clip(0)
+
+    def test(self, squares: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each term, Σ weight · χ² as the χ² with its first three moments: the statistic, df and p-value."""
+        mean, second, third = (
+            self.per_term(df * self.weights**n) * self.redundancy ** (n - 1) + 1e-100 for n in (1, 2, 3)
+        )
+        matched = second * (second / third) ** 2
+        statistic = ((self.per_term(squares * self.weights) - mean) * second / third + matched).clip(0)
+        return statistic, matched, np.where(matched > 1e-6, chdtrc(matched, statistic), 1.0)
+
+
+def noise_factor(leading: Estimates) -> float:
+    """From the first coordinate of many pairs, most of which are the same everywhere."""
+    squares, df = leading.squares()
+    if (df > 0).sum() < _PAIRS_TO_CALIBRATE:
+        return 1.0
+    return float(np.clip(np.median(squares[df > 0] / chdtri(df[df > 0], 0.5)), _LEAST_NOISE, 1))
+
+
+class Departures(NamedTuple):
+    """By coordinate: the groups' `centre` and its variance. By group and coordinate: the prior variance of the
+    departure, and its posterior mean and variance."""
+
+    centre: np.ndarray
+    centre_variance: np.ndarray
+    prior: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+def departures(own: Estimates) -> Departures:
+    finest = np.median(np.where(own.known, own.variance, 1).min(axis=0))
+    scales = np.append(0, np.geomspace(min(finest / 2, _LARGEST_SCALE / 100), _LARGEST_SCALE, _SCALES))
+    asked, prior = own.per_term(own.known) > 0, np.zeros(own.estimate.shape)
+    for _ in range(_CENTRE_ROUNDS):
+        gap, noise = own.against_others(prior)
+        ratios = (scale * own.weights / noise for scale in scales)
+        fits = np.array(
+            [own.per_term(gap**2 / noise * ratio / (1 + ratio) - np.log1p(ratio)) for ratio in ratios]
+        )
+        chances = _chances(fits / (2 * own.redundancy), asked)
+        prior = own.spread(np.tensordot(scales, chances, 1)) * own.weights
+    centre, centre_variance = own.mean(prior)
+    gap, mean, square = np.where(own.known, own.estimate - centre, 0), 0 * prior, 0 * prior
+    for scale, chance in zip(scales, chances, strict=True):
+        kept = 1 - 1 / (1 + scale * own.weights / own.variance)
+        mean += own.spread(chance) * kept * gap
+        square += own.spread(chance) * ((kept * gap) ** 2 + (1 - kept) * scale * own.weights)
+    return Departures(centre, centre_variance, prior, mean, (square - mean**2).clip(0) * own.known)
+
+
+def _chances(log_likelihoods: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """By scale, group and term. The search starts from no departure, which only the data can argue away."""
+    likelihoods, scales = softmax(log_likelihoods, axis=0), len(log_likelihoods)
+    start = np.append(scales, np.ones(scales - 1)) / (2 * scales - 1)
+    profile = start[:, None, None]
+    for _ in range(_PROFILE_ROUNDS):
+        chances = likelihoods * profile + 1e-300
+        chances /= chances.sum(axis=0)
+        counts = (chances * asked).sum(axis=1, keepdims=True)
+        shared = (counts.sum(axis=2, keepdims=True) + start[:, None, None]) / (asked.sum() + 1)
+        profile = counts + _SHARED_PROFILE * shared
+    return chances

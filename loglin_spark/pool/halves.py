@@ -1,0 +1,71 @@
+"""Distances between pooled groups.
+
+Shrinkage would make small groups look alike. So each half of a group is fitted with its main effects, and the
+edges that clearly differ, all but free, and these go into the cross-fitted divergence. The other edges add what
+the pooled fit expects of them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from loglin_spark.compare.profile import Half, Profile, batch_totals
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.prior import Prior
+from loglin_spark.pool.own_estimates import FREE_MAINS, PINNED_VARIANCE, learner_for
+from loglin_spark.pool.pooling import Pooling
+from loglin_spark.table import keys
+from loglin_spark.table.design import design_of
+
+_LOOSENING, _LOOSEST = 25.0, 1.0
+"""A differing edge gets so many times the largest variance that any group has on it."""
+
+
+def loose_variances(pooling: Pooling) -> np.ndarray:
+    coordinates = pooling.prior.coordinates
+    variances = np.where(coordinates.orders == 1, FREE_MAINS, 0.0)
+    at = coordinates.positions(pooling.differing)
+    variances[at] = (_LOOSENING * pooling.found.prior[:, at].max(axis=0)).clip(max=_LOOSEST)
+    return variances
+
+
+def pooled_profile(data: Dataset, prior: Prior, places: np.ndarray, loose: np.ndarray, seed: int) -> Profile:
+    """`prior` has the coordinates at `places` of all. The result has those that are `loose`, and NaN if unasked."""
+    free, mains = loose[places] > 0, prior.coordinates.orders == 1
+    design = design_of(data.domain.sizes, tuple(prior.coordinates.picks))
+    matrix, slots, halves = (
+        prior.coordinates.matrix(design)[:, free],
+        np.isin(np.flatnonzero(loose), places),
+        [],
+    )
+
+    def spread_out(values: np.ndarray) -> np.ndarray:
+        whole = np.full((*values.shape[:-1], len(slots)), np.nan)
+        whole[..., slots] = values
+        return whole
+
+    for number in range(2):
+        with data.part([0.5, 0.5], number, keys.stream(seed, "halves")) as half:
+            learner = learner_for(half, prior, half.cases)
+            tilt, theta = (
+                learner.fitted(replace(prior, variances=loose[places] * kept + PINNED_VARIANCE), 1.0)[
+                    0
+                ].start[free]
+                for kept in (mains, True)
+            )
+            totals, mass = batch_totals(half, design, keys.stream(seed, "batches"))
+        halves.append(Half(spread_out(theta), spread_out(totals @ matrix), mass, spread_out(tilt)))
+    return Profile(halves, [], [], True)
+
+
+def expected_rest(pooling: Pooling, loose: np.ndarray) -> dict[tuple[str, str], float]:
+    """For each two groups, the divergence that the edges which are not loose are expected to bring."""
+    weights = pooling.prior.information * (loose == 0)
+    mean, known = pooling.found.mean, pooling.own.known
+    own = ((mean**2 + pooling.found.variance) * weights) @ known.T
+    square = own + own.T - 2 * (mean * weights) @ mean.T
+    return {
+        (a, b): float(square[i, j])
+        for i, a in enumerate(pooling.groups)
+        for j, b in enumerate(pooling.groups)
+    }

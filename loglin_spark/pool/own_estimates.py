@@ -1,0 +1,127 @@
+"""What one group's data say of every coordinate, with no shrinkage toward the other groups."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.prior import Prior
+from loglin_spark.shrink.evidence import Residuals, score_variance
+from loglin_spark.shrink.learner import Learner
+from loglin_spark.shrink.scores import Kind, Scores
+from loglin_spark.table.cases import Cases, changes
+from loglin_spark.table.domain import Variable
+
+PINNED_VARIANCE = 1e-9
+"""Holds a coordinate at the common estimate."""
+FREE_MAINS = 4.0
+_BEYOND_CHANCE = 6.0
+"""A coordinate is freed for the second look by what its squared departure has over so many variances."""
+_TINY = 1e-9
+
+
+class Own(NamedTuple):
+    """An estimate and a variance for each coordinate of the common model, and then for the first product of
+    each other pair. The variance is infinite where the group tells nothing. `redundancy` is by variable, for
+    main effects and for edges."""
+
+    estimate: np.ndarray
+    variance: np.ndarray
+    redundancy: np.ndarray
+    dispersion: float
+
+
+def learner_for(data: Dataset, prior: Prior, cases: int) -> Learner:
+    """With the common scores, centred on this group's margins."""
+    columns, kinds = [], []
+    for variable, scores, counts in zip(
+        data.domain.variables, prior.coordinates.scores, data.margins, strict=True
+    ):
+        own = scores[:, : len(scores) - 1]
+        columns.append(own - counts @ own / counts.sum())
+        kinds.append(
+            np.where(
+                np.arange(own.shape[1]) < answer_scores(variable),
+                np.minimum(np.arange(own.shape[1]), Kind.LATER),
+                Kind.NON_ANSWER,
+            )
+        )
+    return Learner.with_scores(data, Scores(columns, kinds), cases)
+
+
+def answer_scores(variable: Variable) -> int:
+    return (int(variable.answered.sum()) or len(variable.levels)) - 1
+
+
+def own_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> Own:
+    """An edge that differs would make its neighbours seem to. So a first look frees such edges for a second."""
+    assert prior.centre is not None
+    learner, mains = learner_for(data, prior, data.cases), prior.coordinates.orders == 1
+    main_estimate, main_variance, main_redundancy = _main_effects(learner, prior)
+    edges = prior.coordinates.orders == 2
+    starts = learner.scores.starts
+    places = [
+        picked + starts[list(term)] for term, picked in prior.coordinates.picks.items() if len(term) == 2
+    ]
+    at = tuple(np.vstack([*places, starts[pairs]]).T)
+    fit = replace(prior, variances=np.where(mains, FREE_MAINS, PINNED_VARIANCE))
+    for _ in range(2):
+        fit = learner.fitted(fit, fit.dispersion)[0]
+        found = learner.evidence(fit)
+        estimate, variance = found.estimate[at], found.variance[at]
+        freed = (estimate[: edges.sum()] - prior.centre.values[edges]) ** 2 - _BEYOND_CHANCE * variance[
+            : edges.sum()
+        ]
+        variances = fit.variances.copy()
+        variances[edges] = freed.clip(PINNED_VARIANCE, 1)
+        fit = replace(fit, variances=variances, dispersion=learner.dispersion(found))
+    higher = int((prior.coordinates.orders > 2).sum())
+
+    def joined(first: np.ndarray, second: np.ndarray, filling: float) -> np.ndarray:
+        return np.concatenate([first, np.insert(second, edges.sum(), np.full(higher, filling))])
+
+    redundancy = np.array([main_redundancy, learner.redundancy.mean(axis=1)])
+    return Own(
+        joined(main_estimate, estimate, 0),
+        joined(main_variance, variance, np.inf),
+        redundancy,
+        fit.dispersion,
+    )
+
+
+def _main_effects(learner: Learner, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One step from the common model, in each answer's conditional."""
+    data, (model, theta) = learner.data, learner.model(prior)
+    columns = [scores[:, len(scores) - 1 :] for scores in prior.coordinates.scores]
+    axes, clustered = Scores(columns, learner.scores.kinds), data.sampling.clustered
+
+    def sums(cases: Cases) -> tuple:
+        _, residuals, variances = Residuals.of(model, theta, axes, cases)
+        weighted, square_mass = residuals * cases.mass, cases.mass * cases.weight
+        totals = np.add.reduceat(weighted, np.flatnonzero(changes(cases.cluster)), axis=1)
+        if totals.shape[1] > 1:
+            totals = totals - totals.mean(axis=1, keepdims=True)
+        squares = tuple((own * square_mass) @ own.T for own in np.split(residuals, axes.starts[1:-1]))
+        return (
+            weighted.sum(axis=1),
+            variances @ cases.mass,
+            variances @ square_mass,
+            (totals**2).sum(axis=1),
+            squares,
+        )
+
+    score, information, expected, between, squares = data.blocks.sum(sums)
+    observed = np.concatenate([np.diag(square) for square in squares])
+    variance, redundancy = score_variance(expected, observed), []
+    for variable, square in enumerate(squares):
+        own, spread = axes.span(variable), np.sqrt(np.diag(square)) + _TINY
+        redundancy.append(max(1.0, ((square / np.outer(spread, spread)) ** 2).sum() / max(1, len(square))))
+        if clustered:
+            variance[own] *= max(1.0, between[own].sum() / (observed[own].sum() + _TINY))
+    information += _TINY
+    return (
+        prior.start[: len(score)] + score / information,
+        (variance + _TINY) / information**2,
+        np.array(redundancy),
+    )

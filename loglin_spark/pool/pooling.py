@@ -1,0 +1,242 @@
+"""From the groups' own estimates to each group's prior, and to the tables that compare them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from loglin_spark.compare import differences
+from loglin_spark.estimate.prior import Centre, Prior
+from loglin_spark.model.wald import adjusted
+from loglin_spark.pool.common import Common
+from loglin_spark.pool.departures import Departures, Estimates, departures, noise_factor
+from loglin_spark.pool.own_estimates import PINNED_VARIANCE, Own, answer_scores
+from loglin_spark.shrink.learner import MAIN_VARIANCE
+from loglin_spark.table.coordinates import Coordinates
+from loglin_spark.table.terms import Edge, Term, ordered
+
+LEVEL = 0.05
+_MOST_PAIRS = 50_000
+"""With more pairs than this, those outside the common network are not tested."""
+_VARYING, _LEAST_WEIGHT = 16, 0.15
+"""An edge may differ in so many of its coordinates: those with the largest prior, each with at least this weight."""
+_MAINS_MARGIN, _LEAST_MAINS = 2.0, 0.01
+"""One step understates a large departure of a main effect, and many small ones add up in the margins."""
+_MISSED_CASES = 5
+"""A level that a group lacks, though so many were expected, frees the group's main effect."""
+_Z = ndtri(1 - LEVEL / 2)
+
+
+def other_pairs(common: Common, forbidden: frozenset[Edge]) -> np.ndarray:
+    """Those outside the common network, where a few groups may yet have an edge."""
+    varied = [v for v, variable in enumerate(common.domain.variables) if answer_scores(variable)]
+    pairs = [
+        pair
+        for pair in combinations(varied, 2)
+        if pair not in common.prior.coordinates.picks and pair not in forbidden
+    ]
+    return np.array(pairs if len(pairs) <= _MOST_PAIRS else [], int).reshape(-1, 2)
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """`prior` has the common terms, and the pairs in which groups differ. All arrays follow its coordinates.
+
+    `variances` are those of the coordinates' features, which put every size on the scale of a strength.
+    """
+
+    common: Common
+    groups: list[str]
+    prior: Prior
+    own: Estimates
+    found: Departures
+    variances: np.ndarray
+    tests: pd.DataFrame
+    dispersions: list[float]
+
+    @classmethod
+    def of(cls, common: Common, pairs: np.ndarray, by_group: Mapping[str, Own]) -> "Pooling":
+        old, said = common.prior, list(by_group.values())
+        picks = {**old.coordinates.picks, **{tuple(pair): np.zeros((1, 2), int) for pair in pairs.tolist()}}
+        every = Coordinates(old.coordinates.scores, picks)
+        weights = np.append(_weights(old), np.ones(len(pairs)))
+        redundancy = np.median([own.redundancy for own in said], axis=0)
+        estimate, variance = (
+            np.array([own.estimate for own in said]),
+            np.array([own.variance for own in said]),
+        )
+
+        def estimates(terms: Sequence[Term], first_only: bool = False) -> Estimates:
+            at = (
+                np.array([every.spans[term].start for term in terms], int)
+                if first_only
+                else every.positions(terms)
+            )
+            lengths = np.array([1 if first_only else len(picks[term]) for term in terms], int)
+            repeats = [
+                redundancy[min(len(term), 2) - 1, list(term)].prod() if n > 1 else 1.0
+                for term, n in zip(terms, lengths, strict=True)
+            ]
+            return Estimates(estimate[:, at], variance[:, at], weights[at], lengths, np.array(repeats))
+
+        variance[:, every.orders == 2] *= noise_factor(
+            estimates([term for term in picks if len(term) == 2], True)
+        )
+        tested = [term for term in picks if len(term) <= 2 and len(picks[term])]
+        family = estimates(tested)
+        statistic, df, p_value = family.test(*family.squares())
+        tests = pd.DataFrame(
+            {"wald": statistic, "df": df.round(2), "p_value": p_value, "p_adjusted": adjusted(p_value)}
+        )
+        tests.index = pd.Index(tested, tupleize_cols=False)
+        terms = ordered({*old.coordinates.picks, *tests.index[tests["p_adjusted"] < LEVEL]})
+        filled = [term for term in terms if len(picks[term])]
+        parts = [
+            departures(estimates(alike))
+            for mains in (True, False)
+            if (alike := [t for t in filled if (len(t) == 1) == mains])
+        ]
+        found = Departures(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+        coordinates, own = Coordinates(every.scores, {term: picks[term] for term in terms}), estimates(filled)
+        variances = _feature_variances(coordinates, common.counts)
+        prior = _recentred(old, coordinates, every.positions(terms), own, found, variances)
+        listed = tests[[term in coordinates.picks for term in tested]]
+        return cls(
+            common, list(by_group), prior, own, found, variances, listed, [own.dispersion for own in said]
+        )
+
+    @property
+    def differing(self) -> list[Term]:
+        return [term for term in self.tests.index[self.tests["p_adjusted"] < LEVEL] if len(term) == 2]
+
+    def prior_of(self, group: str, counts: Mapping[int, np.ndarray]) -> Prior:
+        """`counts` has the group's margin of each variable that it was asked."""
+        row, mains = self.groups.index(group), self.prior.coordinates.orders == 1
+        variances = np.where(
+            mains,
+            _MAINS_MARGIN * self.found.prior[row] + _LEAST_MAINS,
+            self.found.prior[row] + PINNED_VARIANCE,
+        )
+        for variable, own in counts.items():
+            expected = own.sum() * self.common.counts[variable] / self.common.counts[variable].sum()
+            if ((own == 0) & (expected > _MISSED_CASES)).any():
+                variances[self.prior.coordinates.spans[variable,]] = MAIN_VARIANCE
+        start = self.prior.start + self.found.mean[row] * ~mains
+        return replace(self.prior, variances=variances, start=start, dispersion=self.dispersions[row])
+
+    def _spreads(self) -> dict[Term, float]:
+        squares = ((self.found.mean**2 + self.found.variance) * self.own.known).sum(
+            axis=0
+        ) / self.own.known.sum(axis=0).clip(1)
+        return {
+            term: float(squares[span] @ self.variances[span]) ** 0.5
+            for term, span in self.prior.coordinates.spans.items()
+        }
+
+    def differences(self) -> pd.DataFrame:
+        terms, spreads, names = list(self.tests.index), self._spreads(), self.common.domain.names
+        table = self.tests.assign(
+            term=[":".join(names[v] for v in term) for term in terms],
+            order=list(map(len, terms)),
+            spread=[spreads[t] for t in terms],
+        )
+        return table[differences.COLUMNS].sort_values(
+            ["p_adjusted", "wald"], ascending=[True, False], ignore_index=True
+        )
+
+    def sizes(self, signs: Mapping[Term, int | None]) -> pd.DataFrame:
+        """Each edge along its common pattern: in the average group, in each group, and from each group's data alone."""
+        assert self.prior.centre is not None
+        centre, names, spreads = self.prior.centre, self.common.domain.names, self._spreads()
+        gap, noise = self.own.against_others(self.found.prior)
+        apart = self.own.test(gap**2 / noise, self.own.known * 1.0)[2] * len(self.groups) < LEVEL
+        filled, differing, tables = (
+            [t for t, picked in self.prior.coordinates.picks.items() if len(picked)],
+            set(self.differing),
+            [],
+        )
+        for number, term in enumerate(filled):
+            if len(term) != 2:
+                continue
+            span = self.prior.coordinates.spans[term]
+            asked, along = self.own.known[:, span].all(axis=1), self._direction(term) * (signs.get(term) or 1)
+            size = (centre.values[span] + self.found.mean[asked, span]) @ along
+            own = self.own.estimate[asked, span] @ along
+            reach, own_reach = (
+                _Z * np.sqrt(variance @ along**2)
+                for variance in (
+                    self.found.variance[asked, span] + centre.errors[span],
+                    self.own.variance[asked, span],
+                )
+            )
+            columns = [
+                *(names[v] for v in term),
+                np.array(self.groups)[asked],
+                size,
+                size - reach,
+                size + reach,
+            ]
+            columns += [own, own - own_reach, own + own_reach, apart[asked, number] & (term in differing)]
+            columns += [centre.values[span] @ along, spreads[term], self.tests["p_adjusted"][[term]].item()]
+            tables.append(pd.DataFrame(dict(zip(differences.SIZE_COLUMNS, columns, strict=True))))
+        if not tables:
+            return pd.DataFrame(columns=differences.SIZE_COLUMNS)
+        table = pd.concat(tables, ignore_index=True)
+        return table.round({name: 5 for name in table if name != "p_adjusted"})
+
+    def _direction(self, term: Term) -> np.ndarray:
+        """Among those who answered, if the edge is about them."""
+        span, picked = self.prior.coordinates.spans[term], self.prior.coordinates.picks[term]
+        answers = (picked < [answer_scores(self.common.domain[v]) for v in term]).all(axis=1)
+        pattern = (self.prior.start[span] + 1e-12) * (answers if answers.any() else 1)
+        return pattern * self.variances[span] / np.sqrt(pattern**2 @ self.variances[span] + 1e-300)
+
+
+def _weights(prior: Prior) -> np.ndarray:
+    weights = np.ones(len(prior.start))
+    for span in (span for term, span in prior.coordinates.spans.items() if len(term) > 1):
+        variances = prior.variances[span]
+        leading = np.argsort(np.argsort(-variances, kind="stable")) < _VARYING
+        weights[span] = (variances / variances.max()).clip(_LEAST_WEIGHT) * leading
+    return weights
+
+
+def _feature_variances(coordinates: Coordinates, counts: list[np.ndarray]) -> np.ndarray:
+    each = [own @ scores**2 / own.sum() for own, scores in zip(counts, coordinates.scores, strict=True)]
+    products = (
+        reduce(np.multiply, (each[v][picked[:, axis]] for axis, v in enumerate(term)))
+        for term, picked in coordinates.picks.items()
+    )
+    return np.concatenate(list(products))
+
+
+def _recentred(
+    old: Prior,
+    coordinates: Coordinates,
+    places: np.ndarray,
+    own: Estimates,
+    found: Departures,
+    variances: np.ndarray,
+) -> Prior:
+    """The common fit weighs groups by their size. Where they differ, move it to the centre of them all."""
+    new, prior = places >= len(old.start), old.take(coordinates, places.clip(max=len(old.start) - 1))
+    assert prior.centre is not None
+    values, errors, wide = prior.centre
+    mains = coordinates.orders == 1
+    shift = np.where(own.known.any(axis=0), found.centre - np.where(mains, values, own.mean()[0]), 0)
+    values = np.where(new, found.centre, values + shift * (1 - errors / wide).clip(0))
+    # A group's main effects are nearly its own, so the common ones add nothing to their errors.
+    errors = np.where(new, found.centre_variance, errors) * ~mains
+    centre = Centre(values, errors, np.where(new, values**2 + 2 * errors, wide))
+    information = np.where(new, variances, prior.information)
+    return replace(
+        prior,
+        start=values,
+        centre=centre,
+        information=information,
+        curvature=np.where(new, variances, prior.curvature),
+    )
