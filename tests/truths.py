@@ -172,3 +172,32 @@ def planted_scales(slopes, rows, levels, seed, tilts=None):
             logits = np.outer(tilts[v] + scores[cells] @ own, scores) - 0.3 * scores**2
             cells[:, v] = (logits + random.gumbel(size=logits.shape)).argmax(axis=1)
     return cells.astype(np.uint8)
+
+
+def countries_on_scales(sizes, seed, variables=12, levels=5, tilt=0.15):
+    """A ring in all countries. The first edge is stronger in the first two, and the last has a chord of its own.
+
+    Gives the answers, and each country's slopes and tilts.
+    """
+    random, truths, frames = np.random.default_rng(seed), [], []
+    common = scale_slopes(variables, ring_with_chords(variables, 0, 0), seed, 0.25, 0.4)
+    for number, rows in enumerate(sizes):
+        slopes = common.copy()
+        slopes[0, 1] = slopes[1, 0] = common[0, 1] + 0.4 * np.sign(common[0, 1]) * (number < 2)
+        slopes[2, 6] = slopes[6, 2] = 0.45 * (number == len(sizes) - 1)
+        truths.append((slopes, random.normal(0, tilt, variables)))
+        cells = planted_scales(slopes, rows, levels, seed * 1000 + number, truths[-1][1])
+        frames.append(frame_of(cells).assign(country=f"c{number:02}"))
+    return pd.concat(frames, ignore_index=True), truths
+
+
+def true_distances(truths, levels=5, rows=40_000):
+    """Jeffreys divergences, from a large sample of each country."""
+    thetas, means = [], []
+    for number, (slopes, tilts) in enumerate(truths):
+        scores = scale_scores(levels)[planted_scales(slopes, rows, levels, 10**6 + number, tilts)]
+        thetas.append(np.append(slopes / 2, tilts))
+        means.append(np.append(scores.T @ scores / rows, scores.mean(axis=0)))
+    return np.array(
+        [(thetas[a] - thetas[b]) @ (means[a] - means[b]) for a, b in combinations(range(len(truths)), 2)]
+    )

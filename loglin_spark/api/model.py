@@ -135,7 +135,7 @@ class Model:
             progress.log.info(
                 "%s", " ".join([f"{survey.counts}.".replace("imputed", "summed-out"), *survey.notes])
             )
-            return queries.score(fitted, survey.rows)
+            return queries.score(fitted.distribution, survey.rows)
 
     def score_rows(self, data: Any, **options: Any) -> Any:
         """The data with each row's log-likelihood: a Spark DataFrame for a Spark one, and else pandas."""

@@ -10,8 +10,6 @@ import pandas as pd
 from loglin_spark.compare.profile import BATCHES, Half, Profile
 
 COLUMNS = ["group_a", "group_b", "distance", "std_error", "lower", "upper", "margins", "margins_std_error"]
-_DOUBT = 0.5
-"""The standard error of an expected part of a distance, as a share of it. It rests on the prior."""
 _STEADYING = 10
 """For each main effect, so many cases with the covariance of all groups are added to those of two."""
 
@@ -22,7 +20,8 @@ def distances(
     """(λa − λb)·(Ea m − Eb m), with λ from one half of each group and E m from the other, both ways round.
 
     From the same cases, the noise in the two factors would add about q / N, and a small group would look
-    distant. Across halves the noise has mean zero. `expected` is what other terms than these add.
+    distant. Across halves the noise has mean zero. `expected` is what shrinkage and the choice of terms
+    may have left out, which the interval is widened to hold.
     """
     rows, every = [], [half for profile in profiles.values() for half in profile.halves]
     tilt: Callable[[Half, Half], np.ndarray] = lambda one, other: one.margins - other.margins  # noqa: E731
@@ -35,7 +34,7 @@ def distances(
         halves, rest = (profiles[a].halves, profiles[b].halves), expected[a, b] if expected else 0.0
         value, error = _crossed(*halves, lambda one, other: one.theta - other.theta)
         marginal, marginal_error = _crossed(*halves, tilt)
-        value, error = value + rest, float(np.hypot(error, _DOUBT * rest))
+        error = float(np.hypot(error, rest / 2))
         distance, interval = max(0.0, value), (max(0.0, value - 2 * error), max(0.0, value + 2 * error))
         rows.append([a, b, distance, error, *interval, min(distance, max(0.0, marginal)), marginal_error])
     return pd.DataFrame(rows, columns=COLUMNS)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -21,12 +21,19 @@ from loglin_spark.table.domain import code_dtype
 from loglin_spark.table.terms import Term, table_size
 from loglin_spark.table.zeros import Zeros
 
-_CHAINS = 1024
-_STEPS = (400, 2000)
-"""Annealing takes the longer run only if the shorter leaves an error above `_GOOD_ERROR`."""
-_GOOD_ERROR = 0.012
 _SWEEPS = 21
 """Gibbs sweeps that part samples which start from the same particle."""
+
+
+class Precision(NamedTuple):
+    """Annealing takes the longer of its `steps` only if the shorter leaves log Z an error above `good_error`."""
+
+    chains: int = 1024
+    steps: tuple[int, int] = (400, 2000)
+    good_error: float = 0.012
+
+
+FINE, ROUGH = Precision(), Precision(384, (150, 600), 0.2)
 
 
 class Distribution:
@@ -39,7 +46,7 @@ class Distribution:
         zeros: Zeros,
         observed: Counts | None = None,
         budget: int = junction_tree.BUDGET,
-        good_error: float = _GOOD_ERROR,
+        precision: Precision = FINE,
     ) -> None:
         self.design, self.theta, self.zeros, self.observed, self.budget = (
             design,
@@ -48,8 +55,11 @@ class Distribution:
             observed,
             budget,
         )
-        self.good_error = good_error
+        self.precision = precision
         self.dtype = code_dtype(design.sizes)
+
+    def at(self, precision: Precision) -> "Distribution":
+        return Distribution(self.design, self.theta, self.zeros, self.observed, self.budget, precision)
 
     def __getstate__(self) -> dict[str, Any]:
         # A tree is cheaper to rebuild in a task than to send.
@@ -70,18 +80,18 @@ class Distribution:
 
     def _annealed(self, evidence: np.ndarray | None) -> Particles:
         annealer = self._annealer
-        for steps in _STEPS:
+        for steps in self.precision.steps:
             log.info("The graph is too dense for exact sums: annealing in %d steps", steps)
             halves = LocalEngine().tasks(
                 lambda half, steps=steps: annealer.run(
-                    evidence, _CHAINS // 2, steps, keys.stream("half", half)
+                    evidence, self.precision.chains // 2, steps, keys.stream("half", half)
                 ),  # type: ignore[misc]
                 range(2),
             )
             particles = Particles(
                 np.vstack([h.cells for h in halves]), np.hstack([h.log_weights for h in halves])
             )
-            if particles.log_sums()[1][0] <= self.good_error:
+            if particles.log_sums()[1][0] <= self.precision.good_error:
                 break
         return particles
 
@@ -143,16 +153,18 @@ class Distribution:
         # Each chain goes on for a while, and gives an independent weighted average.
         columns = lookup.by_column(particles.cells).copy()
         free, states = (
-            np.repeat(row[:, None] >= np.array(sizes)[:, None], _CHAINS, axis=1),
-            self._states(0, _CHAINS, 0),
+            np.repeat(row[:, None] >= np.array(sizes)[:, None], self.precision.chains, axis=1),
+            self._states(0, self.precision.chains, 0),
         )
         gibbs, weights = Gibbs(self.design, self.theta, self.zeros), softmax(particles.log_weights[0])
-        visits = np.empty((_CHAINS, 200), np.int64)
+        visits = np.empty((self.precision.chains, 200), np.int64)
         for sweep in range(visits.shape[1]):
             gibbs.sweep(columns, states, free=free)
             visits[:, sweep] = np.ravel_multi_index(tuple(columns[list(variables)]), shape)
         size = table_size(variables, sizes)
-        pairs, times = np.unique(np.arange(_CHAINS)[:, None] * size + visits, return_counts=True)
+        pairs, times = np.unique(
+            np.arange(self.precision.chains)[:, None] * size + visits, return_counts=True
+        )
         weight, cell, share = weights[pairs // size], pairs % size, times / visits.shape[1]
         mean, cross, square = (
             np.bincount(cell, x, size) for x in (weight * share, weight**2 * share, (weight * share) ** 2)

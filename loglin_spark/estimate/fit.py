@@ -14,6 +14,7 @@ from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.exact import exact_tree, fit_exact
 from loglin_spark.estimate.penalty import ADAPTIVE, SLIGHT, Penalty
 from loglin_spark.estimate.pilot import Pilot, ample_controls
+from loglin_spark.estimate.prior import Prior
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.sampled import fit_sampled
 from loglin_spark.estimate.shrunk import fit_shrunk
@@ -38,6 +39,8 @@ SLIGHT_RIDGE = 1e-4
 _FEWEST_CROWDING, _CASES_PER_PARAMETER = 50, 3
 _CHEAP_ROWS, _CHEAP_HESSIAN, _CHEAP_SWEEPS = 150_000, 6 * 10**9, 10**6
 """Cases and controls; those times the square of the terms; and sweeps of all chains. Each takes a second or two."""
+_THRIFT = 3
+"""One of many pooled groups has few free parameters, and gets so many times less."""
 _FEWEST_CONTROLS, _MOST_CHEAP_CONTROLS = 5, 40
 _CHAIN_SWEEPS, _MOST_CHEAP_SWEEPS = 80, 8
 """The length of a chain that crosses between the modes of real surveys, and the most between two controls."""
@@ -110,7 +113,7 @@ def estimate(
     exact, empty = asks_for_exact(options), _empty_margins(data, terms)
     if options.ridge == "auto":
         penalty = penalty or _slight_penalty(data, design, exact, bool(empty))
-        options = _with_cheap_controls(options, given, data, design, bool(penalty and penalty.prior))
+        options = _with_cheap_controls(options, given, data, design, penalty.prior if penalty else None)
     if exact:
         wanted = options.model_copy(update={"standard_errors": options.standard_errors or bool(errors_for)})
         result = fit_exact(data, design, wanted, penalty, not empty)
@@ -152,19 +155,18 @@ def _slight_penalty(data: Dataset, design: Design, exact: bool, empty: bool) -> 
 
 
 def _with_cheap_controls(
-    options: Settings, given: set[str], data: Dataset, design: Design, shrunk: bool
+    options: Settings, given: set[str], data: Dataset, design: Design, prior: Prior | None
 ) -> Settings:
     """The controls add about 1 / m to the variance of an estimate, and a long chain of them finds far modes."""
     if options.sampler != "matched":
         return options
-    controls, sweeps = options.controls, options.sweeps
+    controls, sweeps, shrunk = options.controls, options.sweeps, prior is not None
+    cases = data.cases * (_THRIFT if prior and prior.centre else 1)
     if "controls" not in given:
         rows = _CHEAP_ROWS if shrunk else min(_CHEAP_ROWS, _CHEAP_HESSIAN // len(design.terms) ** 2)
-        controls = max(
-            _FEWEST_CONTROLS if shrunk else controls, min(_MOST_CHEAP_CONTROLS, rows // data.cases)
-        )
+        controls = max(_FEWEST_CONTROLS if shrunk else controls, min(_MOST_CHEAP_CONTROLS, rows // cases))
     if shrunk and "sweeps" not in given:
-        length = min(_CHAIN_SWEEPS, _CHEAP_SWEEPS // data.cases)
+        length = min(_CHAIN_SWEEPS, _CHEAP_SWEEPS // cases)
         sweeps = max(sweeps, min(_MOST_CHEAP_SWEEPS, length // controls))
     return options.model_copy(update={"controls": controls, "sweeps": sweeps})
 

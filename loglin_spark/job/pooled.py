@@ -181,7 +181,7 @@ def fit_pooled(
         work.options.by,
         models,
         unfitted,
-        distances(profiles, expected_rest(pooling, loose)),
+        distances(profiles, expected_rest(pooling)),
         pooling.differences(),
         survey.counts,
         "pooled",
@@ -216,7 +216,11 @@ def _common(survey: Survey, steps: _Steps, runner: GroupRunner, checkpoint: Chec
     most = _ceiling([group.counts.used for group in largest], options.search_cases)
 
     def sample(side: Side) -> Dataset:
-        found = runner.run(f"sample to be {side}", partial(steps.sample, most, side), saved=False)
+        found = runner.run(
+            "sample" if side == "fitted" else "sample for the search",
+            partial(steps.sample, most, side),
+            saved=False,
+        )
         runner.check_some_left()
         samples = [found[group.name] for group in largest if group.name in found] or list(found.values())
         return stacked(steps.domain, samples, spec.zeros, spec.sampling, LocalEngine())
@@ -278,7 +282,7 @@ def _brief(model: Fitted) -> Fitted:
 
     def rounded(errors: TermErrors) -> TermErrors:
         arrays: dict[str, Any] = {
-            name: x.round(_DECIMALS) for name, x in vars(errors).items() if isinstance(x, np.ndarray)
+            name: x.round(_DECIMALS - 1) for name, x in vars(errors).items() if isinstance(x, np.ndarray)
         }
         return replace(errors, **arrays)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from loglin_spark.distribution.distribution import Distribution
+from loglin_spark.distribution.distribution import ROUGH, Distribution
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.result import Covariance, Shrunk
 from loglin_spark.select.facts import SearchFacts
@@ -15,8 +15,6 @@ from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Edge, Term
 from loglin_spark.table.zeros import Zeros
-
-_ROUGH_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -74,9 +72,7 @@ class Fitted:
     @cached_property
     def rough_distribution(self) -> Distribution:
         """For checks of shares, which need no precise log Z."""
-        return Distribution(
-            self.design, self.theta, self.zeros, self.distribution.observed, good_error=_ROUGH_ERROR
-        )
+        return self.distribution.at(ROUGH)
 
     def observed(self, term: Term) -> np.ndarray:
         """The counts of one variable or of two, from `pair_counts`."""

@@ -98,9 +98,9 @@ def margin(model: Fitted, names: Sequence[str], given: Mapping[str, Any] | None)
     return table.reset_index(allow_duplicates=True)
 
 
-def score(model: Fitted, rows: Blocks[Cases]) -> Score:
+def score(distribution: Distribution, rows: Blocks[Cases]) -> Score:
     """Counts repeat a row, and weights weight it."""
-    distribution = model.distribution.prepared()
+    distribution = distribution.prepared()
 
     def sums(cases: Cases) -> np.ndarray:
         cases = cases[cases.mass > 0]

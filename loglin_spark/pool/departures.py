@@ -1,7 +1,7 @@
 """How far each group departs from the common model, and whether the groups differ at all.
 
 A group's departure on a term is normal, with a variance from a grid that starts at none. How common each variance
-is differs by term, about a profile that all terms share. So a term can be the same everywhere, vary a little
+is differs by term, and by group, about a profile that all share. So a term can be the same everywhere, vary a little
 everywhere, or differ much in a few groups. Tests use the groups' own estimates, which nothing has shrunk.
 """
 
@@ -14,8 +14,8 @@ from scipy.special import chdtrc, chdtri, softmax
 
 _SCALES, _LARGEST_SCALE = 9, 3.0
 _SHARED_PROFILE = 8.0
-"""What the profile of all terms counts for in that of one, in groups."""
-_CENTRE_ROUNDS, _PROFILE_ROUNDS = 3, 25
+"""What the profile of all terms counts for in that of one term or group."""
+_CENTRE_ROUNDS, _PROFILE_ROUNDS = 3, 40
 _LEAST_NOISE = 0.7
 """The evidence's variances err on the large side. They are lowered to what the typical pair shows, at most so far."""
 _PAIRS_TO_CALIBRATE = 50
@@ -70,12 +70,15 @@ class Estimates:
         return statistic, matched, np.where(matched > 1e-6, chdtrc(matched, statistic), 1.0)
 
 
-def noise_factor(leading: Estimates) -> float:
-    """From the first coordinate of many pairs, most of which are the same everywhere."""
-    squares, df = leading.squares()
-    if (df > 0).sum() < _PAIRS_TO_CALIBRATE:
+def noise_factor(pairs: Estimates) -> float:
+    """From many pairs, most of which are the same everywhere."""
+    squares, df = pairs.squares()
+    matched = pairs.test(squares, df)[1]
+    if (tested := matched > 0.5).sum() < _PAIRS_TO_CALIBRATE:
         return 1.0
-    return float(np.clip(np.median(squares[df > 0] / chdtri(df[df > 0], 0.5)), _LEAST_NOISE, 1))
+    seen, expected = (pairs.per_term(values * pairs.weights)[tested] for values in (squares, df))
+    typical = np.median(seen / expected * matched[tested] / chdtri(matched[tested], 0.5))
+    return float(np.clip(typical, _LEAST_NOISE, 1))
 
 
 class Departures(NamedTuple):
@@ -120,5 +123,6 @@ def _chances(log_likelihoods: np.ndarray, asked: np.ndarray) -> np.ndarray:
         chances /= chances.sum(axis=0)
         counts = (chances * asked).sum(axis=1, keepdims=True)
         shared = (counts.sum(axis=2, keepdims=True) + start[:, None, None]) / (asked.sum() + 1)
-        profile = counts + _SHARED_PROFILE * shared
+        by_group = (chances * asked).sum(axis=2, keepdims=True) + _SHARED_PROFILE * shared
+        profile = (counts + _SHARED_PROFILE * shared) * by_group / shared
     return chances

@@ -1,8 +1,8 @@
 """Distances between pooled groups.
 
 Shrinkage would make small groups look alike. So each half of a group is fitted with its main effects, and the
-edges that clearly differ, all but free, and these go into the cross-fitted divergence. The other edges add what
-the pooled fit expects of them.
+edges that clearly differ, all but free, and these go into the cross-fitted divergence. The other edges go in
+with one coordinate each, still shrunk. What the pooled fit expects them to bring is added to the error.
 """
 
 from dataclasses import replace
@@ -19,11 +19,15 @@ from loglin_spark.table.design import design_of
 
 _LOOSENING, _LOOSEST = 25.0, 1.0
 """A differing edge gets so many times the largest variance that any group has on it."""
+_OTHER_LOOSENING = 4.0
 
 
 def loose_variances(pooling: Pooling) -> np.ndarray:
     coordinates = pooling.prior.coordinates
     variances = np.where(coordinates.orders == 1, FREE_MAINS, 0.0)
+    spans = (span for term, span in coordinates.spans.items() if len(term) == 2)
+    leading = [span.start + int(pooling.own.weights[span].argmax()) for span in spans]
+    variances[leading] = _OTHER_LOOSENING * pooling.found.prior[:, leading].mean(axis=0)
     at = coordinates.positions(pooling.differing)
     variances[at] = (_LOOSENING * pooling.found.prior[:, at].max(axis=0)).clip(max=_LOOSEST)
     return variances
@@ -58,9 +62,10 @@ def pooled_profile(data: Dataset, prior: Prior, places: np.ndarray, loose: np.nd
     return Profile(halves, [], [], True)
 
 
-def expected_rest(pooling: Pooling, loose: np.ndarray) -> dict[tuple[str, str], float]:
-    """For each two groups, the divergence that the edges which are not loose are expected to bring."""
-    weights = pooling.prior.information * (loose == 0)
+def expected_rest(pooling: Pooling) -> dict[tuple[str, str], float]:
+    """For each two groups, the divergence that the edges with no clear difference are expected to bring."""
+    weights = pooling.prior.information * (pooling.prior.coordinates.orders == 2)
+    weights[pooling.prior.coordinates.positions(pooling.differing)] = 0
     mean, known = pooling.found.mean, pooling.own.known
     own = ((mean**2 + pooling.found.variance) * weights) @ known.T
     square = own + own.T - 2 * (mean * weights) @ mean.T

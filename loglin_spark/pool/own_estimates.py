@@ -68,7 +68,7 @@ def own_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> Own:
     fit = replace(prior, variances=np.where(mains, FREE_MAINS, PINNED_VARIANCE))
     for _ in range(2):
         fit = learner.fitted(fit, fit.dispersion)[0]
-        found = learner.evidence(fit)
+        found = learner.evidence(fit, strict=True)
         estimate, variance = found.estimate[at], found.variance[at]
         freed = (estimate[: edges.sum()] - prior.centre.values[edges]) ** 2 - _BEYOND_CHANCE * variance[
             : edges.sum()
@@ -113,7 +113,7 @@ def _main_effects(learner: Learner, prior: Prior) -> tuple[np.ndarray, np.ndarra
 
     score, information, expected, between, squares = data.blocks.sum(sums)
     observed = np.concatenate([np.diag(square) for square in squares])
-    variance, redundancy = score_variance(expected, observed), []
+    variance, redundancy = score_variance(expected, observed, strict=True), []
     for variable, square in enumerate(squares):
         own, spread = axes.span(variable), np.sqrt(np.diag(square)) + _TINY
         redundancy.append(max(1.0, ((square / np.outer(spread, spread)) ** 2).sum() / max(1, len(square))))

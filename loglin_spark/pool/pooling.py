@@ -70,22 +70,19 @@ class Pooling:
             np.array([own.variance for own in said]),
         )
 
-        def estimates(terms: Sequence[Term], first_only: bool = False) -> Estimates:
-            at = (
-                np.array([every.spans[term].start for term in terms], int)
-                if first_only
-                else every.positions(terms)
+        def estimates(terms: Sequence[Term]) -> Estimates:
+            at, lengths = every.positions(terms), np.array([len(picks[term]) for term in terms], int)
+            repeats = np.array([redundancy[min(len(term), 2) - 1, list(term)].prod() for term in terms])
+            return Estimates(
+                estimate[:, at], variance[:, at], weights[at], lengths, np.where(lengths > 1, repeats, 1)
             )
-            lengths = np.array([1 if first_only else len(picks[term]) for term in terms], int)
-            repeats = [
-                redundancy[min(len(term), 2) - 1, list(term)].prod() if n > 1 else 1.0
-                for term, n in zip(terms, lengths, strict=True)
-            ]
-            return Estimates(estimate[:, at], variance[:, at], weights[at], lengths, np.array(repeats))
 
-        variance[:, every.orders == 2] *= noise_factor(
-            estimates([term for term in picks if len(term) == 2], True)
+        kinds = (
+            list(picks)[len(old.coordinates.picks) :],
+            [term for term in old.coordinates.picks if len(term) == 2],
         )
+        for terms_of_a_kind in filter(None, kinds):
+            variance[:, every.positions(terms_of_a_kind)] *= noise_factor(estimates(terms_of_a_kind))
         tested = [term for term in picks if len(term) <= 2 and len(picks[term])]
         family = estimates(tested)
         statistic, df, p_value = family.test(*family.squares())

@@ -42,13 +42,14 @@ class Residuals(NamedTuple):
         return cls(values, values - means, (squares - means**2).clip(0))
 
 
-def score_variance(expected: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def score_variance(expected: np.ndarray, observed: np.ndarray, strict: bool = False) -> np.ndarray:
     """The model's variance of a score, raised toward the observed one.
 
     One person with two rare answers is many standard errors from the model's expectation. With a third of
-    the observed variance, the squared score matches the likelihood ratio to the third order.
+    the observed variance, the squared score matches the likelihood ratio to the third order. A test
+    that adds up many scores must be `strict`, as it would add up their small faults too.
     """
-    return np.maximum(expected, (2 * expected + observed) / 3)
+    return np.maximum(expected, observed if strict else (2 * expected + observed) / 3)
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ def evidence(
     correlation: np.ndarray,
     fitted: np.ndarray,
     prior: np.ndarray,
+    strict: bool = False,
 ) -> Evidence:
     """`fitted` and `prior` hold each product's coefficient and prior variance, and 0 where it is absent."""
     gradient, expected, observed, clusters = data.blocks.sum(
@@ -80,7 +82,7 @@ def evidence(
     )
     expected += _LEAST_INFORMATION
     curvature = expected * (data.effective_cases / data.cases)
-    inflation = score_variance(expected, observed) / curvature
+    inflation = score_variance(expected, observed, strict) / curvature
     design_effects = _design_effects(*clusters) if clusters else np.ones((len(data.domain),) * 2)
     leading = _leading(scores)[1]
     if clusters:

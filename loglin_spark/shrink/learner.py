@@ -140,14 +140,16 @@ class Learner:
         )
         return replace(prior, start=solution.theta, dispersion=dispersion), solution.value
 
-    def evidence(self, prior: Prior) -> Evidence:
+    def evidence(self, prior: Prior, strict: bool = False) -> Evidence:
         fitted, variances = np.zeros((2, *self.correlation.shape))
         for term, span in prior.coordinates.spans.items():
             if len(term) == 2:
                 a, b = (prior.coordinates.picks[term] + self.scores.starts[list(term)]).T
                 fitted[a, b] = fitted[b, a] = prior.start[span]
                 variances[a, b] = variances[b, a] = prior.variances[span]
-        return evidence(self.data, *self.model(prior), self.scores, self.correlation, fitted, variances)
+        return evidence(
+            self.data, *self.model(prior), self.scores, self.correlation, fitted, variances, strict
+        )
 
     def dispersion(self, found: Evidence) -> float:
         return self.data.cases / self.data.effective_cases * float(found.design_effects.mean())

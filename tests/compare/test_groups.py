@@ -48,13 +48,18 @@ def test_distances_are_the_jeffreys_divergence(groups):
 
 
 @pytest.mark.parametrize("differs", ["margins", "dependence"])
-def test_the_part_due_to_the_margins(differs):
+@pytest.mark.parametrize("graphs", ["own", "pooled"])
+def test_the_part_due_to_the_margins(differs, graphs):
     sign = np.array([[0.3, 0.2], [0.2, 0.3]]), np.array([[0.2, 0.3], [0.3, 0.2]])
     tilted = sign[0] * [[1.0], [2.0]]
     other = tilted / tilted.sum() if differs == "margins" else sign[1]
     cells = pd.DataFrame({"a": list("xxyy") * 2, "b": list("uvuv") * 2, "country": list("ppppqqqq")})
     counts = (np.append(sign[0], other) * 400_000).round()
-    row = ll.fit(cells.assign(n=counts), count="n", by="country", model="a*b").distances().iloc[0]
+    row = (
+        ll.fit(cells.assign(n=counts), count="n", by="country", model="a*b", graphs=graphs)
+        .distances()
+        .iloc[0]
+    )
     assert row["distance"] == pytest.approx(jeffreys(sign[0], other), rel=0.02)
     assert row["margins"] / row["distance"] == pytest.approx(float(differs == "margins"), abs=0.03)
 
@@ -113,18 +118,20 @@ def test_a_large_group_runs_distributed_to_the_same_result(frame, groups, monkey
 
 
 @pytest.mark.parametrize("missing", ["level", "drop", "impute"])
-def test_a_level_or_a_question_missing_in_one_group(missing):
+@pytest.mark.parametrize("graphs", ["own", "pooled"])
+def test_a_level_or_a_question_missing_in_one_group(missing, graphs):
     frame = countries(a=(NORTH, 800), b=(NORTH, 800)).astype(object)
     frame.loc[frame["country"] == "b", "v5"] = None
     frame = frame.query("country == 'a' or v0 != '1'")
-    groups = ll.fit(frame, by="country", model=NORTH.names, missing=missing)
+    groups = ll.fit(frame, by="country", model=NORTH.names, missing=missing, graphs=graphs)
     assert "v5" in groups["a"].variables and "v5" not in groups["b"].variables
     assert groups["b"].info["cases"] == (frame["country"] == "b").sum()
     assert groups["b"].probability({"v0": "1"}) < 0.01
     assert np.isfinite(groups.distances()["distance"]).all() and "v5" in groups.summary()
 
 
-def test_one_failure_loses_no_other_group_and_a_rerun_does_what_is_left(tmp_path, monkeypatch):
+@pytest.mark.parametrize("graphs", ["own", "pooled"])
+def test_one_failure_loses_no_other_group_and_a_rerun_does_what_is_left(tmp_path, monkeypatch, graphs):
     countries(a=(NORTH, 300), b=(NORTH, 400), **{"../c": (SOUTH, 500)}).to_csv(
         tmp_path / "data.csv", index=False
     )
@@ -138,6 +145,7 @@ def test_one_failure_loses_no_other_group_and_a_rerun_does_what_is_left(tmp_path
 
     monkeypatch.setattr(single, "fit_rows", watched)
     command = "fit", tmp_path / "data.csv", "--by", "country", "--model", "v0*v1", "--out", tmp_path / "out"
+    command += "--graphs", graphs
     failed = loglin(*command)
     assert failed.status == 1 and "b has no model: RuntimeError: the disk caught fire" in failed.err
     assert list(ll.load(tmp_path / "out")) == ["../c", "a"]
@@ -149,3 +157,9 @@ def test_one_failure_loses_no_other_group_and_a_rerun_does_what_is_left(tmp_path
     distances = pd.read_csv(tmp_path / "out/distances.csv")
     assert list(distances.columns[:3]) == ["group_a", "group_b", "distance"] and len(distances) == 3
     pd.testing.assert_frame_equal(ll.load(tmp_path / "out").distances(), distances)
+
+
+def test_the_error_of_the_margins_part_is_in_proportion_for_small_groups():
+    frame = frame_of(planted(25, [(0, 1)], 1700, 0, levels=5)).assign(country=["a"] * 1500 + ["b", "c"] * 100)
+    table = ll.fit(frame, by="country", model="v0*v1", graphs="own", standard_errors=False).distances()
+    assert (table["margins_std_error"] < 1.5 * table["std_error"]).all()

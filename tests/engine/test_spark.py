@@ -13,6 +13,7 @@ from tests.engine.agreement import FRAME, MAIN_JOB, assert_agrees, on_spark
 from tests.truths import (
     MIXED,
     WIDE,
+    countries_on_scales,
     frame_of,
     planted_scales,
     ring_with_chords,
@@ -181,3 +182,16 @@ def test_the_default_job_agrees_on_weighted_and_clustered_scales(spark, in_one_t
     if not in_one_task:
         monkeypatch.setattr("loglin_spark.estimate.shrunk._TASK_CODES", 0)
     assert_agrees(ll.fit(on_spark(spark, frame), partitions=3, **options), frame, **options)
+
+
+def test_pooled_groups_agree(spark):
+    frame = countries_on_scales([500, 300, 300], 0, variables=9)[0]
+    ours, local = ll.fit(on_spark(spark, frame), by="country"), ll.fit(frame, by="country")
+    assert ours["c00"].info["engine"] == "spark"
+    for table in (
+        ll.Groups.sizes,
+        ll.Groups.distances,
+        lambda groups: groups["c01"].coefficients().iloc[:, :5],
+    ):
+        pd.testing.assert_frame_equal(table(ours), table(local), atol=2e-4)
+    assert ours.score(on_spark(spark, frame)) == pytest.approx(local.score(frame), abs=1e-3)

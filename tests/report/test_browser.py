@@ -3,9 +3,11 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+import loglin_spark as ll
 from loglin_spark.model import tables
 from loglin_spark.report.notebook import model_html
 from loglin_spark.report.page import comparison_page, model_page
+from tests.truths import countries_on_scales
 
 READ_HEATMAPS = """tables => tables.map(table => ({
     title: table.parentElement.querySelector("h4")?.textContent,
@@ -158,3 +160,14 @@ def test_a_model_with_one_constant_variable_opens(visit, written):
     page = visit(model_page(written([{"name": "only", "levels": ["one"]}], [])))
     assert "no edges" in page.locator("#graph .lead").text_content()
     assert page.locator("#detail td").all_text_contents() == ["0.00"]
+
+
+def test_a_pooled_page_shows_each_groups_size_for_the_chosen_edge(visit):
+    frame = countries_on_scales([900, 900, 600, 900], 0, variables=7)[0].replace("c00", "<b>x</b>")
+    page = visit(comparison_page(ll.fit(frame, by="country")._comparison, {}))
+    assert page.locator("section h2").first.inner_text() == "Common network"
+    page.locator("#differences button.link", has_text="v2 × v6").click()
+    assert page.locator("#detail .forest .group").count() == 4
+    assert page.locator("#detail .forest .apart text").first.text_content() == "c03"
+    assert "<b>x</b>" in page.locator("#detail .forest").text_content()
+    assert page.locator("#distance-heatmap path").count() == 16
