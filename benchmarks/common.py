@@ -2,9 +2,12 @@
 
 import os
 import statistics
+import subprocess
+import sys
+import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +16,8 @@ import pandas as pd
 import psutil
 
 ROOT = Path(__file__).parent.parent
+RELEASE = "7847aa3"
+_MOST_GB = 8
 
 
 class Skipped(Exception):
@@ -20,7 +25,7 @@ class Skipped(Exception):
 
 
 def survey(name: str) -> Path:
-    path = Path(os.environ.get("LOGLIN_SURVEYS", ""), name)
+    path = Path(os.environ.get("LOGLIN_SURVEYS", ""), name).absolute()
     if not path.exists():
         raise Skipped(f"LOGLIN_SURVEYS does not name a folder with {name}")
     return path
@@ -64,3 +69,41 @@ def peak_memory() -> Iterator[dict[str, float]]:
     finally:
         done.set()
         watcher.join()
+
+
+@contextmanager
+def released() -> Iterator[Path]:
+    """The source of the first release, from git."""
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "loglin_spark"], cwd=ROOT, capture_output=True, check=False
+    )
+    if archive.returncode:
+        raise Skipped(f"this clone does not have commit {RELEASE}")
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+        yield Path(folder)
+
+
+def command(arguments: Sequence[object], source: Path = ROOT, out: Path | None = None) -> tuple[float, float]:
+    """The seconds and the peak GB of `loglin`, run from some source. It is stopped if it passes a cap on memory."""
+    with tempfile.TemporaryDirectory() as folder:
+        words = [
+            sys.executable,
+            "-m",
+            "loglin_spark",
+            *map(str, arguments),
+            "--out",
+            str(out or Path(folder, "out")),
+            "--quiet",
+        ]
+        start, peak = time.perf_counter(), 0.0
+        running = psutil.Popen(words, cwd=source, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        while running.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, running.memory_info().rss / 1e9)
+            if peak > _MOST_GB:
+                running.kill()
+            time.sleep(0.05)
+        if running.returncode:
+            raise RuntimeError(f"{' '.join(words)} ended with status {running.returncode}")
+        return time.perf_counter() - start, peak

@@ -201,3 +201,16 @@ def true_distances(truths, levels=5, rows=40_000):
     return np.array(
         [(thetas[a] - thetas[b]) @ (means[a] - means[b]) for a, b in combinations(range(len(truths)), 2)]
     )
+
+
+def stratified(truth, seed, strata=40, clusters=3, rows=25):
+    """Clusters whose ids repeat between strata. Half of the strata draw v2 = 0 more often, which weights undo."""
+    random, chances, parts = np.random.default_rng([seed, 3]), truth.probabilities(), []
+    for stratum, cluster in product(range(strata), range(clusters)):
+        tilt = np.exp(0.7 * (truth.cells[:, 2] == 0) * (stratum % 2))
+        drawn = random.choice(len(chances), rows, p=chances * tilt / (chances @ tilt))
+        drawn = np.where(random.random(rows) < 0.25, drawn[0], drawn)
+        parts.append(
+            frame_of(truth.cells[drawn]).assign(h=stratum, psu=cluster, w=(chances @ tilt) / tilt[drawn])
+        )
+    return pd.concat(parts, ignore_index=True)

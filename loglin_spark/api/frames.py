@@ -124,6 +124,10 @@ def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
         raise InputError(f"A {fit.likelihood} fit has no strata. Fit with likelihood ncc or dlogit.")
     if fit.imputations or (model.selection and model.selection.split):
         raise InputError("The strata of a fit with imputation or a sample split cannot be drawn again.")
+    if fit.strata or fit.replicates:
+        raise InputError(
+            "The cases and controls of a fit with --strata or --replicates cannot be drawn again."
+        )
     if fit.sampler == "matched" and not fit.pilot:
         raise InputError(
             "A pooled group keeps no pilot, so its strata cannot be drawn again. Use --graphs own."

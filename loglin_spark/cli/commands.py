@@ -90,7 +90,19 @@ def sample(
 
 @app.command()
 @with_flags(
-    ["columns", "exclude", "count", "weight", "cluster", "ordered", "unordered", *_READING, *_RUNNING]
+    [
+        "columns",
+        "exclude",
+        "count",
+        "weight",
+        "cluster",
+        "strata",
+        "replicates",
+        "ordered",
+        "unordered",
+        *_READING,
+        *_RUNNING,
+    ]
 )
 def inspect(
     data: Data,

@@ -6,7 +6,7 @@ from typer.core import TyperCommand
 
 HEADINGS = {
     "Everyday options": "out config columns exclude weight by missing model",
-    "The sample": "count cluster",
+    "The sample": "count cluster strata replicates replicate_method fay replicate_scale",
     "Levels and missing answers": "ordered unordered reference missing_codes no_answer_codes "
     "answer_codes pool_below max_levels zeros imputations impute_iterations",
     "Reading the file": "encoding delimiter decimal header_row sheet empty_rows",

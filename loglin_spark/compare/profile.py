@@ -14,6 +14,7 @@ from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import Design
 from loglin_spark.table.gram import unpack
+from loglin_spark.table.sampling_design import SamplingDesign
 
 BATCHES = 20
 _RIDGE = 0.1
@@ -70,7 +71,7 @@ def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, 
     for number in range(2):
         with data.part([0.5, 0.5], number, keys.stream(seed, "halves")) as half:
             fit = estimate(
-                replace(half, sampling=replace(half.sampling, cluster=None)), design.terms, options
+                replace(half, sampling=SamplingDesign(half.sampling.weight)), design.terms, options
             )
             converged &= bool(fit.facts.converged) and not fit.facts.separated
             halves.append(

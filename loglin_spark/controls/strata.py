@@ -7,6 +7,7 @@ import numpy as np
 
 from loglin_spark.table.cases import Cases, cut
 from loglin_spark.table.samples import Strata
+from loglin_spark.table.sampling_design import SamplingDesign
 
 MOST_STRATA = 250_000
 """Past this many respondents, those who share a cell also share strata."""
@@ -27,16 +28,27 @@ def copies_of(cases: Cases, respondents: int) -> np.ndarray:
     return np.minimum(cases.count, np.maximum(wanted, 2)).astype(np.int64)
 
 
-def strata_by(sampler: Sampler, respondents: int, clustered: bool) -> Callable[[Cases], Iterator[Strata]]:
+def strata_by(
+    sampler: Sampler, respondents: int, sampling: SamplingDesign
+) -> Callable[[Cases], Iterator[Strata]]:
     def strata(cases: Cases) -> Iterator[Strata]:
         copies = copies_of(cases, respondents)
         origin, keys = cases.copies(copies)
-        several_clusters = clustered and cases.cluster[0] != cases.cluster[-1]
+        several_clusters = sampling.clustered and cases.cluster[0] != cases.cluster[-1]
         whole = cases.cluster[origin] if several_clusters else origin
         for part in cut(whole, max(256, _BLOCK_ROWS // (sampler.controls + 1))):
             rows = origin[part]
             cells, offset = sampler.draw(cases.cells[rows], keys[part])
-            key = cases.cluster[rows] if clustered else keys[part]
-            yield Strata(cells, (cases.count / copies)[rows], cases.weight[rows], key, offset, rows)
+            key = sampling.unit_keys(cases.cluster[rows], keys[part])
+            replicates = cases.replicates[rows] if sampling.replicates else None
+            yield Strata(
+                cells,
+                (cases.count / copies)[rows],
+                cases.weight[rows],
+                key,
+                offset,
+                rows,
+                replicates=replicates,
+            )
 
     return strata

@@ -47,11 +47,6 @@ def _prior_precision(penalty: np.ndarray) -> np.ndarray:
     return np.where(penalty < PINNED, 2 * penalty, 0)
 
 
-def score_variance(meat: Meat, data: Dataset) -> np.ndarray:
-    """J, times G / (G − 1) because the scores of G clusters add up to zero."""
-    return meat.matrix() * (data.clusters / (data.clusters - 1) if data.sampling.clustered else 1.0)
-
-
 def needs_sandwich(objective: Sampled, data: Dataset, blocks: Blocks[Sample]) -> bool:
     if objective.likelihood.composite or not data.sampling.simple:
         return True
@@ -65,23 +60,26 @@ def moments(
     objective: Sampled, theta: np.ndarray, data: Dataset, blocks: Blocks[Sample], robust: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """H, and J if `robust`."""
-    clustered, design = data.sampling.clustered, objective.design
+    sampling, design = data.sampling, objective.design
 
     def matrices(block: Sample) -> tuple[np.ndarray, Meat | None]:
         eta = design.log_rates(theta, block.cells)
         information = objective.likelihood.derivatives(block, eta).curvature.information(design, block.cells)
-        return information, objective.likelihood.meat(block, design, eta, clustered) if robust else None
+        return information, objective.likelihood.meat(block, design, eta, sampling) if robust else None
 
     information, meat = blocks.sum(matrices)
-    return unpack(information), meat and score_variance(meat, data)
+    return unpack(information), meat and meat.matrix(data.sampling)
 
 
 def full(
     objective: Sampled, theta: np.ndarray, penalty: np.ndarray, data: Dataset, blocks: Blocks[Sample]
-) -> Covariance:
+) -> tuple[Covariance, Covariance | None]:
+    """The covariance and, if that is a sandwich, its bread."""
     information, meat = moments(objective, theta, data, blocks, needs_sandwich(objective, data, blocks))
     bread = inverted(information, penalty)
-    return Covariance.full(bread if meat is None else sandwich(bread, meat, penalty))
+    if meat is None:
+        return Covariance.full(bread), None
+    return Covariance.full(sandwich(bread, meat, penalty)), Covariance.full(bread)
 
 
 def chosen(
@@ -98,14 +96,14 @@ def chosen(
     columns, solved = blocks.run(conjugate_gradients(objective, solution, penalty, targets, _TOLERANCE))
     if not needs_sandwich(objective, data, blocks):
         return Covariance(positions, (columns[:, positions] + columns[:, positions].T) / 2), solved
-    theta, clustered, design = solution.theta, data.sampling.clustered, objective.design
+    theta, sampling, design = solution.theta, data.sampling, objective.design
 
     def meat(block: Sample) -> Meat:
         residual = objective.likelihood.random_residual(block, design.log_rates(theta, block.cells))
         changes = np.column_stack([design.log_rates(column, block.cells) for column in columns])
-        return projected_meat(block, changes, residual, clustered)
+        return projected_meat(block, changes, residual, sampling)
 
-    matrix = score_variance(blocks.sum(meat), data)
+    matrix = blocks.sum(meat).matrix(data.sampling)
     matrix += columns * _prior_precision(penalty) @ columns.T
     return Covariance(positions, matrix), solved
 

@@ -1,5 +1,6 @@
 """The cases of one fit, collapsed to distinct rows and held by an engine."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,7 +28,7 @@ NO_CASES = "No cases are left to fit. Check the filters, --missing, --count, --w
 
 
 class Census(NamedTuple):
-    """Sums over all the cases."""
+    """Sums over all the cases. `strata` counts clusters, other than the open ones, or else cases."""
 
     cases: int
     rows: int
@@ -37,6 +38,7 @@ class Census(NamedTuple):
     square_mass: float
     clusters: int
     open_clusters: dict[int, int]
+    strata: dict[int, int]
     margins: np.ndarray
     fingerprint: int
 
@@ -69,10 +71,13 @@ class Dataset:
                 buckets, partial(_pieces, buckets=buckets, by_cluster=True), _merged_by_cluster
             )
         held = blocks.keep()
-        census = held.sum(partial(_census, domain=domain, zeros=zeros))
+        census = held.sum(partial(_census, domain=domain, zeros=zeros, sampling=sampling))
         if census is None:
             raise InputError(NO_CASES)
-        return cls(domain, zeros, sampling, census, held)
+        present = Counter(census.strata)
+        if sampling.clustered:
+            present.update(sampling.stratum_of(np.array(list(census.open_clusters), np.uint64)).tolist())
+        return cls(domain, zeros, sampling.with_at_least(present), census, held)
 
     def __enter__(self) -> "Dataset":
         return self
@@ -87,6 +92,15 @@ class Dataset:
     @property
     def clusters(self) -> int:
         return self.census.clusters + len(self.census.open_clusters)
+
+    @property
+    def design_df(self) -> int | None:
+        """The units that have cases less their strata, or the replicates less one."""
+        if self.sampling.replicates:
+            return self.sampling.replicates.count - 1
+        if not (self.sampling.clustered or self.sampling.stratified):
+            return None
+        return max(1, (self.clusters if self.sampling.clustered else self.cases) - len(self.census.strata))
 
     @property
     def effective_cases(self) -> float:
@@ -184,7 +198,7 @@ def _merged_by_cluster(pieces: list[Cases]) -> Iterator[Cases]:
         yield from (large[part] for part in cut(np.arange(len(large)), _BLOCK_ROWS))
 
 
-def _census(cases: Cases, domain: Domain, zeros: Zeros) -> Census:
+def _census(cases: Cases, domain: Domain, zeros: Zeros, sampling: SamplingDesign) -> Census:
     for term, table in zeros.rules.items():
         for cell in cases.cells[table[tuple(cases.cells[:, term].T)]][:1]:
             answers = " and ".join(f"{domain[v].name} = {domain[v].levels[cell[v]]!r}" for v in term)
@@ -196,7 +210,10 @@ def _census(cases: Cases, domain: Domain, zeros: Zeros) -> Census:
     content = keys.combine(keys.cell_keys(cases.cells), cases.count)
     content = keys.combine(keys.combine(content, cases.weight.view(np.uint64)), cases.cluster)
     each = Tables.over([(variable,) for variable in range(len(domain))], domain.sizes)
+    units = changes(cases.cluster) * (not one_cluster) if sampling.clustered else cases.count
+    strata, which = np.unique(sampling.stratum_of(cases.cluster), return_inverse=True)
     return Census(
+        strata=dict(zip(strata.tolist(), np.bincount(which, units).astype(np.int64).tolist(), strict=True)),
         cases=int(cases.count.sum()),
         rows=len(cases),
         cells=int((cases.first_copy == 0).sum()),

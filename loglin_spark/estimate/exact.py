@@ -162,6 +162,8 @@ def fit_exact(
         estimate = replace(
             estimate, covariance=errors, shrunk=shrunk, facts=replace(facts, effective_parameters=effective)
         )
+        if meat is not None and path.penalty.rule != ADAPTIVE:
+            estimate = replace(estimate, naive=shrunk.posterior)
         along = mean @ loading
         variance, sensitivity = (
             along @ errors.matrix @ along,
@@ -170,7 +172,11 @@ def fit_exact(
     else:
         bread = covariance.inverted(information, strengths)
         matrix = bread if meat is None else covariance.sandwich(bread, meat[1:, 1:], strengths)
-        estimate = replace(estimate, covariance=Covariance.full(matrix))
+        estimate = replace(
+            estimate,
+            covariance=Covariance.full(matrix),
+            naive=None if meat is None else Covariance.full(bread),
+        )
         variance, sensitivity = mean @ matrix @ mean, bread @ mean
     # The intercept is log N − log Z, and under weights or clusters N varies together with λ.
     variance += (
@@ -216,13 +222,16 @@ def _pearson(cells: Dataset, design: Design, theta: np.ndarray, intercept: float
 
 def _meat(data: Dataset, design: Design, mean: np.ndarray) -> np.ndarray:
     """J, from each case's score w (1, m − E m)."""
-    extended, clustered = design.with_intercept(), data.sampling.clustered
+    extended, sampling = design.with_intercept(), data.sampling
 
     def meat(cases: Cases) -> Meat:
-        block = Sample(cases.cells, cases.count.astype(float), cases.weight, cases.cluster)
-        return meat_of(block, extended, cases.mass, clustered, np.append(0, mean))
+        replicates = cases.replicates if sampling.replicates else None
+        block = Sample(
+            cases.cells, cases.count.astype(float), cases.weight, cases.cluster, replicates=replicates
+        )
+        return meat_of(block, extended, cases.mass, sampling, np.append(0, mean))
 
-    return covariance.score_variance(data.blocks.sum(meat), data)
+    return data.blocks.sum(meat).matrix(sampling)
 
 
 def _dispersion(problem: _Problem, data: Dataset, strength: float) -> float:

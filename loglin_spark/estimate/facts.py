@@ -22,6 +22,10 @@ class FitFacts:
     occupied_cells: int | None = None
     weighted: bool | None = None
     clusters: int | None = None
+    strata: int | None = None
+    replicates: int | None = None
+    replicate_method: str | None = None
+    design_df: int | None = None
     parameters: int | None = None
     empty_margins: tuple[str, ...] | None = None
 
@@ -71,4 +75,4 @@ class FitFacts:
 
     @property
     def simple_sample(self) -> bool:
-        return not (self.weighted or self.clusters)
+        return not (self.weighted or self.clusters or self.strata)

@@ -27,7 +27,7 @@ from loglin_spark.table.terms import Term, generators
 
 _EXACT_CELLS = 1_000_000
 """Up to this many cells, the default likelihood is exact."""
-_FEW_CLUSTERS = 30
+_FEW_DF = 10
 _SAVED_EMPTY_MARGINS = 200
 _MOSTLY_SEPARATED = 0.5
 _UNSETTLED_PILOT = 0.7
@@ -36,9 +36,13 @@ _DENSE_TABLE = 0.2
 """The probability of the occupied cells from which leaving them out of the controls shows as bias."""
 SLIGHT_RIDGE = 1e-4
 """Changes no printed digit, and keeps an estimate finite where the data are separated."""
+_SLIGHT_IF_SAMPLED = 0.005
+"""It must also hold an effect that no control happens to show."""
 _FEWEST_CROWDING, _CASES_PER_PARAMETER = 50, 3
 _CHEAP_ROWS, _CHEAP_HESSIAN, _CHEAP_SWEEPS = 150_000, 6 * 10**9, 10**6
 """Cases and controls; those times the square of the terms; and sweeps of all chains. Each takes a second or two."""
+_CHEAP_CODES, _ROW_CODES = 4_000_000, 8
+"""Without a prior, a fit takes few passes, and so more rows if they are short."""
 _THRIFT = 3
 """One of many pooled groups has few free parameters, and gets so many times less."""
 _FEWEST_CONTROLS, _MOST_CHEAP_CONTROLS = 5, 40
@@ -121,6 +125,7 @@ def estimate(
         result = fit_shrunk(data, design, options, penalty, errors_for, checkpoint)
     else:
         result = fit_sampled(data, design, options, penalty, start, errors_for, checkpoint)
+    replicates = data.sampling.replicates
     unbounded = result.facts.ridge == 0 and bool(empty or result.facts.drifting)
     facts = replace(
         result.facts,
@@ -133,6 +138,10 @@ def estimate(
         occupied_cells=data.census.cells,
         weighted=data.sampling.weighted,
         clusters=data.clusters if data.sampling.clustered else None,
+        strata=len(data.census.strata) if data.sampling.stratified else None,
+        replicates=replicates.count if replicates else None,
+        replicate_method=replicates.method if replicates else None,
+        design_df=data.design_df,
         parameters=design.size,
         empty_margins=tuple(empty[:_SAVED_EMPTY_MARGINS]),
         separated=unbounded or (result.facts.separated_share or 0) > _MOSTLY_SEPARATED,
@@ -151,7 +160,7 @@ def _slight_penalty(data: Dataset, design: Design, exact: bool, empty: bool) -> 
     """Next to none. A crowded model that is too wide for a prior to be learned gets GCV, and so None."""
     if is_crowded(data, design):
         return None
-    return Penalty(ridge.LOWEST_SAFE if empty or not exact else SLIGHT_RIDGE, SLIGHT)
+    return Penalty(ridge.LOWEST_SAFE if empty else SLIGHT_RIDGE if exact else _SLIGHT_IF_SAMPLED, SLIGHT)
 
 
 def _with_cheap_controls(
@@ -163,7 +172,13 @@ def _with_cheap_controls(
     controls, sweeps, shrunk = options.controls, options.sweeps, prior is not None
     cases = data.cases * (_THRIFT if prior and prior.centre else 1)
     if "controls" not in given:
-        rows = _CHEAP_ROWS if shrunk else min(_CHEAP_ROWS, _CHEAP_HESSIAN // len(design.terms) ** 2)
+        rows = (
+            _CHEAP_ROWS
+            if shrunk
+            else min(
+                _CHEAP_CODES // max(len(data.domain), _ROW_CODES), _CHEAP_HESSIAN // len(design.terms) ** 2
+            )
+        )
         controls = max(_FEWEST_CONTROLS if shrunk else controls, min(_MOST_CHEAP_CONTROLS, rows // cases))
     if shrunk and "sweeps" not in given:
         length = min(_CHAIN_SWEEPS, _CHEAP_SWEEPS // cases)
@@ -227,5 +242,8 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
             f"No standard errors were computed, because the model has over {covariance.MOST_PARAMETERS:,} "
             "parameters. Name the terms that need them with --errors-for."
         )
-    if data.sampling.clustered and data.clusters < _FEW_CLUSTERS and result.covariance is not None:
-        yield f"With only {data.clusters} clusters, the standard errors tend to be too small."
+    if facts.design_df and facts.design_df < _FEW_DF and result.covariance is not None:
+        yield (
+            f"The design has only {facts.design_df} degrees of freedom, as it has few clusters or replicates. "
+            "Intervals allow for that, but the standard errors themselves are rough."
+        )

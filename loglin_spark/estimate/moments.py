@@ -16,6 +16,7 @@ from loglin_spark.table import keys
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.gram import Gram, unpack
 from loglin_spark.table.samples import Sample
+from loglin_spark.table.sampling_design import SamplingDesign
 
 _CHUNK_ROWS, _CHUNK_COORDINATES = 4096, 16
 _MOST_ROWS = 600_000
@@ -72,7 +73,9 @@ class Measure:
         return Moments(projected(information, matrix), None if meat is None else projected(meat, matrix))
 
     def by_scores(self, beta: np.ndarray, chosen: np.ndarray, robust: bool) -> Moments:
-        share = min(1.0, _MOST_ROWS / self.rows)
+        # A stratum's or a replicate's total needs every case.
+        by_totals = robust and (self.data.sampling.stratified or self.data.sampling.replicates)
+        share = 1.0 if by_totals else min(1.0, _MOST_ROWS / self.rows)
         thinning = self._kept_rows(len(chosen)) / (share * self.rows)
         sums = partial(self._without_data().on_block, self.matrix @ beta, chosen, robust, share, thinning)
         packed, diagonal, meat = self.blocks.sum(sums)
@@ -83,17 +86,17 @@ class Measure:
         np.fill_diagonal(information, diagonal / share)
         if thinning < 1:  # Noise in the correlations would make the inverse too large, as in any regression.
             information /= 1 - _SHARE_FREE * len(chosen) / self._kept_rows(len(chosen))
-        return Moments(information, meat and covariance.score_variance(meat, self.data) / share)
+        return Moments(information, meat and meat.matrix(self.data.sampling) / share)
 
     def _without_data(self) -> "_Features":
-        return _Features(self.objective, self.coordinates, self.data.sampling.clustered)
+        return _Features(self.objective, self.coordinates, self.data.sampling)
 
 
 @dataclass(frozen=True)
 class _Features:
     objective: Sampled
     coordinates: Coordinates
-    clustered: bool
+    sampling: SamplingDesign
 
     def on_block(
         self,
@@ -106,7 +109,7 @@ class _Features:
     ) -> tuple[np.ndarray, np.ndarray, Meat | None] | None:
         if share < 1:
             # A cluster that fills a block is sampled by the unit, since there may be few such clusters.
-            whole = self.clustered and not is_one_cluster(block, True)
+            whole = self.sampling.clustered and not is_one_cluster(block, True)
             lots = keys.uniforms(block.key, np.uint64(2)) if whole else block.lottery(np.uint64(2))
             if not len(block := block.take(np.flatnonzero(lots < share))):
                 return None
@@ -132,5 +135,5 @@ class _Features:
             if sum(part.shape[1] for part in waiting) >= _CHUNK_ROWS // 2 or units is chunks[-1]:
                 gram.add_columns(np.hstack(waiting))
                 waiting.clear()
-        meat = grouped_meat(block, np.vstack(scores), self.clustered) if robust else None
+        meat = grouped_meat(block, np.vstack(scores), self.sampling) if robust else None
         return gram.packed(), diagonal, meat

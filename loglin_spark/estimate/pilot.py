@@ -138,7 +138,7 @@ def in_rounds(
     for _ in range(_MOST_ROUNDS):
         salt = keys.stream(seed, "round", len(pilot.rounds))
         sampler = pilot.sampler(data, proposal, pilot.controls, sweeps, salt)
-        strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling.clustered)).keep()
+        strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling)).keep()
         solution = strata.run(solve(parameters, enough=_ENOUGH + _ENOUGH_PER_CASE * data.cases))
         mean = solution.value / data.cases
         log.info("  round %d of matched controls: mean log-likelihood %.3f", len(pilot.rounds) + 1, mean)

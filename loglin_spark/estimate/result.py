@@ -101,3 +101,5 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     penalty: Penalty | None = None
     shrunk: Shrunk | None = None
+    naive: Covariance | None = None
+    """Under a complex design, the covariance that a simple sample would give, for Rao and Scott's tests."""

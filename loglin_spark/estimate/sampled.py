@@ -77,8 +77,8 @@ def fit_sampled(
 
         if options.standard_errors and objective.design.size <= covariance.MOST_PARAMETERS:
             log.info("Computing standard errors")
-            matrix = covariance.full(objective, solution.theta, strengths, data, drawn.blocks)
-            estimate = replace(estimate, covariance=matrix)
+            whole, naive = covariance.full(objective, solution.theta, strengths, data, drawn.blocks)
+            estimate = replace(estimate, covariance=whole, naive=None if data.sampling.simple else naive)
         elif errors_for:
             log.info("Computing standard errors of the chosen terms")
             positions = np.unique(np.concatenate([objective.design.positions(term) for term in errors_for]))
@@ -171,6 +171,7 @@ def intercept_apart(estimate: Estimate, reported: bool) -> Estimate:
         design=estimate.design.with_intercept(False),
         theta=estimate.theta[1:],
         covariance=estimate.covariance and estimate.covariance.without_first(),
+        naive=estimate.naive and estimate.naive.without_first(),
         intercept=float(estimate.theta[0]) if reported else None,
         intercept_error=float(variance[0, 0]) ** 0.5 if reported and variance is not None else None,
     )

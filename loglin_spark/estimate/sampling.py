@@ -80,7 +80,7 @@ def draw(data: Dataset, options: EstimateOptions, pilot: Pilot | None, purpose: 
                 "uniform controls a case. Use --likelihood poisson, or ncc with --sampler matched."
             )
         sampler = Uniform(_empty_cells(data, rows), options.controls, salt)
-    strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling.clustered)).keep()
+    strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling)).keep()
     return Drawn(likelihood(0.0), strata, rows, -math.log(options.controls + 1))  # type: ignore[arg-type]
 
 
@@ -102,12 +102,22 @@ def _cells(
     rows = data.census.rows + controls
     _check_size(data, rows, f"--controls {options.controls}" if options.pi is None else f"--pi {options.pi}")
     sampler = Bernoulli(_empty_cells(data, rows), log_pi, salt)
-    clustered = data.sampling.clustered
+    sampling = data.sampling
 
     def occupied(cases: Cases) -> list[SampledCells]:
-        key = cases.cluster if clustered else keys.cell_keys(cases.cells)
+        key = sampling.unit_keys(cases.cluster, keys.cell_keys(cases.cells))
+        replicates = cases.replicates if sampling.replicates else None
         cells = lookup.by_column(cases.cells).T
-        return [SampledCells(cells, cases.count.astype(float), cases.weight, key, cases.first_copy == 0)]
+        return [
+            SampledCells(
+                cells,
+                cases.count.astype(float),
+                cases.weight,
+                key,
+                cases.first_copy == 0,
+                replicates=replicates,
+            )
+        ]
 
     blocks = data.blocks.map(occupied)
     if empty and sampler.parts:

@@ -13,7 +13,7 @@ from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.moments import Measure, Moments
 from loglin_spark.estimate.newton import SCORE_TOLERANCE, Solution
 from loglin_spark.estimate.objective import Effort, InCoordinates, Sampled, SplitInformation
-from loglin_spark.estimate.penalty import Penalty
+from loglin_spark.estimate.penalty import ADAPTIVE, Penalty
 from loglin_spark.estimate.pilot import Pilot, in_rounds, pilot_sample
 from loglin_spark.estimate.posterior import errors_under, settled
 from loglin_spark.estimate.prior import Prior
@@ -188,8 +188,10 @@ class _Fitter:
         matrix, shrunk, effective = errors_under(
             prior, measure.matrix, joint, moments, self._dispersion(prior, measure), self.data.cases, known
         )
+        plain = self.data.sampling.simple or estimate.facts.ridge_rule == ADAPTIVE
         return replace(
             estimate,
+            naive=None if plain else shrunk.posterior,
             covariance=matrix,
             shrunk=shrunk,
             facts=replace(estimate.facts, effective_parameters=effective),

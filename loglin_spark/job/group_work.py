@@ -14,6 +14,7 @@ from loglin_spark.job import single
 from loglin_spark.job.completion import Completion, Side, one_side
 from loglin_spark.model import storage
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.nonresponse import nonresponse_notes
 from loglin_spark.model.saved_facts import read_facts, search_json
 from loglin_spark.options.fit import Options
 from loglin_spark.select.facts import SearchFacts
@@ -39,13 +40,16 @@ class GroupWork:
     def asked(self, group: Group) -> list[int]:
         return [variable for variable, name in enumerate(self.domain.names) if name not in group.not_asked]
 
+    def specification(self, kept: list[int], group: Group) -> Specification:
+        return replace(self.spec.restricted(kept), sampling=replace(self.spec.sampling, units=group.units))
+
     def completion(self, kept: list[int], group: Group, rows: Blocks[Cases], side: Side) -> Any:
         # A row's side depends on its answers, so every step must split by the same questions.
         asked, size = self.asked(group), group.counts.used
         whole, domain = self.domain.subset(asked), self.domain.subset(kept)
         rows = one_side(whole, self.spec.sampling, self.options, columns(rows, asked, whole), size, side)
         rows = columns(rows, [asked.index(variable) for variable in kept], domain)
-        return Completion.of(domain, self.spec.restricted(kept), self.options, rows, size)
+        return Completion.of(domain, self.specification(kept, group), self.options, rows, size)
 
     def search(self, group: Group, rows: Blocks[Cases], checkpoint: Checkpoint) -> dict[str, Any]:
         kept = self.asked(group)
@@ -68,7 +72,7 @@ class GroupWork:
         self, chosen: Selection | None, group: Group, rows: Blocks[Cases], checkpoint: Checkpoint
     ) -> Fitted:
         kept = self.asked(group)
-        domain, spec = self.domain.subset(kept), self.spec.restricted(kept)
+        domain, spec = self.domain.subset(kept), self.specification(kept, group)
         model = single.fit_rows(
             domain, columns(rows, kept, domain), group.counts.used, spec, self.options, checkpoint, chosen
         )
@@ -76,7 +80,13 @@ class GroupWork:
         notes = (f"Not asked in this group, and so left out: {listing(group.not_asked)}.",) * bool(
             group.not_asked
         )
-        return replace(model, group=group.name, fit=facts, codebook=self.codebook, notes=notes)
+        return replace(
+            model,
+            group=group.name,
+            fit=facts,
+            codebook=self.codebook,
+            notes=(*notes, *nonresponse_notes(model)),
+        )
 
     def profile(
         self,

@@ -23,7 +23,7 @@ from loglin_spark.job.group_work import GroupWork
 from loglin_spark.model import storage
 from loglin_spark.model.association import signs
 from loglin_spark.model.fitted import Fitted, TermErrors
-from loglin_spark.model.wald import term_errors
+from loglin_spark.model.term_errors import term_errors
 from loglin_spark.options.fit import Options
 from loglin_spark.pool.common import Common, choose_common, fit_common, stacked, widened
 from loglin_spark.pool.halves import expected_rest, loose_variances, pooled_profile
@@ -266,7 +266,7 @@ def _average(common: Common, pooling: Pooling, survey: Survey, work: GroupWork) 
         pooling.prior.coordinates.matrix(design) @ pooling.prior.start,
         widened(work.spec.zeros, common.domain.sizes),
         facts,
-        term_errors(common.fit) if work.options.standard_errors else {},
+        term_errors(common.fit, common.domain) if work.options.standard_errors else {},
         group="the average group",
         selection=chosen.facts if chosen else None,
         inclusion=among_questions(chosen and chosen.inclusion),

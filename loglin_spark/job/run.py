@@ -18,10 +18,12 @@ from loglin_spark.job.engines import needs_spark
 from loglin_spark.job.groups import fit_groups
 from loglin_spark.job.orders import with_estimated_orders
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.nonresponse import nonresponse_notes
 from loglin_spark.model.summary import magnitude
 from loglin_spark.options.fit import Options
 from loglin_spark.progress import log
 from loglin_spark.specify.specification import Specification
+from loglin_spark.survey import units
 from loglin_spark.survey.read import read_survey, wants_spark
 
 _SMALL_FILE = 2**22
@@ -32,6 +34,7 @@ def check(data: Any, options: Options) -> None:
     """Refuse what can be refused before Spark starts: options that contradict, and a small file's faults."""
     fit.check_options(options)
     completion.check_options(options)
+    units.check_options(options)
     if needs_spark(data, options) and isinstance(data, str | os.PathLike) and not wants_spark(data):
         path = Path(data).expanduser()
         # A path that is not here may still be on a cluster's own file system.
@@ -54,14 +57,17 @@ def run(
     log.info("Reading the data")
     survey = read_survey(data, options, engine)
     log.info("%s; %d variables, %s cells", survey.counts, len(survey.domain), magnitude(survey.domain.cells))
-    spec, options = Specification.of(options, survey.domain), single.portable(options)
+    spec, options = Specification.of(options, survey.domain, survey.sampling), single.portable(options)
     if options.by:
         return fit_groups(survey, spec, options, checkpoint_of(options), earlier)
     model = single.fit_rows(
         survey.domain, survey.rows, survey.counts.used, spec, options, checkpoint_of(options)
     )
     model = replace(
-        model, fit=replace(model.fit, rows=survey.counts), codebook=survey.codebook, notes=survey.notes
+        model,
+        fit=replace(model.fit, rows=survey.counts),
+        codebook=survey.codebook,
+        notes=(*survey.notes, *nonresponse_notes(model)),
     )
     return with_estimated_orders(model) if model.fit.ridge_rule == ADAPTIVE else model
 

@@ -21,7 +21,7 @@ from loglin_spark.job.penalties import penalty_for
 from loglin_spark.model import diagnostics
 from loglin_spark.model.far_modes import unseen_share
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.model.wald import term_errors
+from loglin_spark.model.term_errors import term_errors
 from loglin_spark.options.fit import EngineOptions, Options
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.progress import log
@@ -213,6 +213,7 @@ def _converted(
         result,
         theta=change.matrix @ result.theta,
         covariance=change.covariance(result.covariance),
+        naive=change.covariance(result.naive),
         facts=facts,
     )
     return checked._replace(model=model), result, change.covariance(between)
@@ -237,9 +238,10 @@ def _describe(
         model,
         theta=result.theta,
         fit=facts,
-        errors=term_errors(result, between, completion.imputations),
+        errors=term_errors(replace(result, facts=facts), model.domain, between),
         covariance=result.covariance,
         shrunk=result.shrunk,
+        naive=result.naive,
         intercept=result.intercept,
         intercept_error=result.intercept_error,
         selection=chosen.facts if chosen else None,

@@ -40,8 +40,8 @@ class Likelihood(ABC, Generic[Block]):
         """The part of the residual that varies from survey to survey."""
         return self.derivatives(block, eta).residual
 
-    def meat(self, block: Block, design: Design, eta: np.ndarray, clustered: bool) -> Meat:
-        return meat_of(block, design, self.random_residual(block, eta), clustered)
+    def meat(self, block: Block, design: Design, eta: np.ndarray, sampling: SamplingDesign) -> Meat:
+        return meat_of(block, design, self.random_residual(block, eta), sampling)
 
 
 class Reads(Enum):

@@ -1,17 +1,23 @@
 """J, the variance of the score, for the sandwich H⁻¹ J H⁻¹."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from loglin_spark.likelihood.curvature import square_starts
 from loglin_spark.table import lookup
 from loglin_spark.table.cases import changes
 from loglin_spark.table.compiled import kernel
-from loglin_spark.table.design import Design
+from loglin_spark.table.design import Design, add_rows
 from loglin_spark.table.gram import Gram, unpack
 from loglin_spark.table.lookup import Tables, locate
 from loglin_spark.table.samples import Sample, Strata
+from loglin_spark.table.sampling_design import SamplingDesign
+
+_CHUNK_ENTRIES = 2**22
 
 
 class Grouping(NamedTuple):
@@ -44,15 +50,45 @@ def groupings(block: Sample, clustered: bool) -> list[Grouping]:
 
 
 class Meat(NamedTuple):
-    """Part of J. A cluster that fills whole blocks may go on in others, so its score is kept by name."""
+    """Part of J. A cluster that fills whole blocks may go on in others, so its score is kept by name.
+
+    So are the `totals` of each stratum of the survey, or each replicate's gap from the whole sample.
+    """
 
     packed: np.ndarray | None
     open_scores: dict[int, np.ndarray]
+    totals: dict[int, np.ndarray]
 
-    def matrix(self) -> np.ndarray:
-        scores = np.array(list(self.open_scores.values()))
-        closed = 0 if self.packed is None else unpack(self.packed)
-        return closed + scores.T @ scores if len(scores) else np.asarray(closed)
+    def matrix(self, sampling: SamplingDesign) -> np.ndarray:
+        """Σ strata n / (n − 1) Σ (u − ū)(u − ū)ᵀ over the scores u of their n units, or that of the replicates.
+
+        A stratum of one unit is centred on zero, the mean of all. Clusters with no strata have that mean too.
+        """
+        result: Any = 0 if self.packed is None else unpack(self.packed)
+        if self.open_scores:
+            factors = _factors(sampling, np.array(list(self.open_scores), np.uint64))
+            result = result + _weighted_squares(self.open_scores, factors)
+        if self.totals and sampling.replicates:
+            result = result + _weighted_squares(
+                self.totals, np.full(len(self.totals), sampling.replicates.scale)
+            )
+        elif self.totals:
+            sizes = sampling.sizes(np.array(list(self.totals)))
+            result = result - _weighted_squares(self.totals, (sizes > 1) / (sizes - 1).clip(1))
+        if sampling.clustered and not sampling.stratified:
+            [(_, clusters)] = sampling.units
+            result = result * (clusters / (clusters - 1))
+        return np.asarray(result)
+
+
+def _weighted_squares(vectors: dict[int, np.ndarray], weights: np.ndarray) -> np.ndarray:
+    rows = np.array(list(vectors.values()))
+    return (rows.T * weights) @ rows
+
+
+def _factors(sampling: SamplingDesign, keys: np.ndarray) -> np.ndarray:
+    sizes = sampling.sizes(sampling.stratum_of(keys)) if sampling.stratified else np.ones(len(keys))
+    return sizes / (sizes - 1).clip(1)
 
 
 def is_one_cluster(block: Sample, clustered: bool) -> bool:
@@ -60,32 +96,80 @@ def is_one_cluster(block: Sample, clustered: bool) -> bool:
 
 
 def meat_of(
-    block: Sample, design: Design, residual: np.ndarray, clustered: bool, centre: np.ndarray | None = None
+    block: Sample,
+    design: Design,
+    residual: np.ndarray,
+    sampling: SamplingDesign,
+    centre: np.ndarray | None = None,
 ) -> Meat:
     """J for the score Σ residual · (m(x) − centre)."""
-    if is_one_cluster(block, clustered):
-        score = design.totals(block.cells, residual) - (0 if centre is None else residual.sum() * centre)
-        return Meat(None, {int(block.key[0]): score})
-    gram = Gram(design.size)
-    for starts, weights in groupings(block, clustered):
+
+    def unit_scores() -> Iterator[np.ndarray]:
+        for rows in design.chunks(
+            len(block.cells), block.width, _CHUNK_ENTRIES * block.width // max(1, design.size)
+        ):
+            owners = np.arange(rows.stop - rows.start) // block.width
+            scores = np.zeros((owners[-1] + 1, design.size))
+            add_rows(design.active(block.cells[rows]), np.array(residual[rows], float), owners, scores)
+            yield scores if centre is None else scores - np.outer(np.bincount(owners, residual[rows]), centre)
+
+    def total() -> np.ndarray:
+        return design.totals(block.cells, residual) - (0 if centre is None else residual.sum() * centre)
+
+    def add(gram: Gram, starts: np.ndarray, weights: np.ndarray) -> None:
         gram.add_groups(design, block.cells, residual, starts, weights, centre)
-    return Meat(gram.packed(), {})
+
+    return _meat(block, sampling, design.size, unit_scores(), total, add)
 
 
-def projected_meat(block: Sample, changes_in_eta: np.ndarray, residual: np.ndarray, clustered: bool) -> Meat:
+def projected_meat(
+    block: Sample, changes_in_eta: np.ndarray, residual: np.ndarray, sampling: SamplingDesign
+) -> Meat:
     """Vᵀ J V, given M V: the sandwich for a few parameters of a model too large for J itself."""
     scores = changes_in_eta * residual[:, None]
-    return grouped_meat(block, scores.reshape(len(block), block.width, -1).sum(axis=1), clustered)
+    return grouped_meat(block, scores.reshape(len(block), block.width, -1).sum(axis=1), sampling)
 
 
-def grouped_meat(block: Sample, scores: np.ndarray, clustered: bool) -> Meat:
+def grouped_meat(block: Sample, scores: np.ndarray, sampling: SamplingDesign) -> Meat:
     """J from each unit's score."""
-    if is_one_cluster(block, clustered):
-        return Meat(None, {int(block.key[0]): scores.sum(axis=0)})
-    gram = Gram(scores.shape[1])
-    for starts, weights in groupings(block, clustered):
+
+    def add(gram: Gram, starts: np.ndarray, weights: np.ndarray) -> None:
         gram.add_dense(np.add.reduceat(scores, starts // block.width), weights)
-    return Meat(gram.packed(), {})
+
+    return _meat(block, sampling, scores.shape[1], [scores], lambda: scores.sum(axis=0), add)
+
+
+def _meat(
+    block: Sample,
+    sampling: SamplingDesign,
+    size: int,
+    unit_scores: Iterable[np.ndarray],
+    total: Callable[[], np.ndarray],
+    add: Callable[[Gram, np.ndarray, np.ndarray], None],
+) -> Meat:
+    if block.replicates is not None:
+        return Meat(None, {}, dict(enumerate(_combined(block.replicates.T, unit_scores))))
+    if not block.frequency.any():  # Sampled empty cells are in no stratum.
+        sampling = replace(sampling, strata=None)
+    totals = {}
+    if sampling.stratified:
+        strata, which = np.unique(sampling.stratum_of(block.key), return_inverse=True)
+        members = sparse.csc_matrix((np.ones(len(block)), which, np.arange(len(block) + 1)))
+        totals = dict(zip(strata.tolist(), _combined(members, unit_scores), strict=True))
+    if is_one_cluster(block, sampling.clustered):
+        return Meat(None, {int(block.key[0]): total()}, totals)
+    gram = Gram(size)
+    for starts, weights in groupings(block, sampling.clustered):
+        add(gram, starts, weights * _factors(sampling, block.key[starts // block.width]))
+    return Meat(gram.packed(), {}, totals)
+
+
+def _combined(multipliers: Any, unit_scores: Iterable[np.ndarray]) -> np.ndarray:
+    """`multipliers` times the scores, which come a few units at a time."""
+    result, start = 0, 0
+    for scores in unit_scores:
+        result, start = result + multipliers[:, start : start + len(scores)] @ scores, start + len(scores)
+    return np.asarray(result)
 
 
 def meat_by_table(block: Sample, tables: Tables, residual: np.ndarray, clustered: bool) -> np.ndarray:

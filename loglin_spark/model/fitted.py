@@ -10,19 +10,25 @@ import numpy as np
 from loglin_spark.distribution.distribution import ROUGH, Distribution
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.result import Covariance, Shrunk
+from loglin_spark.model.contrasts import Centring
 from loglin_spark.select.facts import SearchFacts
 from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Edge, Term
 from loglin_spark.table.zeros import Zeros
 
+_ANSWERS_LEVEL, _MOSTLY, _LARGE = 0.01, 3.0, 0.05
+_NOTHING, _NEGLIGIBLE_SHARE = 1e-4, 0.1
+"""Strengths that count as none: outright, and where there is no test, as a share of the whole edge's."""
+
 
 @dataclass(frozen=True)
 class TermErrors:
     """A term's uncertainty, in flat arrays. Those named `sum_` are for its sum-to-zero effects.
 
-    `wald` tests that the sum-to-zero effects vanish. A shrunk term has an `effective_df`, which `df`
-    rounds. The missing information is set by multiple imputation.
+    `wald` tests that the sum-to-zero effects vanish. A shrunk or corrected test has an `effective_df`,
+    which `df` rounds. `answers_p_value` tests an edge among those who answered both questions.
+    The missing information is set by multiple imputation.
     """
 
     std_error: np.ndarray
@@ -33,6 +39,7 @@ class TermErrors:
     missing_information: np.ndarray | None = None
     sum_missing_information: np.ndarray | None = None
     effective_df: float | None = None
+    answers_p_value: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +69,7 @@ class Fitted:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     shrunk: Shrunk | None = None
+    naive: Covariance | None = None
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -99,6 +107,29 @@ class Fitted:
         return [
             own / own.sum() if own.any() else shares for own, shares in zip(kept, self.shares, strict=True)
         ]
+
+    @cached_property
+    def nonresponse(self) -> frozenset[Term]:
+        """The edges that are only about who answered: nothing shows among the answers, and much outside them."""
+        everyone, answered, found = (
+            Centring(self.design, self.shares),
+            Centring(self.design, self.answer_shares),
+            set(),
+        )
+        for term in self.design.terms:
+            if len(term) == 2 and any(self.domain[variable].non_answers for variable in term):
+                whole, among = (
+                    centring.variance(self.theta, term) ** 0.5 for centring in (everyone, answered)
+                )
+                errors = self.errors.get(term)
+                if errors and errors.answers_p_value is not None and among > _NOTHING:
+                    # Where a whole battery is blank, its edges share that out, and none may be clear alone.
+                    clear = (errors.p_value or 0) < _ANSWERS_LEVEL or whole > max(_MOSTLY * among, _LARGE)
+                    only = errors.answers_p_value > _ANSWERS_LEVEL and clear and among < whole
+                else:
+                    only = among <= max(_NOTHING, _NEGLIGIBLE_SHARE * whole)
+                found |= {term} if only else set()
+        return frozenset(found)
 
     def names(self, term: Term) -> tuple[str, ...]:
         return tuple(self.domain[variable].name for variable in term)

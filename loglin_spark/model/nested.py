@@ -12,7 +12,7 @@ from loglin_spark.estimate.result import Factored
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.storage import KEPT_COVARIANCE
 from loglin_spark.model.summary import OPTIMISTIC
-from loglin_spark.model.wald import shrunk_test, wald_test
+from loglin_spark.model.wald import Reference, rao_scott, shrunk_test, wald_test
 from loglin_spark.table.terms import Term
 
 _NEGLIGIBLE_RIDGE = 0.1
@@ -30,7 +30,7 @@ class NestedTest(NamedTuple):
 
 
 def nested_test(first: Fitted, second: Fitted) -> NestedTest:
-    """The likelihood ratio where both fits are exact and the sample is simple, and else the Wald test."""
+    """The likelihood ratio for exact fits of a simple sample, Rao and Scott's test under a design, and else Wald's."""
     small, large = sorted((first, second), key=lambda model: model.design.size)
     levels = [
         {variable.name: set(variable.levels) for variable in model.domain.variables}
@@ -71,7 +71,24 @@ def nested_test(first: Fitted, second: Fitted) -> NestedTest:
         warnings += (
             "This test takes the variance between imputations as known. Use 20 or more imputations.",
         )
-    return NestedTest("Wald", *wald_test(large.theta[positions], covariance), names, warnings)
+    reference, naive = (
+        Reference(1, large.fit.design_df),
+        large.naive.block(positions) if large.naive else None,
+    )
+    if naive is None:
+        return NestedTest(
+            "Wald", *wald_test(large.theta[positions], covariance, None, reference), names, warnings
+        )
+    deviances = [
+        fit.deviance for fit in (small.fit, large.fit) if fit.deviance is not None and not fit.imputations
+    ]
+    deviance = max(0.0, deviances[0] - deviances[1]) if len(deviances) == 2 else None
+    return NestedTest(
+        "Rao-Scott",
+        *rao_scott(large.theta[positions], covariance, naive, reference, deviance),
+        names,
+        warnings,
+    )
 
 
 def _shrunk(
@@ -79,7 +96,18 @@ def _shrunk(
 ) -> NestedTest:
     few = large.shrunk and len(large.shrunk.prior.coordinates.positions(extra)) <= KEPT_COVARIANCE
     if few and large.shrunk and isinstance(large.covariance, Factored):
-        return NestedTest("Wald", *shrunk_test(large.shrunk, extra, large.covariance), names, warnings)
+        return NestedTest(
+            "Wald",
+            *shrunk_test(
+                large.shrunk,
+                large.shrunk.prior.coordinates.positions(extra),
+                large.covariance,
+                None,
+                Reference(1, large.fit.design_df),
+            ),
+            names,
+            warnings,
+        )
     if not all(term in large.errors for term in extra):
         raise InputError("The Wald test needs the larger model's covariance. Fit it with standard errors.")
     statistic, df = (

@@ -23,6 +23,7 @@ _BOUNDS = {
     "imputations": (1, 10**6),
     "round_controls": (1, 1000),
     "df_residual": (0, None),
+    "design_df": (1, 2**63),
 }
 """Reports compute with these."""
 

@@ -25,12 +25,11 @@ from loglin_spark.table.zeros import Zeros
 FORMAT = 1
 KEPT_COVARIANCE = 2500
 """The full covariance is saved up to this many parameters. Each term's errors and test always are."""
-_KEPT_IF_SHRUNK = 1000
-_NUMBERS = ("wald", "df", "p_value", "effective_df")
+_KEPT_IF_BULKY = 1000
+_NUMBERS = ("wald", "df", "p_value", "effective_df", "answers_p_value")
 
 
 def to_json(model: Fitted) -> dict[str, Any]:
-    covariance = model.covariance
     counts = model.counts if model.counts else [None for _ in model.domain.names]
     return {
         "format": FORMAT,
@@ -53,14 +52,20 @@ def to_json(model: Fitted) -> dict[str, Any]:
         "stability": _edges_json(model, model.stability),
         "codebook": model.codebook,
         "pair_counts": None if model.pair_counts is None else _packed(model.pair_counts),
-        "covariance": {
-            "parameters": covariance.known.tolist(),
-            "triangle": _packed(np.asarray(covariance.block(covariance.known))),
-        }
-        if covariance
-        and len(covariance.known)
-        <= (_KEPT_IF_SHRUNK if model.fit.ridge_rule == ADAPTIVE else KEPT_COVARIANCE)
-        else None,
+        "covariance": _covariance_json(model),
+    }
+
+
+def _covariance_json(model: Fitted) -> dict[str, Any] | None:
+    covariance = model.covariance
+    if not covariance or len(covariance.known) > (
+        _KEPT_IF_BULKY if model.fit.ridge_rule == ADAPTIVE else KEPT_COVARIANCE
+    ):
+        return None
+    known = covariance.known
+    kept = {"triangle": covariance, "naive": model.naive if len(known) <= _KEPT_IF_BULKY else None}
+    return {"parameters": known.tolist()} | {
+        name: _packed(np.asarray(own.block(known))) for name, own in kept.items() if own
     }
 
 
@@ -129,12 +134,14 @@ class _SavedTerm(_Saved):
     wald: float | None = None
     df: int | None = Field(None, ge=0, le=limits.PARAMETERS)
     p_value: float | None = None
+    answers_p_value: float | None = None
     effective_df: float | None = Field(None, ge=0, le=limits.PARAMETERS)
 
 
 class _SavedCovariance(_Saved):
     parameters: list[int]
     triangle: str
+    naive: str | None = None
 
 
 class _SavedModel(_Saved):
@@ -220,12 +227,14 @@ def _built(saved: _SavedModel) -> Fitted:
     whole = all(
         len(c) == size and c.min() >= 0 < c.sum() for c, size in zip(counts, domain.sizes, strict=True)
     )
-    covariance = None
+    covariance = naive = None
     if saved.covariance:
         known = np.array(saved.covariance.parameters, np.int64)
         if (np.diff(known, prepend=-1, append=design.size) <= 0).any():
             raise ValueError("the covariance names parameters that the model lacks")
         covariance = Covariance(known, _unpacked(saved.covariance.triangle, len(known)))
+        if saved.covariance.naive:
+            naive = Covariance(known, _unpacked(saved.covariance.naive, len(known)))
     return Fitted(
         domain,
         design,
@@ -245,6 +254,7 @@ def _built(saved: _SavedModel) -> Fitted:
         saved.codebook,
         saved.warnings,
         saved.notes,
+        naive=naive,
     )
 
 

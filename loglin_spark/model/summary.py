@@ -3,6 +3,8 @@
 import math
 import textwrap
 
+import pandas as pd
+
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.penalty import ADAPTIVE, SLIGHT
 from loglin_spark.model import tables
@@ -14,6 +16,7 @@ OPTIMISTIC = (
     "For valid ones, use --split 0.5, which searches on one half and fits on the other."
 )
 _SHOWN_TERMS = 15
+_UNSHRUNK = 0.05
 
 
 def magnitude(number: int) -> str:
@@ -37,18 +40,33 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
         "Cases": fit.cases
         and f"{fit.cases:,}"
         + (", weighted" if fit.weighted else "")
-        + (f", in {fit.clusters:,} clusters" if fit.clusters else ""),
+        + (f", in {fit.clusters:,} clusters" if fit.clusters else "")
+        + (f", in {fit.strata:,} strata" if fit.strata else "")
+        + (f", with {fit.replicates:,} replicates ({fit.replicate_method})" if fit.replicates else ""),
         "Table": f"{len(model.domain):,} variables, {magnitude(model.domain.cells)} cells",
         "Model": f"{len(edges(terms)):,} edges, {higher:,} higher terms, {model.design.size:,} parameters",
         "Search": model.selection and f"{model.selection.method}, on {model.selection.cases or 0:,} cases",
         "Likelihood": method,
         "Ridge": _ridge(fit),
+        "Intervals": model.errors and interval_kind(fit),
         "Imputations": fit.imputations and str(fit.imputations),
         "Status": model.status
         + (f", largest score {fit.max_score:.2g}" if fit.max_score is not None else ""),
         "Deviance": fit.deviance is not None and _goodness(fit),
     }
     return [(heading, str(text)) for heading, text in lines.items() if text]
+
+
+def interval_kind(fit: FitFacts) -> str:
+    if fit.ridge_rule == ADAPTIVE:
+        kind = "posterior intervals of shrunk effects, which cover on average over effects"
+    elif fit.ridge_rule == SLIGHT or (fit.ridge or 0) <= _UNSHRUNK:
+        kind = "confidence intervals"
+    else:
+        kind = "intervals around ridge estimates, which the shrinkage biases toward zero"
+    if fit.design_df:
+        return f"{kind}; design-based, on {fit.design_df:,} df"
+    return kind if fit.simple_sample else f"{kind}; design-based"
 
 
 def _ridge(fit: FitFacts) -> str | None:
@@ -74,7 +92,13 @@ def summary(model: Fitted) -> str:
     lines = [textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ") for warning in model.warnings]
     lines += [f"{heading:<12}{text}" for heading, text in facts(model)]
     table = tables.tests(model)
-    table = table[table["order"] > 1].sort_values("strength", ascending=False).drop(columns="order")
+    table = (
+        table[
+            (table["order"] > 1) & pd.Series([term not in model.nonresponse for term in model.design.terms])
+        ]
+        .sort_values("strength", ascending=False)
+        .drop(columns="order")
+    )
     if len(table):
         count = f" ({_SHOWN_TERMS} of {len(table):,})" if len(table) > _SHOWN_TERMS else ""
         shown = table.head(_SHOWN_TERMS).dropna(axis=1, how="all")

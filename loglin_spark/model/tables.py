@@ -14,7 +14,7 @@ from loglin_spark.errors import InputError
 from loglin_spark.model.association import signs
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.model.wald import adjusted, rubin_df
+from loglin_spark.model.wald import Reference, adjusted
 from loglin_spark.table.terms import Edge, Term, parameters
 
 
@@ -52,7 +52,7 @@ def coefficients(model: Fitted, coding: str = "reference", level: float = 0.95) 
         )
     estimate, error, missing = np.hstack(columns)
     error = np.where(error > 0, error, np.nan)
-    spare = rubin_df(missing, model.fit.completed_sets)
+    spare = Reference.of(model.fit).interval_df(missing)
     half = special.stdtrit(spare, 0.5 + level / 2) * error
     table = pd.DataFrame(labels, columns=["term", "levels", "order"]).assign(
         estimate=estimate,
@@ -99,9 +99,15 @@ def odds_ratios(model: Fitted, level: float = 0.95) -> pd.DataFrame:
 
 
 def variances(model: Fitted) -> dict[Term, float]:
-    """The variance of the log rate that each term brings, when answers are drawn from their own margins."""
-    centring = Centring(model.design, model.shares)
-    return {term: centring.variance(model.theta, term) for term in model.design.terms}
+    """The variance of the log rate that each term brings, when answers are drawn from their own margins.
+
+    That of an interaction is among those who answered.
+    """
+    everyone, answered = Centring(model.design, model.shares), Centring(model.design, model.answer_shares)
+    return {
+        term: (answered if len(term) > 1 else everyone).variance(model.theta, term)
+        for term in model.design.terms
+    }
 
 
 def tests(model: Fitted, adjust: str = "holm") -> pd.DataFrame:
@@ -153,8 +159,14 @@ def edges(model: Fitted) -> pd.DataFrame:
     table = pd.DataFrame(
         rows, columns=["variable_a", "variable_b", "strength", "highest_order", *kept, *extras]
     )
-    table = _with_status(table, model).assign(sign=pd.array(signs(model), "Int64"))
-    return table.sort_values("strength", ascending=False, kind="stable", ignore_index=True)
+    marks = [term in model.nonresponse for term in model.design.terms if len(term) == 2]
+    table = _with_status(table, model).assign(
+        sign=pd.array(
+            [None if only else sign for sign, only in zip(signs(model), marks, strict=True)], "Int64"
+        ),
+        nonresponse=np.array(marks, bool),
+    )
+    return table.sort_values(["nonresponse", "strength"], ascending=[True, False], ignore_index=True)
 
 
 def candidates(model: Fitted) -> pd.DataFrame:

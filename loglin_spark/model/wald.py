@@ -1,17 +1,16 @@
 """Standard errors and Wald tests, from the covariance."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from loglin_spark.estimate.penalty import ADAPTIVE
-from loglin_spark.estimate.result import Covariance, Estimate, Factored, Shrunk
-from loglin_spark.model.contrasts import Centring
-from loglin_spark.model.fitted import TermErrors
-from loglin_spark.table.terms import Term
+from loglin_spark.estimate.facts import FitFacts
+from loglin_spark.estimate.result import Covariance, Factored, Shrunk
 
 _NO_INFORMATION = 1e-15
+_SHARE_OF_DESIGN = 0.5
+"""A Wald test of more parameters than this share of the design's df has little power, and past all of them none."""
 
 
 def precision(covariance: np.ndarray) -> tuple[np.ndarray, int]:
@@ -24,49 +23,101 @@ def precision(covariance: np.ndarray) -> tuple[np.ndarray, int]:
     return root @ root.T, int(kept.sum())
 
 
+class Reference(NamedTuple):
+    """What a test's reference distribution allows for: the imputations, and the design's degrees of freedom."""
+
+    imputations: int = 1
+    design_df: int | None = None
+
+    @classmethod
+    def of(cls, fit: FitFacts) -> "Reference":
+        return cls(fit.completed_sets, fit.design_df)
+
+    def interval_df(self, missing_information: np.ndarray) -> np.ndarray:
+        """Rubin's degrees of freedom, which are all but endless without imputation, joined with the design's."""
+        rubin = max(self.imputations - 1, 1) / np.nan_to_num(missing_information).clip(1e-7) ** 2
+        return 1 / (1 / rubin + 1 / self.design_df) if self.design_df else rubin
+
+    def p_value(self, statistic: float, df: float, increase: float, design_spare: float) -> float:
+        """From an F distribution. `increase` is the share by which imputation raises the variance."""
+        spare, t = design_spare, df * (self.imputations - 1)
+        if increase >= 1e-12:
+            imputed = (
+                4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+                if t > 4
+                else t * (1 + 1 / df) * (1 + 1 / increase) ** 2 / 2
+            )
+            spare = 1 / (1 / spare + 1 / imputed)
+        return float(
+            special.chdtrc(df, statistic) if spare == np.inf else special.fdtrc(df, spare, statistic / df)
+        )
+
+
+PLAIN = Reference()
+
+
 def wald_test(
-    estimate: np.ndarray, total: np.ndarray, between: np.ndarray | None = None, imputations: int = 1
-) -> tuple[float, int, float]:
+    estimate: np.ndarray,
+    total: np.ndarray,
+    between: np.ndarray | None = None,
+    reference: Reference = PLAIN,
+    naive: np.ndarray | None = None,
+) -> tuple[float, float, float]:
     """The statistic, its df and p-value. `between` is the part of the `total` covariance due to imputation.
 
-    With it, this is the D1 test of Li, Raghunathan and Rubin, and the statistic is df times their F.
+    With it, this is the D1 test of Li, Raghunathan and Rubin, and the statistic is df times their F. Under a
+    design of d degrees of freedom, the p-value is that of Korn and Graubard's F, on d − df + 1. Where that leaves
+    too few, the test is Rao and Scott's.
     """
+    design = reference.design_df or np.inf
+    if len(estimate) > _SHARE_OF_DESIGN * design and len(estimate) > 1:
+        return rao_scott(estimate, total, np.diag(np.diag(total)) if naive is None else naive, reference)
     inverse, df = precision(total if between is None else total - between)
-    statistic = float(estimate @ inverse @ estimate)
-    increase = float(np.vdot(inverse, between)) / df if between is not None and df else 0.0
-    if increase < 1e-12:
-        return statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0
-    statistic /= 1 + increase
-    return statistic, df, _p_value(statistic, df, increase, imputations)
-
-
-def _p_value(statistic: float, df: float, increase: float, imputations: int) -> float:
-    """`increase` is the share by which imputation raises the variance."""
-    if increase < 1e-12:
-        return float(special.chdtrc(df, statistic))
-    t = df * (imputations - 1)
-    spare = (
-        4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
-        if t > 4
-        else t * (1 + 1 / df) * (1 + 1 / increase) ** 2 / 2
+    if not df:
+        return 0.0, 0, 1.0
+    increase = float(np.vdot(inverse, between)) / df if between is not None else 0.0
+    statistic = float(estimate @ inverse @ estimate) / (1 + increase)
+    return (
+        statistic,
+        df,
+        reference.p_value(statistic * (1 - (df - 1) / design), df, increase, design - df + 1),
     )
-    return float(special.fdtrc(df, spare, statistic / df))
+
+
+def rao_scott(
+    estimate: np.ndarray,
+    total: np.ndarray,
+    naive: np.ndarray,
+    reference: Reference,
+    deviance: float | None = None,
+) -> tuple[float, float, float]:
+    """The second-order correction of a simple sample's statistic, which is the `deviance` if there is one.
+
+    With Δ = naive⁻¹ total, the statistic over tr Δ is F on ν = (tr Δ)² / tr Δ² and ν times the design's df. It is
+    returned times ν.
+    """
+    inverse = precision(naive)[0]
+    effects = inverse @ total
+    if (mean := np.trace(effects)) <= 0:
+        return 0.0, 0, 1.0
+    df = float(mean**2 / np.vdot(effects, effects.T))
+    statistic = float(estimate @ inverse @ estimate if deviance is None else deviance) * df / mean
+    return statistic, df, reference.p_value(statistic, df, 0.0, df * (reference.design_df or np.inf))
 
 
 def shrunk_test(
     shrunk: Shrunk,
-    terms: Sequence[Term],
+    own: np.ndarray,
     total: Factored,
     between: Covariance | None = None,
-    imputations: int = 1,
+    reference: Reference = PLAIN,
 ) -> tuple[float, float, float]:
-    """The test that these terms vanish, on the degrees of freedom that their prior lets them use.
+    """The test that the coordinates `own` vanish, on the degrees of freedom that their prior lets them use.
 
     With Σ the posterior covariance and P the prior precision, βᵀ Σ⁻¹ β is a weighted sum of χ² under the null,
     where β has the covariance `total` less Σ P Σ. It is rescaled to the χ² that has its first three moments.
     """
     assert shrunk.posterior is not None
-    own = shrunk.prior.coordinates.positions(terms)
     posterior, beta = shrunk.posterior.among(own), shrunk.beta[own]
     weighed = np.linalg.solve(posterior, total.among(own)) - posterior / shrunk.prior.variances[own, None]
     square = weighed @ weighed
@@ -76,56 +127,12 @@ def shrunk_test(
     df = float(second**3 / third**2)
     statistic = max(0.0, float((beta @ np.linalg.solve(posterior, beta) - mean) * second / third) + df)
     extra = np.trace(np.linalg.solve(posterior, between.among(own))) if isinstance(between, Factored) else 0.0
+    increase = float(extra / max(mean - extra, _NO_INFORMATION))
     return (
         statistic,
         df,
-        _p_value(statistic, df, float(extra / max(mean - extra, _NO_INFORMATION)), imputations),
+        reference.p_value(statistic, df, increase, max(df, 1) * (reference.design_df or np.inf)),
     )
-
-
-def rubin_df(missing_information: np.ndarray, imputations: int) -> np.ndarray:
-    """The degrees of freedom of each estimate, which are all but endless without imputation."""
-    return max(imputations - 1, 1) / np.nan_to_num(missing_information).clip(1e-7) ** 2
-
-
-def term_errors(
-    fit: Estimate, between: Covariance | None = None, imputations: int = 1
-) -> dict[Term, TermErrors]:
-    """For each term whose parameters the covariance covers."""
-    design, covariance = fit.design, fit.covariance
-    centring, errors = Centring(design), {}
-    for term in design.terms if covariance else ():
-        assert covariance is not None
-        own = design.positions(term)
-        if (block := covariance.block(own)) is None:
-            continue
-        variance = np.diag(block).clip(0)
-        known: dict = {"std_error": np.sqrt(variance)}
-        if between:
-            known["missing_information"] = np.diag(np.asarray(between.block(own))) / variance.clip(1e-300)
-        positions, matrix = centring.matrix(term)
-        if (total := covariance.mapped(positions, matrix)) is not None:
-            free = centring.free_rows(term)
-            known["sum_std_error"] = np.sqrt(np.diag(total).clip(0))
-            extra = between.mapped(positions, matrix) if between else None
-            if extra is not None:
-                known["sum_missing_information"] = np.diag(extra) / np.diag(total).clip(1e-300)
-                extra = extra[np.ix_(free, free)]
-            if (
-                len(term) > 1
-                and fit.facts.ridge_rule == ADAPTIVE
-                and fit.shrunk
-                and isinstance(covariance, Factored)
-            ):
-                wald, df, p_value = shrunk_test(fit.shrunk, [term], covariance, between, imputations)
-                known |= {"wald": wald, "df": round(df), "effective_df": df, "p_value": p_value}
-            else:
-                test = wald_test(
-                    matrix[free] @ fit.theta[positions], total[np.ix_(free, free)], extra, imputations
-                )
-                known |= dict(zip(("wald", "df", "p_value"), test, strict=True))
-        errors[term] = TermErrors(**known)
-    return errors
 
 
 def adjusted(p_values: np.ndarray, method: str = "holm") -> np.ndarray:

@@ -90,6 +90,23 @@ class SurveyOptions(Strict):
     count: str | None = Field(default=None, description="A column of cell counts.")
     weight: str | None = Field(default=None, description="A column of survey weights.")
     cluster: str | None = Field(default=None, description="A column of sampling clusters.")
+    strata: str | None = Field(
+        default=None, description="A column of survey strata. Cluster ids are nested in them."
+    )
+    replicates: Names = Field(
+        default=(), description="Columns of replicate weights, as a list or a pattern such as 'W_FSTR*'."
+    )
+    replicate_method: Literal["fay", "brr", "jk1", "sdr", "bootstrap"] | None = Field(
+        default=None, description="How the replicates make a variance: fay, brr, jk1, sdr or bootstrap."
+    )
+    fay: float | None = Field(
+        default=None, ge=0, lt=1, description="Fay's coefficient. It is 0.5 unless given."
+    )
+    replicate_scale: float | None = Field(
+        default=None,
+        gt=0,
+        description="The multiplier of the replicates' sum of squares, in place of the method's.",
+    )
     by: Names = Field(default=(), description="Fit a model for each group of these columns, such as country.")
     missing: Literal["level", "drop", "impute"] = Field(
         default="level", description="Treat a missing answer as a level, drop its row, or impute it."
@@ -148,7 +165,7 @@ class SurveyOptions(Strict):
     )
     topics: dict[str, Names] = Field(default={}, description="For each topic, its columns.")
 
-    @field_validator("count", "weight", "cluster", "encoding", "sheet")
+    @field_validator("count", "weight", "cluster", "strata", "encoding", "sheet")
     @classmethod
     def _blank_is_unset(cls, name: str | None) -> str | None:
         """So that a flag can turn off what a study file sets."""

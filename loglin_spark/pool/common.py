@@ -45,7 +45,10 @@ class Common:
 def stacked(
     domain: Domain, samples: list[Cases], zeros: Zeros, sampling: SamplingDesign, engine: Engine
 ) -> Dataset:
-    """All groups' cases, with the group last. A cluster's name may repeat between groups."""
+    """All groups' cases, with the group last. A cluster's name may repeat between groups.
+
+    Strata are set aside, which can only make the common errors a little large.
+    """
     wide = Domain((*domain.variables, Variable("(group)", tuple(map(str, range(len(samples)))))))
     parts = [
         replace(
@@ -56,7 +59,11 @@ def stacked(
         for number, cases in enumerate(samples)
     ]
     return Dataset.of(
-        wide, engine.distribute(parts), sum(map(len, parts)), widened(zeros, wide.sizes), sampling
+        wide,
+        engine.distribute(parts),
+        sum(map(len, parts)),
+        widened(zeros, wide.sizes),
+        replace(sampling, strata=None, units=()),
     )
 
 

@@ -11,7 +11,6 @@ from loglin_spark.shrink.evidence import Residuals, score_variance
 from loglin_spark.shrink.learner import Learner
 from loglin_spark.shrink.scores import Kind, Scores
 from loglin_spark.table.cases import Cases, changes
-from loglin_spark.table.domain import Variable
 
 PINNED_VARIANCE = 1e-9
 """Holds a coordinate at the common estimate."""
@@ -42,16 +41,12 @@ def learner_for(data: Dataset, prior: Prior, cases: int) -> Learner:
         columns.append(own - counts @ own / counts.sum())
         kinds.append(
             np.where(
-                np.arange(own.shape[1]) < answer_scores(variable),
+                np.arange(own.shape[1]) < variable.answer_contrasts,
                 np.minimum(np.arange(own.shape[1]), Kind.LATER),
                 Kind.NON_ANSWER,
             )
         )
     return Learner.with_scores(data, Scores(columns, kinds), cases)
-
-
-def answer_scores(variable: Variable) -> int:
-    return (int(variable.answered.sum()) or len(variable.levels)) - 1
 
 
 def own_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> Own:
@@ -94,7 +89,10 @@ def _main_effects(learner: Learner, prior: Prior) -> tuple[np.ndarray, np.ndarra
     """One step from the common model, in each answer's conditional."""
     data, (model, theta) = learner.data, learner.model(prior)
     columns = [scores[:, len(scores) - 1 :] for scores in prior.coordinates.scores]
-    axes, clustered = Scores(columns, learner.scores.kinds), data.sampling.clustered
+    axes, clustered = (
+        Scores(columns, learner.scores.kinds),
+        data.sampling.clustered or data.sampling.replicates,
+    )
 
     def sums(cases: Cases) -> tuple:
         _, residuals, variances = Residuals.of(model, theta, axes, cases)
@@ -108,11 +106,17 @@ def _main_effects(learner: Learner, prior: Prior) -> tuple[np.ndarray, np.ndarra
             variances @ cases.mass,
             variances @ square_mass,
             (totals**2).sum(axis=1),
+            weighted @ cases.replicates,
+            cases.mass @ cases.replicates,
             squares,
         )
 
-    score, information, expected, between, squares = data.blocks.sum(sums)
+    score, information, expected, between, gaps, masses, squares = data.blocks.sum(sums)
     observed = np.concatenate([np.diag(square) for square in squares])
+    if data.sampling.replicates:
+        between = data.sampling.replicates.scale * ((gaps - np.outer(score, masses) / data.cases) ** 2).sum(
+            axis=1
+        )
     variance, redundancy = score_variance(expected, observed, strict=True), []
     for variable, square in enumerate(squares):
         own, spread = axes.span(variable), np.sqrt(np.diag(square)) + _TINY

@@ -14,7 +14,7 @@ from loglin_spark.estimate.prior import Centre, Prior
 from loglin_spark.model.wald import adjusted
 from loglin_spark.pool.common import Common
 from loglin_spark.pool.departures import Departures, Estimates, departures, noise_factor
-from loglin_spark.pool.own_estimates import PINNED_VARIANCE, Own, answer_scores
+from loglin_spark.pool.own_estimates import PINNED_VARIANCE, Own
 from loglin_spark.shrink.learner import MAIN_VARIANCE
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.terms import Edge, Term, ordered
@@ -33,7 +33,7 @@ _Z = ndtri(1 - LEVEL / 2)
 
 def other_pairs(common: Common, forbidden: frozenset[Edge]) -> np.ndarray:
     """Those outside the common network, where a few groups may yet have an edge."""
-    varied = [v for v, variable in enumerate(common.domain.variables) if answer_scores(variable)]
+    varied = [v for v, variable in enumerate(common.domain.variables) if variable.answer_contrasts]
     pairs = [
         pair
         for pair in combinations(varied, 2)
@@ -188,7 +188,7 @@ class Pooling:
     def _direction(self, term: Term) -> np.ndarray:
         """Among those who answered, if the edge is about them."""
         span, picked = self.prior.coordinates.spans[term], self.prior.coordinates.picks[term]
-        answers = (picked < [answer_scores(self.common.domain[v]) for v in term]).all(axis=1)
+        answers = (picked < [self.common.domain[v].answer_contrasts for v in term]).all(axis=1)
         pattern = (self.prior.start[span] + 1e-12) * (answers if answers.any() else 1)
         return pattern * self.variances[span] / np.sqrt(pattern**2 @ self.variances[span] + 1e-300)
 

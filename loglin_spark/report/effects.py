@@ -9,7 +9,7 @@ from scipy import special
 
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.model.wald import rubin_df
+from loglin_spark.model.wald import Reference
 from loglin_spark.report import style
 from loglin_spark.table.domain import Variable
 from loglin_spark.table.terms import Term
@@ -90,10 +90,10 @@ def centred(model: Fitted, axes: Sequence[int], by_shares: bool = False) -> Effe
 
 
 def critical_value(model: Fitted, term: Term) -> np.ndarray:
-    """The multiple of each sum-to-zero error that gives a 95% interval, on Rubin's degrees of freedom."""
+    """The multiple of each sum-to-zero error that gives a 95% interval."""
     missing = getattr(model.errors.get(term), "sum_missing_information", None)
     missing = np.zeros(1) if missing is None else missing
-    return special.stdtrit(rubin_df(missing, model.fit.completed_sets), 0.975)
+    return special.stdtrit(Reference.of(model.fit).interval_df(missing), 0.975)
 
 
 def _errors(model: Fitted, centring: Centring, term: Term) -> np.ndarray | None:

@@ -49,17 +49,23 @@ class Findings:
 
     def __init__(self, model: Fitted) -> None:
         self._model = model
-        kept = [shares * well_populated(shares) for shares in model.shares]
+        kept = [shares * well_populated(shares) for shares in model.answer_shares]
         self._centring = Centring(model.design, [shares / shares.sum() for shares in kept])
         self._higher = [term for term in model.design.terms if len(term) == 3]
 
     def strongest(self, most: int) -> list[Finding]:
-        pairs = [term for term in self._model.design.terms if len(term) == 2]
+        pairs = [
+            term
+            for term in self._model.design.terms
+            if len(term) == 2 and term not in self._model.nonresponse
+        ]
         pairs.sort(key=lambda pair: -self._centring.variance(self._model.theta, pair))
         return [found for pair in pairs[: 3 * most] if (found := self.about(pair))][:most]
 
     def about(self, pair: Term) -> Finding | None:
         """The odds ratio that is largest for the number of people behind it, if there is one to quote."""
+        if pair in self._model.nonresponse:
+            return None
         model, shares = self._model, [self._centring.shares[variable] for variable in pair]
         rows, columns = (np.argsort(-s, kind="stable")[: min(_MOST_LEVELS, (s > 0).sum())] for s in shares)
         table = np.where(model.zeros.possible_margin(pair), self._centring.effects(model.theta, pair), np.nan)

@@ -119,8 +119,15 @@ def _estimation(models: list[Fitted]) -> Iterator[str]:
         yield f"The ridge penalty was {size}" + (f", chosen by {rule}." if rule else ".")
     if fit.weighted:
         yield "Cases carry survey weights."
-    if fit.clusters and models[0].errors:
-        yield "Standard errors allow for clustering."
+    design = [
+        *["clustering"] * bool(fit.clusters),
+        *["stratification"] * bool(fit.strata),
+        *[f"the design, through {fit.replicates} replicate weights ({fit.replicate_method})"]
+        * bool(fit.replicates),
+    ]
+    if design and models[0].errors:
+        df = f", on {fit.design_df:,} degrees of freedom" if fit.design_df and len(models) == 1 else ""
+        yield f"Standard errors allow for {' and '.join(design)}{df}."
     if imputations := max(model.fit.imputations or 0 for model in models):
         pooled = f"{imputations} times, and the fits pooled by Rubin’s rules"
         yield f"Missing answers were imputed {pooled if imputations > 1 else 'once'}."

@@ -39,7 +39,9 @@ def contents(model: Fitted, brief: bool = False) -> dict[str, Any]:
     drawn: list[Term] = [link.ends for link in network.links]
     for term in dict.fromkeys([*(finding.term for finding in strongest), *drawn, *listed]):
         finding = findings.about(term) if len(term) == 2 else None
-        facts = _facts(tests[term] | _support(model, term))
+        facts = _facts(tests[term] | _support(model, term)) + " · only about who answered" * (
+            term in model.nonresponse
+        )
         explorer.add(model.names(term), [model], facts, finding.sentence if finding else "")
     rows = (
         tests[term]

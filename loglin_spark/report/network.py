@@ -69,25 +69,25 @@ class Network:
         return replace(self, links=own)
 
 
-def model_network(model: Fitted, most_edges: int = MOST_EDGES) -> Network:
-    place = model.domain.position
-    rows = tables.edges(model)[["variable_a", "variable_b", "strength"]].itertuples(index=False)
-    return _network(
-        model.domain, [Link((place(a), place(b)), strength) for a, b, strength in rows], most_edges
-    )
-
-
-def common_network(model: Fitted, varying: set[tuple[str, str]], most_edges: int) -> Network:
-    """The `varying` edges are drawn apart from the rest."""
-    place, rows = (
-        model.domain.position,
-        tables.edges(model)[["variable_a", "variable_b", "strength"]].itertuples(index=False),
-    )
+def model_network(
+    model: Fitted, most_edges: int = MOST_EDGES, varying: set[tuple[str, str]] | None = None
+) -> Network:
+    """Without the edges that are only about who answered. Those that are `varying` between groups stand out."""
+    place, table = model.domain.position, tables.edges(model)
+    rows = table.loc[~table["nonresponse"], ["variable_a", "variable_b", "strength"]].itertuples(index=False)
     links = [
-        Link((place(a), place(b)), strength, "varies" if (a, b) in varying else "alike")
+        Link(
+            (place(a), place(b)),
+            strength,
+            "edge" if varying is None else "varies" if (a, b) in varying else "alike",
+        )
         for a, b, strength in rows
     ]
-    return _network(model.domain, links, most_edges)
+    network = _network(model.domain, links, most_edges)
+    if hidden := len(model.nonresponse):
+        words = f" Not drawn: {text.counted(hidden, 'edge')} about who answered, and not about the answers."
+        return replace(network, left_out=(network.left_out + words).strip())
+    return network
 
 
 def group_network(comparison: Comparison) -> Network:

@@ -10,7 +10,7 @@ from loglin_spark.report import comparison_view, distances, methods, text
 from loglin_spark.report.explorer import Explorer
 from loglin_spark.report.findings import Findings
 from loglin_spark.report.listing import Column, decimals, listing
-from loglin_spark.report.network import common_network
+from loglin_spark.report.network import model_network
 
 _DRAWN_PER_VARIABLE, _LISTED, _LEVEL = 3, 400, 0.05
 _MOST_FOREST_ROWS = 30_000
@@ -25,7 +25,7 @@ def contents(comparison: Comparison, folders: Mapping[str, str]) -> dict[str, An
     rows = {(row["variable_a"], row["variable_b"]): row for row in edges.to_dict("records")}
     varying = [ends for ends, row in rows.items() if row["p_adjusted"] < _LEVEL]
     varying.sort(key=lambda ends: -rows[ends]["spread"])
-    network = common_network(common, set(varying), _DRAWN_PER_VARIABLE * len(common.domain))
+    network = model_network(common, _DRAWN_PER_VARIABLE * len(common.domain), set(varying))
     drawn = [(common.domain[link.ends[0]].name, common.domain[link.ends[1]].name) for link in network.links]
     listed = list(dict.fromkeys([*varying, *rows]))[:_LISTED]
 

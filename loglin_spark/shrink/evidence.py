@@ -14,6 +14,7 @@ from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.shrink.conditionals import PseudoLikelihood
 from loglin_spark.shrink.scores import Kind, Scores
 from loglin_spark.table.cases import Cases, changes
+from loglin_spark.table.sampling_design import SamplingDesign
 
 _CHUNK_VALUES = 2**22
 _MOST_ADJUSTED = 150
@@ -23,6 +24,7 @@ of their sampling variance."""
 _LEAST_INFORMATION = 1e-6
 _MOST_BUCKETS = 400
 """A block's clusters are merged into so many, which keeps the variance of their totals."""
+_FEWEST_REPLICATES, _REPLICATE_VALUES = 8, 2**23
 _STEADYING_CLUSTERS = 30
 """A pair's own design effect is averaged with that of all pairs, which counts as so many clusters."""
 
@@ -78,8 +80,10 @@ def evidence(
 ) -> Evidence:
     """`fitted` and `prior` hold each product's coefficient and prior variance, and 0 where it is absent."""
     gradient, expected, observed, clusters = data.blocks.sum(
-        partial(_sums, model, theta, scores, data.sampling.clustered)
+        partial(_sums, model, theta, scores, data.sampling)
     )
+    if data.sampling.replicates:
+        clusters = _between_replicates(data, *clusters)
     expected += _LEAST_INFORMATION
     curvature = expected * (data.effective_cases / data.cases)
     inflation = score_variance(expected, observed, strict) / curvature
@@ -142,7 +146,9 @@ def _left_out(
     return estimate / scale, information * curvature
 
 
-def _sums(model: PseudoLikelihood, theta: np.ndarray, scores: Scores, clustered: bool, block: Cases) -> tuple:
+def _sums(
+    model: PseudoLikelihood, theta: np.ndarray, scores: Scores, sampling: SamplingDesign, block: Cases
+) -> tuple:
     sums, size = (
         np.zeros((3, scores.starts[-1], scores.starts[-1])),
         max(256, _CHUNK_VALUES // scores.starts[-1]),
@@ -155,9 +161,10 @@ def _sums(model: PseudoLikelihood, theta: np.ndarray, scores: Scores, clustered:
         sums[0] += (residuals * cases.mass) @ values.T
         sums[1] += variances @ squares.T
         sums[2] += residuals**2 @ squares.T
-        if clustered:
+        if sampling.clustered or sampling.replicates:
             kept.append((residuals[leading], values[leading]))
-    return *sums, _cluster_sums(block, *map(np.hstack, zip(*kept, strict=True))) if clustered else None
+    by_design = _cluster_sums if sampling.clustered else _replicate_sums
+    return *sums, by_design(block, *map(np.hstack, zip(*kept, strict=True))) if kept else None
 
 
 def _leading(scores: Scores) -> tuple[np.ndarray, np.ndarray]:
@@ -184,6 +191,30 @@ def _cluster_sums(
     else:
         between *= (spare + 1) / spare
     return between, (residuals**2 * cases.mass * cases.weight) @ values.T**2, spare
+
+
+def _replicate_sums(cases: Cases, residuals: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each replicate's gap in the scores' totals and in the mass, the totals, and their variance with no design."""
+    gaps = cases.replicates.T[: max(_FEWEST_REPLICATES, _REPLICATE_VALUES // len(values) ** 2)] * cases.mass
+    within = (residuals**2 * cases.mass * cases.weight) @ values.T**2
+    return (
+        np.array([(residuals * gap) @ values.T for gap in gaps]),
+        gaps.sum(axis=1),
+        (residuals * cases.mass) @ values.T,
+        within,
+    )
+
+
+def _between_replicates(
+    data: Dataset, gaps: np.ndarray, masses: np.ndarray, totals: np.ndarray, within: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, int]:
+    assert data.sampling.replicates is not None
+    squares = ((gaps - totals * masses[:, None, None] / data.cases) ** 2).sum(axis=0)
+    return (
+        squares * data.sampling.replicates.scale * data.sampling.replicates.count / len(gaps),
+        within,
+        len(gaps),
+    )
 
 
 def _design_effects(between: np.ndarray, within: np.ndarray, df: int) -> np.ndarray:

@@ -19,7 +19,7 @@ from loglin_spark.shrink.goodman import Scored
 from loglin_spark.specify import formula
 from loglin_spark.specify.edge_list import read_edges
 from loglin_spark.table.domain import Domain
-from loglin_spark.table.sampling_design import SamplingDesign
+from loglin_spark.table.sampling_design import SIMPLE, SamplingDesign
 from loglin_spark.table.terms import Term, edges, graphical, hierarchy
 from loglin_spark.table.zeros import Zeros
 
@@ -41,7 +41,7 @@ class Specification:
     scored: tuple[Scored, ...] = ()
 
     @classmethod
-    def of(cls, options: Options, domain: Domain) -> "Specification":
+    def of(cls, options: Options, domain: Domain, sampling: SamplingDesign = SIMPLE) -> "Specification":
         def named(option: str) -> list[Term]:
             spec = getattr(options, option)
             return (
@@ -73,10 +73,7 @@ class Specification:
                 raise InputError(
                     f"--errors-for names {':'.join(domain[v].name for v in term)}, which the model lacks."
                 )
-        zeros, sampling = (
-            Zeros.declared(domain, options.zeros),
-            SamplingDesign(options.weight, options.cluster),
-        )
+        zeros = Zeros.declared(domain, options.zeros)
         return cls(
             terms,
             start,

@@ -16,6 +16,7 @@ from loglin_spark.survey.sources.locate import read_errors
 from loglin_spark.survey.sources.source import Source
 from loglin_spark.survey.tally import Unasked
 from loglin_spark.survey.values import key
+from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Domain, Variable
 
@@ -65,13 +66,18 @@ class Coding:
         used = [(c, values) for c, values in zip(self.codes, selected.levels, strict=True) if c is not None]
         for position, (codes, values) in enumerate(used):
             columns[position] = values.rows(kept).each(partial(codes.of, self.plan.source), columns.dtype)
-        cluster = None
-        if selected.cluster is not None:
-            cluster = design_columns.clusters(selected.cluster.filter(kept), self.plan.design["cluster"])
+        cluster = design_columns.unit_keys(block.design, self.plan.design, selected.used)[0][selected.used][
+            kept
+        ]
+        if (replicates := self.plan.replicate_gaps(block, selected)) is not None:
+            replicates = replicates[kept]
+            cluster = keys.cell_keys(replicates.view(np.uint32))
         # A group with no number has had all its rows filtered.
         numbers = np.array([self.groups.get(group, 0) for group in selected.groups], np.int32)
         weight = None if selected.weight is None else selected.weight[kept]
-        return Cases.of(columns.T, selected.count[kept], weight, cluster, numbers.take(selected.group[kept]))
+        return Cases.of(
+            columns.T, selected.count[kept], weight, cluster, numbers.take(selected.group[kept]), replicates
+        )
 
     def blocks(self, block: Packed) -> list[Cases]:
         cases = self.cases(block)

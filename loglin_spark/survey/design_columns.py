@@ -1,4 +1,6 @@
-"""The columns that describe the sample: counts, weights and clusters."""
+"""The columns that describe the sample: counts, weights, replicates, clusters and strata."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +10,7 @@ from loglin_spark.errors import InputError
 from loglin_spark.survey.numerals import numbers
 from loglin_spark.survey.sources.source import Column
 from loglin_spark.survey.values import dictionary, plain_number, text_of, widened
+from loglin_spark.table.sampling_design import nested
 
 _LARGEST_COUNT = 2**53
 
@@ -53,7 +56,15 @@ def _first(values: pa.Array, chosen: np.ndarray) -> str:
     return "a missing value" if text is None else repr(text)
 
 
-def cluster_names(values: pa.Array, column: Column) -> tuple[pa.Array, np.ndarray]:
+def replicates(values: Sequence[pa.Array], columns: Sequence[Column], weight: np.ndarray) -> np.ndarray:
+    """Each replicate weight over the weight, less 1."""
+    gaps = np.empty((len(weight), len(columns)), np.float32)
+    for number, (own, column) in enumerate(zip(values, columns, strict=True)):
+        gaps[:, number] = _amounts(own, column, "replicate weight") / weight - 1
+    return gaps
+
+
+def _names(values: pa.Array, column: Column) -> tuple[pa.Array, np.ndarray]:
     """The distinct names, spelled alike in every format, and each row's position in them."""
     distinct, index = dictionary(values)
     distinct = widened(distinct)
@@ -69,19 +80,33 @@ def cluster_names(values: pa.Array, column: Column) -> tuple[pa.Array, np.ndarra
         names = pc.replace_with_mask(names, unusual, pa.array(mended, pa.string()))
     else:
         names = pa.array([text_of(value) or "" for value in distinct.to_pylist()], pa.string())
-    if pc.any(pc.is_in(names, pa.array(["", *column.missing_codes]))).as_py():
-        raise InputError(
-            f"The cluster column {column.name!r} has a missing value. Give every row a cluster, or leave "
-            "such rows out with a filter. If NA is a cluster's name, give --answer-codes NA."
-        )
-    if column.value_labels:
-        names = pa.array([column.value_labels.get(name, name) for name in names.to_pylist()], pa.string())
     return names, index
 
 
-def clusters(values: pa.Array, column: Column) -> np.ndarray:
-    """A 64-bit fingerprint of each row's cluster."""
+def fingerprints(values: pa.Array, column: Column) -> tuple[np.ndarray, np.ndarray]:
+    """64 bits for each row's cluster or stratum, and whether it has none."""
     from pandas.util import hash_array
 
-    names, index = cluster_names(values, column)
-    return hash_array(names.to_numpy(zero_copy_only=False), categorize=False).take(index)
+    names, index = _names(values, column)
+    missing = pc.is_in(names, pa.array(["", *column.missing_codes])).to_numpy(zero_copy_only=False)
+    if column.value_labels:
+        names = pa.array([column.value_labels.get(name, name) for name in names.to_pylist()], pa.string())
+    return hash_array(names.to_numpy(zero_copy_only=False), categorize=False).take(index), missing.take(index)
+
+
+def unit_keys(
+    values: Mapping[str, pa.Array], columns: Mapping[str, Column], used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For every row, its cluster within its stratum, and whether it has both. A row that is `used` must."""
+    found, whole = {}, np.ones(len(used), bool)
+    for role, noun in ("strata", "stratum"), ("cluster", "cluster"):
+        if role in columns:
+            found[role], missing = fingerprints(values[role], columns[role])
+            whole &= ~missing
+            if missing[used].any():
+                raise InputError(
+                    f"The {role} column {columns[role].name!r} has a missing value. Give every row a {noun}, or leave "
+                    f"such rows out with a filter. If NA is a {noun}'s name, give --answer-codes NA."
+                )
+    clusters = found.get("cluster", np.zeros(len(used), np.uint64))
+    return nested(found["strata"] >> np.uint64(32), clusters) if "strata" in found else clusters, whole

@@ -2,9 +2,10 @@
 
 import json
 import re
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from loglin_spark import limits
 from loglin_spark.engine.base import Engine, add
 from loglin_spark.errors import InputError, listing
 from loglin_spark.options.survey import SurveyOptions, VariableOptions
-from loglin_spark.survey import design_columns, screening
+from loglin_spark.survey import design_columns, design_guesses, screening
 from loglin_spark.survey.levels import gather, make_variable
 from loglin_spark.survey.ordering import overruled
 from loglin_spark.survey.plan import Plan, make_plan
@@ -26,7 +27,7 @@ from loglin_spark.survey.tally import Frequencies
 from loglin_spark.survey.values import Distinct, dictionary, plain_number, tidy
 from loglin_spark.table.domain import Scale
 
-QUESTION = "question"
+QUESTION, _REPLICATE = "question", "replicate"
 _REFUSAL = re.compile(r"do(n.?t| not) know|dk|refus.*|no answer|prefer not.*|can.?t choose")
 _MOST_VALUES = 2 * limits.LEVELS
 
@@ -55,6 +56,7 @@ class Inspection:
     columns: tuple[ColumnSummary, ...]
     options: SurveyOptions
     notes: tuple[str, ...] = ()
+    design: dict[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return self.text()
@@ -63,7 +65,15 @@ class Inspection:
         width = min(30, max(len("column"), *(len(column.name) for column in self.columns)))
         lines = [f"{self.source}: {self.rows:,} rows, {len(self.columns):,} columns", ""]
         lines.append(f"{'column':<{width}}  {'kind':<12} {'levels':>6} {'missing':>7}  values (rows)")
+        replicates = [column for column in self.columns if column.kind == _REPLICATE]
         for column in self.columns:
+            if column in replicates[1:]:
+                continue
+            if column in replicates:
+                lines.append(
+                    f"{column.name:<{width}}  {_REPLICATE} weight, and {len(replicates) - 1} more to {replicates[-1].name}"
+                )
+                continue
             size = f">{limits.LEVELS}" if column.truncated else len(column.levels)
             lines.append(
                 f"{column.name:<{width}}  {column.kind:<12} {size:>6} {column.missing_share:>7.1%}  "
@@ -75,7 +85,15 @@ class Inspection:
                 lines.append(f"{'':<{width}}  ordered ({column.scale.source}): {_steps(column.scale.levels)}")
             if column.missing_codes:
                 lines.append(f"{'':<{width}}  read as missing: {listing(column.missing_codes)}")
-        text = "\n".join([*lines, *([""] if self.notes else []), *self.notes])
+        flags = " ".join(
+            f"--{name.replace('_', '-')} {shlex.quote(value)}" for name, value in self.design.items()
+        )
+        notes = [
+            *self.notes,
+            *[f"Some columns look like the survey's design. If its documentation agrees, give: {flags}"]
+            * bool(flags),
+        ]
+        text = "\n".join([*lines, *([""] if notes else []), *notes])
         return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", text)  # Data must not steer a terminal.
 
     def starter(self) -> str:
@@ -87,7 +105,9 @@ class Inspection:
             if found := [column.name for column in self.columns if column.kind == role]:
                 values.setdefault(role, found[0])
         playing = {tidy(name) for name in (values.get("count"), values.get("weight")) if name}
-        unfit = [c for c in self.columns if c.kind not in (QUESTION, "cluster", "group", "row names")]
+        unfit = [
+            c for c in self.columns if c.kind not in (QUESTION, "cluster", "strata", "group", "row names")
+        ]
         values["exclude"] = [column.name for column in unfit if column.name not in playing]
         lines = ["# A study file. Use it with: loglin fit DATA --config FILE --out DIR", ""]
         lines += [f"# Left out: {_toml(c.name)} ({c.kind})" for c in unfit if c.name not in playing]
@@ -102,6 +122,8 @@ class Inspection:
 
     def _suggestions(self, values: dict[str, Any], sections: dict[str, Any]) -> Iterator[str]:
         questions = [column for column in self.columns if column.kind == QUESTION]
+        for name, value in self.design.items():
+            yield from [f"# {name} = {_toml(value)}  # a guess from the names"] * (name not in values)
         if "missing" not in values:
             yield '# missing = "level"  # or "drop", or "impute"'
         if "missing_codes" not in values:
@@ -215,7 +237,7 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     """The columns as the file has them, with missing codes applied but no filter, recode or bin."""
     source = open_source(data, options, engine)
     plan = make_plan(source, options, most_variables=limits.COLUMNS)
-    stated = {column.name: role for role, column in plan.design.items()}
+    stated = {column.name: role.split()[0] for role, column in plan.design.items()}
     stated |= {rule.column.name: "group" for rule in plan.by}
     asked = {rule.column.name: rule for rule in plan.variables}
     shown = [c for c in source.columns if c.name in asked or c.name in stated or not options.columns]
@@ -231,6 +253,17 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     ordered = overruled(source, options)
     columns = [_summary(rule, profile, ordered.get(rule.column.name)) for rule in rules]
     likely = {c.name: _likely_role(c, profile) for c in columns if c.name in asked and not options.columns}
+    numeric = [
+        name for name, values in profile.columns.items() if "weight" in values.fit_for and name in asked
+    ]
+    likely |= dict.fromkeys(design_guesses.replicate_family(numeric)[1], _REPLICATE)
+    guessed = design_guesses.guesses(list(asked), numeric)
+    if (
+        guessed
+        and not options.weight
+        and (weights := [name for name, role in likely.items() if role == "weight"])
+    ):
+        guessed = {"weight": weights[0]} | guessed
     counted = bool(options.count) or "count" in likely.values()
     for position, column in enumerate(columns):
         if column.name in stated:
@@ -242,7 +275,7 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
                 column, asked[column.name], profile, counted, plan, options
             )
         columns[position] = replace(column, kind=kind)
-    return Inspection(source.name, profile.rows, tuple(columns), options, source.notes)
+    return Inspection(source.name, profile.rows, tuple(columns), options, source.notes, guessed)
 
 
 def _codes_only(own: VariableOptions) -> VariableOptions:

@@ -36,6 +36,8 @@ def with_order(variable: Variable, rule: Rule, pool: str | None, ordered: bool |
     declared = {key(code) for code in rule.declared_answers}
     outside = {level for level in shown if is_non_answer(level)} | _codes_for_no_answer(shown)
     non_answers = tuple(level for level in shown if level in outside and key(level) not in declared)
+    if len(shown) - len(non_answers) < 2:  # Beside one answer, as under a tick box, a blank is the other.
+        non_answers = ()
     answers = [level for level in shown if level not in non_answers]
     placed = [level for level in answers if level != pool or key(level) in map(key, rule.own.order)]
     scale = None if ordered is False or len(placed) < 2 else _scale(placed, rule, bool(ordered))

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
 
 from loglin_spark import limits
-from loglin_spark.errors import InputError, listing
+from loglin_spark.errors import InputError, listing, suggestion
 from loglin_spark.options.survey import Filter, SurveyOptions, VariableOptions
 from loglin_spark.survey import design_columns
 from loglin_spark.survey.rules import Rule
@@ -37,7 +38,7 @@ class Selected:
     levels: list[Distinct]
     count: np.ndarray
     weight: np.ndarray | None
-    cluster: pa.Array | None
+    used: np.ndarray
     group: np.ndarray
     groups: list[GroupKey]
     read: np.ndarray
@@ -52,7 +53,7 @@ class Plan:
     by: tuple[Rule, ...] = ()
     filters: tuple[tuple[Rule, Filter], ...] = ()
     design: dict[str, Column] = field(default_factory=dict)
-    """The columns of "count", "weight" and "cluster", where there are any."""
+    """The columns of "count", "weight", "cluster", "strata" and "replicate 1" onward, where there are any."""
 
     @cached_property
     def rules(self) -> dict[str, Rule]:
@@ -62,6 +63,18 @@ class Plan:
     @property
     def needed(self) -> list[str]:
         return list(dict.fromkeys([*self.rules, *(column.name for column in self.design.values())]))
+
+    @property
+    def replicates(self) -> list[str]:
+        return [role for role in self.design if role.startswith("replicate")]
+
+    def replicate_gaps(self, block: "Packed", selected: "Selected") -> np.ndarray | None:
+        if not self.replicates or selected.weight is None:
+            return None
+        values = [block.design[role].filter(selected.used) for role in self.replicates]
+        return design_columns.replicates(
+            values, [self.design[role] for role in self.replicates], selected.weight
+        )
 
     def pack(self, table: pa.Table) -> Iterator[Packed]:
         for name in self.needed:
@@ -98,19 +111,19 @@ class Plan:
         count = np.ones(used.sum(), np.int64)
         if "count" in self.design:
             count = design_columns.counts(block.design["count"].filter(used), self.design["count"])
-        group, groups = self._groups(block)
+        group, groups = self.groups_of(block)
         return Selected(
             [block.answers[rule.column.name].rows(used).renamed(rule.level) for rule in self.variables],
             count,
             weight,
-            block.design["cluster"].filter(used) if "cluster" in self.design else None,
+            used,
             group[used],
             groups,
             np.bincount(group, minlength=len(groups)),
             np.bincount(group[~passed], minlength=len(groups)),
         )
 
-    def _groups(self, block: Packed) -> tuple[np.ndarray, list[GroupKey]]:
+    def groups_of(self, block: Packed) -> tuple[np.ndarray, list[GroupKey]]:
         group = np.zeros(block.rows, np.int64)
         groups: list[GroupKey] = [()]
         for rule in self.by:
@@ -160,11 +173,13 @@ def roles(source: Source, options: SurveyOptions, own: Mapping[str, VariableOpti
     plain = VariableOptions()
     answers = {key(code) for code in options.answer_codes}
     sample = {}
-    for role in ("count", "weight", "cluster"):
+    for role in ("count", "weight", "cluster", "strata"):
         if name := getattr(options, role):
             column = source.column(name, f"--{role}")
             codes = tuple(code for code in column.missing_codes if key(code) not in answers)
             sample[role] = replace(column, missing_codes=codes)
+    replicates = _replicate_columns(source, options.replicates, {column.name for column in sample.values()})
+    sample |= {f"replicate {number}": column for number, column in enumerate(replicates, start=1)}
     if {"count", "weight"} <= set(sample) and sample["count"].name == sample["weight"].name:
         raise InputError(f"--count and --weight both name {options.count!r}. Give it to one of them.")
     # The questions' missing codes are not applied to groups: wave 9 is not a refusal.
@@ -179,6 +194,25 @@ def roles(source: Source, options: SurveyOptions, own: Mapping[str, VariableOpti
         tuple((Rule(column, own.get(column.name, plain), options), wanted) for column, wanted in filters),
         sample,
     )
+
+
+def _replicate_columns(source: Source, patterns: Sequence[str], taken: set[str]) -> list[Column]:
+    found: dict[str, Column] = {}
+    for pattern in patterns:
+        if source.find(pattern) or not set(pattern) & set("*?["):
+            matching = [source.column(pattern, "--replicates")]
+        elif not (
+            matching := [c for c in source.columns if fnmatchcase(c.name.casefold(), pattern.casefold())]
+        ):
+            raise InputError(
+                f"--replicates {pattern!r} matches no column of {source.name}. {suggestion(pattern.strip('*'), source.by_name)}"
+            )
+        found |= {column.name: column for column in matching if column.name not in taken}
+    if patterns and len(found) < 2:
+        raise InputError(
+            f"--replicates must name two or more columns, and names {len(found)}. Give a pattern such as 'W_FSTR*'."
+        )
+    return list(found.values())
 
 
 def _refuse_repeats(names: Sequence[str], option: str) -> None:

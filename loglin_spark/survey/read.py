@@ -4,13 +4,14 @@ The input is read once and kept in a compact form. One pass over that counts eve
 follows from those counts alone, so that row order, partitioning and engine change nothing.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from loglin_spark.engine.base import Engine
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey import checks
+from loglin_spark.survey import checks, units
 from loglin_spark.survey.answers import answers_with_rows, read_answers
 from loglin_spark.survey.codebook import write_codebook
 from loglin_spark.survey.coding import Codes, Coding, coded_rows, packed_blocks
@@ -28,6 +29,7 @@ __all__ = ["answers_with_rows", "read_answers", "read_survey", "wants_spark"]
 
 def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
     """`data` is a path, pattern, URI or table name, a pandas or Spark DataFrame, or an Arrow table."""
+    units.check_options(options)
     source = open_source(data, options, engine)
     plan, topics, missing = make_plan(source, options), topic_of_each(source, options), options.missing
     ordered = overruled(source, options)
@@ -54,6 +56,9 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
                 f"Every answer in {source.name} is missing. Check --columns and --missing-codes."
             )
         groups, group_notes = make_groups(plan, counted, domain, missing)
+        sampling = units.sampling_design(plan, options, counted.units, counted.groups)
+        by_group = units.units_by_group(plan, sampling, counted.units, counted.groups)
+        groups = {key: replace(group, units=by_group[key]) for key, group in groups.items()}
         pairs = zip(variables, gathered, strict=True)
         coding = Coding(
             plan,
@@ -67,11 +72,12 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
             *checks.row_notes(plan, counted),
             *(note for levels in gathered for note in levels.notes),
             *group_notes,
+            *units.design_notes(plan, sampling, by_group.values()),
             *checks.value_notes(plan, options, counted.seen, gathered),
         )
         codebook = write_codebook(plan, options, gathered, counted.seen)
         rows = coded_rows(packed, coding, engine)
-    return Survey(domain, rows, counted.counts(missing), tuple(groups.values()), codebook, notes)
+    return Survey(domain, rows, counted.counts(missing), tuple(groups.values()), codebook, notes, sampling)
 
 
 def _codes(variable: Variable, levels: Levels, gap: int) -> Codes:

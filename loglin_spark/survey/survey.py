@@ -6,6 +6,7 @@ from typing import Any
 from loglin_spark.engine.base import Blocks
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Domain
+from loglin_spark.table.sampling_design import SIMPLE, SamplingDesign
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,15 @@ class RowCounts:
 
 @dataclass(frozen=True)
 class Group:
-    """The rows of one value of `--by`. `not_asked` names the variables that none of them answered."""
+    """The rows of one value of `--by`. `not_asked` names the variables that none of them answered.
+
+    `units` are those of its sampling design.
+    """
 
     name: str
     counts: RowCounts
     not_asked: tuple[str, ...] = ()
+    units: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,3 +56,4 @@ class Survey:
     groups: tuple[Group, ...] = ()
     codebook: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    sampling: SamplingDesign = SIMPLE

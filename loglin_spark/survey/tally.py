@@ -8,10 +8,10 @@ import numpy as np
 
 from loglin_spark import limits
 from loglin_spark.engine.base import add, total
-from loglin_spark.survey import design_columns
 from loglin_spark.survey.plan import GroupKey, Packed, Plan, Selected, check_groups
 from loglin_spark.survey.screening import too_many_values
 from loglin_spark.survey.survey import RowCounts
+from loglin_spark.survey.units import Units
 from loglin_spark.survey.values import Distinct
 
 Unasked = frozenset[int]
@@ -105,6 +105,7 @@ class Tally(NamedTuple):
     levels: tuple[Frequencies, ...]
     group_levels: tuple[Frequencies, ...]
     seen: Seen
+    units: Units
 
     def counts(self, missing: str) -> RowCounts:
         each = [group.counts(missing) for group in self.groups.values()]
@@ -123,8 +124,6 @@ class Tally(NamedTuple):
 
 def tally(plan: Plan, missing: str, block: Packed) -> Tally:
     selected = plan.select(block)
-    if selected.cluster is not None:
-        design_columns.cluster_names(selected.cluster, plan.design["cluster"])
     groups = {
         group: GroupTally(int(read), int(filtered), {})
         for group, read, filtered in zip(selected.groups, selected.read, selected.filtered, strict=True)
@@ -139,6 +138,7 @@ def tally(plan: Plan, missing: str, block: Packed) -> Tally:
             Frequencies.count(r.column.name, block.answers[r.column.name].renamed(r.level)) for r in plan.by
         ),
         Seen.in_block(block),
+        Units.in_block(plan, block, selected),
     )
 
 

@@ -14,6 +14,7 @@ class Cases:
 
     `cluster` is a 64-bit fingerprint of the cluster's name, and 0 where there are no clusters.
     `first_copy` numbers the respondents of a cell across its rows, so that each has a key of its own.
+    `replicates` has each replicate weight over the weight, less 1. `cluster` is then a fingerprint of those.
     """
 
     cells: np.ndarray
@@ -22,6 +23,7 @@ class Cases:
     cluster: np.ndarray
     group: np.ndarray
     first_copy: np.ndarray
+    replicates: np.ndarray
 
     @classmethod
     def of(
@@ -31,6 +33,7 @@ class Cases:
         weight: np.ndarray | None = None,
         cluster: np.ndarray | None = None,
         group: np.ndarray | None = None,
+        replicates: np.ndarray | None = None,
     ) -> "Cases":
         def column(values: np.ndarray | None, default: int, dtype: type) -> np.ndarray:
             return np.full(len(cells), default, dtype) if values is None else np.array(values, dtype)
@@ -42,6 +45,7 @@ class Cases:
             column(cluster, 0, np.uint64),
             column(group, 0, np.int32),
             column(None, 0, np.int64),
+            np.zeros((len(cells), 0), np.float32) if replicates is None else replicates,
         )
 
     @classmethod

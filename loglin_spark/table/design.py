@@ -94,9 +94,9 @@ class Design:
         add_rows(self.active(cells), np.ones(len(cells)), np.arange(len(cells)), rows)
         return rows
 
-    def chunks(self, rows: int, multiple: int = 1) -> Iterator[slice]:
+    def chunks(self, rows: int, multiple: int = 1, most: int = 2**14) -> Iterator[slice]:
         """Row ranges for which `active` takes a few megabytes."""
-        step = max(1, min(2**22 // len(self.terms), 2**14) // multiple) * multiple
+        step = max(1, min(2**22 // len(self.terms), 2**14, most) // multiple) * multiple
         return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 

@@ -1,6 +1,7 @@
 """Blocks of cases together with their controls."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,25 +14,31 @@ class Sample:
     """Units of `width` rows each. `cells` is in Fortran order, which is how the kernels read it.
 
     A unit stands for `frequency` respondents of one `weight`. `key` is its cluster, or else its own key.
+    `replicates` are those of its cases, under a design that has any.
     """
 
     cells: np.ndarray
     frequency: np.ndarray
     weight: np.ndarray
     key: np.ndarray
+    replicates: np.ndarray | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Spark moves every block in every pass, so codes under 16 travel two to a byte.
-        rest = [getattr(self, field.name) for field in fields(self)[1:]]
+        rest = self._by_unit()
         if self.cells.dtype != np.uint8 or self.cells.max(initial=0) > 15:
-            return type(self), (self.cells, *rest)
+            return partial(type(self), **rest), (self.cells,)
         low, high = np.array_split(self.cells.T, 2)
         pairs = low.copy()
         pairs[: len(high)] |= high * np.uint8(16)
         return _unpacked, (type(self), pairs, self.cells.shape[1], rest)
+
+    def _by_unit(self) -> dict[str, np.ndarray]:
+        named = ((part.name, getattr(self, part.name)) for part in fields(self)[1:])
+        return {name: values for name, values in named if values is not None}
 
     @property
     def width(self) -> int:
@@ -50,15 +57,15 @@ class Sample:
         return np.take(self.cells.T, rows, axis=1).T
 
     def take(self, units: np.ndarray) -> Self:
-        by_unit = {field.name: getattr(self, field.name)[units] for field in fields(self)[1:]}
+        by_unit: dict[str, Any] = {name: values[units] for name, values in self._by_unit().items()}
         return replace(self, cells=self.cells_of(units), **by_unit)
 
 
-def _unpacked(kind: type[Sample], pairs: np.ndarray, variables: int, rest: list[np.ndarray]) -> Sample:
+def _unpacked(kind: type[Sample], pairs: np.ndarray, variables: int, rest: dict[str, np.ndarray]) -> Sample:
     columns = np.empty((variables, pairs.shape[1]), np.uint8)
     np.bitwise_and(pairs, 15, out=columns[: len(pairs)])
     np.right_shift(pairs[: variables - len(pairs)], 4, out=columns[len(pairs) :])
-    return kind(columns.T, *rest)
+    return kind(columns.T, **rest)
 
 
 @dataclass(frozen=True)

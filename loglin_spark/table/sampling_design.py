@@ -1,14 +1,35 @@
 """How the respondents were sampled."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+_HALF = np.uint64(32)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """A variance is `scale` times the sum, over so many replicates, of the squared gap from the whole sample."""
+
+    count: int
+    scale: float
+    method: str
 
 
 @dataclass(frozen=True)
 class SamplingDesign:
-    """The columns of weights and clusters, where there are any. Their values travel with the cases."""
+    """The columns of weights, clusters and strata, where there are any. Their values travel with the cases.
+
+    Under strata, the high half of a cluster's key is its stratum. `units` has each stratum's number of clusters,
+    or of respondents if there are none. It counts those that a filter has emptied, as a subpopulation must.
+    """
 
     weight: str | None = None
     cluster: str | None = None
+    strata: str | None = None
+    replicates: Replicates | None = None
+    units: tuple[tuple[int, int], ...] = ()
 
     @property
     def weighted(self) -> bool:
@@ -19,9 +40,35 @@ class SamplingDesign:
         return self.cluster is not None
 
     @property
+    def stratified(self) -> bool:
+        return self.strata is not None
+
+    @property
     def simple(self) -> bool:
         """Whether the score's variance is the information, as it is for independent cases of equal weight."""
-        return not (self.weighted or self.clustered)
+        return not (self.weighted or self.clustered or self.stratified)
+
+    def stratum_of(self, keys: np.ndarray) -> np.ndarray:
+        return keys >> _HALF if self.stratified else np.zeros_like(keys)
+
+    def unit_keys(self, clusters: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The key of each case's cluster, or else its `own` within its stratum."""
+        if self.clustered:
+            return clusters
+        return nested(self.stratum_of(clusters), own) if self.stratified else own
+
+    def sizes(self, strata: np.ndarray) -> np.ndarray:
+        known, sizes = np.array(self.units, np.int64).T
+        return sizes[np.searchsorted(known, strata.astype(np.int64))]
+
+    def with_at_least(self, present: Mapping[int, int]) -> "SamplingDesign":
+        counted = dict(self.units)
+        units = counted | {stratum: max(size, counted.get(stratum, 0)) for stratum, size in present.items()}
+        return replace(self, units=tuple(sorted(units.items())))
+
+
+def nested(strata: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    return strata << _HALF | clusters >> _HALF
 
 
 SIMPLE = SamplingDesign()

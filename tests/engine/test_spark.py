@@ -18,6 +18,7 @@ from tests.truths import (
     planted_scales,
     ring_with_chords,
     scale_slopes,
+    stratified,
     survey_of,
     three_ballots,
 )
@@ -195,3 +196,18 @@ def test_pooled_groups_agree(spark):
     ):
         pd.testing.assert_frame_equal(table(ours), table(local), atol=2e-4)
     assert ours.score(on_spark(spark, frame)) == pytest.approx(local.score(frame), abs=1e-3)
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "ncc"])
+def test_strata_and_replicates_agree(spark, likelihood):
+    frame = stratified(MIXED, 0, strata=12)
+    factors = np.random.default_rng(0).choice([0.5, 1.5], (12, 8))[frame["h"]]
+    frame = frame.join(pd.DataFrame(frame[["w"]].to_numpy() * factors).add_prefix("r"))
+    named = {"columns": "v0,v1,v2", "model": "v0*v1 + v1*v2", "weight": "w", "likelihood": likelihood}
+    for design in (
+        {"strata": "h", "cluster": "psu", "filters": {"psu": {"max": 1}}},
+        {"replicates": "r*", "fay": 0.5},
+    ):
+        assert_agrees(
+            ll.fit(on_spark(spark, frame), partitions=3, **named, **design), frame, **named, **design
+        )

@@ -12,6 +12,7 @@ from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.table.gram import unpack
 from loglin_spark.table.lookup import Tables
 from loglin_spark.table.samples import SampledCells
+from loglin_spark.table.sampling_design import SIMPLE
 from loglin_spark.table.zeros import Zeros
 from tests.truths import MIXED, all_cells, dataset_of, one_hot
 
@@ -74,7 +75,7 @@ def test_a_terms_table_holds_its_block_of_both_matrices(likelihood, matched, ext
         )
         np.testing.assert_allclose(
             basis.T @ meat @ basis,
-            objective.likelihood.meat(block, design, eta, False).matrix()[own],
+            objective.likelihood.meat(block, design, eta, SIMPLE).matrix(SIMPLE)[own],
             atol=1e-9,
         )
 

@@ -117,6 +117,8 @@ def test_explicit_options_give_the_released_files_and_estimates(name, tmp_path):
             now, before = json.loads(new.read_text()), json.loads(path.read_text())
             assert now.keys() >= before.keys() and now["fit"].keys() >= before["fit"].keys()
         elif path.name == "coefficients.csv":
-            assert_starts_with(table(new), table(path), atol=1e-4)
+            # Under clusters, intervals are now on the design's degrees of freedom.
+            assert list(table(new).columns[: table(path).shape[1]]) == list(table(path).columns)
+            assert_starts_with(table(new), table(path).iloc[:, : 5 if name == "imputed" else None], atol=1e-4)
         elif path.suffix == ".csv":
             assert list(table(new).columns[: table(path).shape[1]]) == list(table(path).columns)

@@ -1,0 +1,162 @@
+"""The default job on rating scales and on many countries."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import loglin_spark as ll
+from benchmarks.common import Skipped, answers, command, released, show, survey, timed
+from tests.truths import (
+    countries_on_scales,
+    edges_of,
+    frame_of,
+    planted_scales,
+    ring_with_chords,
+    scale_scores,
+    scale_slopes,
+    true_distances,
+)
+
+_SURVEYS = ("splits/ess", "splits/big5_gb", "splits/bfi", "splits/pisa_us", "gss")
+
+
+def _held_out(**options: object) -> None:
+    for name in _SURVEYS:
+        model = ll.fit(survey(f"{name}_train.csv.gz"), standard_errors=False, **options)
+        score = model.score(survey(f"{name}_test.csv.gz"))
+        show(
+            name,
+            f"{score:.2f} (error {score.std_error:.3f}), {len(model.edges())} edges, {len(model.warnings)} warnings",
+        )
+
+
+def scales() -> None:
+    """Held-out log-likelihood of five real surveys, with no options."""
+    _held_out()
+
+
+def scales_pairwise() -> None:
+    """The same with --model pairwise."""
+    _held_out(model="pairwise")
+
+
+def planted_edges() -> None:
+    """Edges found on noise and on planted graphs of 30 scales, and the coverage of the default intervals."""
+    random = np.random.default_rng(0)
+    for levels in 2, 5, 11:
+        margins = [[random.dirichlet(np.full(levels, even)) for _ in range(40)] for even in (0.5, 20) * 3]
+        frames = [
+            frame_of(np.column_stack([random.choice(levels, 1500, p=p) for p in own])) for own in margins
+        ]
+        found = [len(ll.fit(frame, standard_errors=False, controls=2).edges()) for frame in frames]
+        show(f"40 independent questions of {levels} levels", f"{np.mean(found):.2f} edges a survey")
+    for rows in 500, 5000:
+        totals = np.zeros(6)
+        for seed, levels in enumerate((5, 7, 11, 5)):
+            edges = ring_with_chords(30, 15, seed)
+            slopes = scale_slopes(30, edges, seed)
+            model = ll.fit(frame_of(planted_scales(slopes, rows, levels, seed)))
+            found, table = edges_of(model), model.coefficients("sum").query("order == 2")
+            wrong = sum(
+                slopes[int(a[1:]), int(b[1:])] * s < 0
+                for a, b, s in model.edges()[["variable_a", "variable_b", "sign"]].to_numpy()
+            )
+            ends, cells = (
+                table[name].str.extract(r"(\d+):v?(\d+)").astype(int).to_numpy()
+                for name in ("term", "levels")
+            )
+            truth = slopes[tuple(ends.T)] * scale_scores(levels)[cells].prod(axis=1)
+            covered = ((table["lower"] < truth) & (truth < table["upper"])).mean()
+            totals += len(edges), len(found & edges), len(found - edges), wrong, covered, 1
+        planted, true, false, wrong, covered, surveys = totals
+        show(
+            f"{rows} people",
+            f"{true:.0f} of {planted:.0f} found, {false:.0f} false, {wrong:.0f} wrong signs, coverage {covered / surveys:.3f}",
+        )
+
+
+def against_release() -> None:
+    """Seconds and memory of the command with no options, beside those of the first release."""
+    with released() as old:
+        for name in "splits/bfi", "gss":
+            arguments = ["fit", survey(f"{name}_train.csv.gz")]
+            command(arguments, old), command(arguments)  # These compile the kernels.
+            (before, _), (now, memory) = command(arguments, old), command(arguments)
+            show(
+                name, f"{now:.1f} s in {memory:.2f} GB, {now / before:.2f} times the release's {before:.1f} s"
+            )
+
+
+def qgraph() -> None:
+    """Edges and seconds of R's qgraph::EBICglasso on polychoric correlations, and of our fit."""
+    if not shutil.which("Rscript"):
+        raise Skipped("R is not installed")
+    for name in _SURVEYS[:3]:
+        path = survey(f"{name}_train.csv.gz")
+        script = (
+            "suppressMessages(library(qgraph)); d <- read.csv(commandArgs(TRUE)[1]);"
+            "t <- system.time(g <- EBICglasso(cor_auto(d, verbose = FALSE), nrow(d), verbose = FALSE));"
+            "cat(t[['elapsed']], which(upper.tri(g) & g != 0) - 1)"
+        )
+        done = subprocess.run(
+            ["Rscript", "-e", script, str(path)], capture_output=True, text=True, check=False
+        )
+        if done.returncode:
+            raise Skipped("R's qgraph is not installed")
+        theirs, *places = done.stdout.split()
+        seconds, model = timed(lambda path=path: ll.fit(path))  # type: ignore[misc]
+        names = list(model.variables)
+        kept = {frozenset(names[end] for end in divmod(int(place), len(names))) for place in places}
+        shared = sum(frozenset(edge) in kept for edge in model.graph.edges)
+        show(
+            name,
+            f"ours {len(model.edges())} edges in {seconds:.1f} s, qgraph {len(kept)} in {float(theirs):.1f} s, {shared} in both",
+        )
+
+
+def pooled_simulation() -> None:
+    """30 countries of 200 to 2,000 people, of which three differ on two edges: six surveys."""
+    found = false = 0
+    coverage = []
+    for seed in range(6):
+        frame, truths = countries_on_scales(np.random.default_rng(seed).integers(200, 2000, 30), seed)
+        groups = ll.fit(frame, by="country", standard_errors=False)
+        varying = set(groups.differences().query("order == 2 and p_adjusted < 0.05")["term"])
+        found, false = found + len(varying & {"v0:v1", "v2:v6"}), false + len(varying - {"v0:v1", "v2:v6"})
+        table, truth = groups.distances(), true_distances(truths, rows=20_000)
+        coverage.append(((table["lower"] <= truth) & (truth <= table["upper"])).mean())
+    show("edges that differ", f"{found} of 12 found, and {false} false")
+    show("coverage of the distances", f"{np.mean(coverage):.3f}")
+
+
+def many_countries() -> None:
+    """Seconds of the command for 10 and for 100 countries of 500 people."""
+    seconds = []
+    with tempfile.TemporaryDirectory() as folder:
+        for count in 10, 100:
+            countries_on_scales([500] * count, 0, variables=20)[0].to_csv(
+                Path(folder, "data.csv"), index=False
+            )
+            seconds.append(command(["fit", Path(folder, "data.csv"), "--by", "country"])[0])
+    show(
+        "10 and 100", f"{seconds[0]:.0f} and {seconds[1]:.0f} s, {seconds[1] / seconds[0]:.1f} times as long"
+    )
+
+
+def big5() -> None:
+    """The Big Five items by country: seconds beside the first release's, and the held-out score."""
+    arguments, test = (
+        ["fit", survey("splits/big5_train.csv.gz"), "--by", "country"],
+        answers("splits/big5_test.csv.gz"),
+    )
+    with released() as old, tempfile.TemporaryDirectory() as folder:
+        (before, _), (now, _) = command(arguments, old), command(arguments, out=Path(folder, "out"))
+        groups, size = (
+            ll.load(Path(folder, "out")),
+            sum(path.stat().st_size for path in Path(folder).rglob("*")),
+        )
+    show("seconds", f"{now:.0f}, {now / before:.2f} times the release's {before:.0f}; {size / 1e6:.0f} MB")
+    show("held out", f"{groups.score(test):.2f}, with {len(groups.warnings)} warnings")

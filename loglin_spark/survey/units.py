@@ -1,0 +1,157 @@
+"""The survey's design, from the options and from a count of its units that no filter has touched."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.engine.base import add
+from loglin_spark.errors import InputError
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey import design_columns
+from loglin_spark.survey.plan import GroupKey, Packed, Plan, Selected
+from loglin_spark.table.sampling_design import Replicates, SamplingDesign
+
+_MOST_CLUSTERS = 500_000
+"""Past this, a few more or fewer change nothing, and only those with cases are counted."""
+_FAY = 0.5
+_PLAUSIBLE_RATIO = 2.0
+"""Replicate weights add up to about what the weights do. Multipliers of the weight would not."""
+_SAMPLED_APART = re.compile(
+    r".*(countr|cntry|nation|wave|year|round|cycle).*|cnt|land|pays|pais|país|survey|study|site|sample", re.I
+)
+
+
+@dataclass(frozen=True)
+class Units:
+    """Each group's clusters or, without any, its rows in each stratum. `masses` add up weights and replicates."""
+
+    clusters: dict[GroupKey, np.ndarray] | None
+    rows: dict[tuple[GroupKey, int], int]
+    masses: np.ndarray
+
+    @classmethod
+    def in_block(cls, plan: Plan, block: Packed, selected: Selected) -> "Units":
+        gaps, weight = plan.replicate_gaps(block, selected), selected.weight
+        masses = (
+            np.zeros(0) if gaps is None or weight is None else np.append(weight.sum(), weight @ (gaps + 1))
+        )
+        clusters: dict[GroupKey, np.ndarray] = {}
+        rows: dict[tuple[GroupKey, int], int] = {}
+        if plan.design.keys() & {"cluster", "strata"}:
+            unit_keys, whole = design_columns.unit_keys(block.design, plan.design, selected.used)
+            numbers, groups = plan.groups_of(block)
+            for number, group in enumerate(groups):
+                own, times = np.unique(unit_keys[whole & (numbers == number)], return_counts=True)
+                if "cluster" in plan.design:
+                    clusters[group] = own
+                else:
+                    rows |= {(group, key): n for key, n in zip(own.tolist(), times.tolist(), strict=True)}
+        return cls(clusters, rows, masses)
+
+    def __add__(self, other: "Units") -> "Units":
+        clusters = None
+        if self.clusters is not None and other.clusters is not None:
+            clusters = self.clusters | {
+                group: np.union1d(own, self.clusters.get(group, own[:0]))
+                for group, own in other.clusters.items()
+            }
+            clusters = clusters if sum(map(len, clusters.values())) <= _MOST_CLUSTERS else None
+        return Units(clusters, add(self.rows, other.rows), self.masses + other.masses)
+
+    def of(self, sampling: SamplingDesign, wanted: Iterable[GroupKey]) -> tuple[tuple[int, int], ...]:
+        """Each stratum's units, in these groups together."""
+        groups, counts = set(wanted), Counter[int]()
+        for (group, key), rows in self.rows.items():
+            counts[int(sampling.stratum_of(np.array([key], np.uint64))[0])] += rows * (group in groups)
+        if own := [keys for group, keys in (self.clusters or {}).items() if group in groups]:
+            counts.update(sampling.stratum_of(np.unique(np.concatenate(own))).tolist())
+        return tuple(sorted((+counts).items()))
+
+
+def check_options(options: SurveyOptions) -> None:
+    given = [
+        name for name in ("replicate_method", "fay", "replicate_scale") if getattr(options, name) is not None
+    ]
+    if given and not options.replicates:
+        raise InputError(
+            f"--{given[0].replace('_', '-')} needs --replicates, such as --replicates 'W_FSTR*'."
+        )
+    if not options.replicates:
+        return
+    if not options.weight:
+        raise InputError("--replicates needs --weight, the column of the whole sample's weights.")
+    if options.cluster or options.strata:
+        raise InputError(
+            "Replicate weights already hold the clusters and strata. Give either them or --replicates."
+        )
+    if not given:
+        raise InputError(
+            "--replicates needs --replicate-method fay, brr, jk1, sdr or bootstrap, or a --replicate-scale. "
+            "The survey's documentation says which."
+        )
+    if options.fay is not None and options.replicate_method not in (None, "fay"):
+        raise InputError(f"--fay belongs to --replicate-method fay, and not to {options.replicate_method}.")
+
+
+def sampling_design(
+    plan: Plan, options: SurveyOptions, units: Units, groups: Iterable[GroupKey]
+) -> SamplingDesign:
+    replicates = None
+    if count := len(plan.replicates):
+        ratios = units.masses[1:] / units.masses[0]
+        if not 1 / _PLAUSIBLE_RATIO < np.median(ratios) < _PLAUSIBLE_RATIO:
+            raise InputError(
+                f"The replicate weights add up to {np.median(ratios):.2g} times the weights in {options.weight!r}. "
+                "If they are multipliers, multiply them by the weight first. Otherwise check --replicates."
+            )
+        method = options.replicate_method or ("fay" if options.fay is not None else "a given scale")
+        fay = _FAY if options.fay is None else options.fay
+        scales = {
+            "fay": 1 / (count * (1 - fay) ** 2),
+            "brr": 1 / count,
+            "jk1": (count - 1) / count,
+            "sdr": 4 / count,
+            "bootstrap": 1 / (count - 1),
+        }
+        replicates = Replicates(count, options.replicate_scale or scales[method], method)
+    named = SamplingDesign(options.weight, options.cluster, options.strata, replicates)
+    return named.with_at_least(dict(units.of(named, groups)))
+
+
+def units_by_group(
+    plan: Plan, sampling: SamplingDesign, units: Units, groups: Iterable[GroupKey]
+) -> dict[GroupKey, tuple[tuple[int, int], ...]]:
+    """Countries and waves are samples of their own. Other groups are parts of one, and count all its clusters."""
+    apart = [place for place, rule in enumerate(plan.by) if _SAMPLED_APART.fullmatch(rule.column.name)]
+    samples: dict[Any, list[GroupKey]] = {}
+    for group in groups:
+        samples.setdefault(tuple(group[place] for place in apart), []).append(group)
+    return {
+        group: own
+        for members in samples.values()
+        for own in [units.of(sampling, members)]
+        for group in members
+    }
+
+
+def design_notes(
+    plan: Plan, sampling: SamplingDesign, samples: Iterable[tuple[tuple[int, int], ...]]
+) -> Iterator[str]:
+    if not sampling.stratified:
+        return
+    if lonely := sum(size == 1 for units in set(samples) for _, size in units):
+        yield (
+            f"Strata with only one {'cluster' if sampling.clustered else 'respondent'}: {lonely:,}. Each is centred "
+            "on the mean of the whole sample, which errs toward larger errors. Merge such strata to avoid that."
+        )
+    if parts := [
+        repr(rule.column.name) for rule in plan.by if not _SAMPLED_APART.fullmatch(rule.column.name)
+    ]:
+        yield (
+            f"The groups of {' and '.join(parts)} are taken as parts of one sample, so a stratum keeps the units in "
+            "which a group has nobody. If they were sampled apart, name the column country or wave."
+        )

@@ -1,0 +1,257 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import loglin_spark as ll
+from loglin_spark.estimate.moments import Measure
+from tests.commands import loglin
+from tests.oracles import from_r
+from tests.truths import MIXED, frame_of, stratified
+
+pytestmark = pytest.mark.filterwarnings("ignore::loglin_spark.FitWarning")
+NHANES = "data(nhanes); write.csv(nhanes[!is.na(nhanes$HI_CHOL), c('SDMVPSU', 'SDMVSTRA', 'WTMEC2YR', 'HI_CHOL', 'race', 'agecat', 'RIAGENDR')])"
+FRAME = stratified(MIXED, 0)
+DESIGN = {"weight": "w", "cluster": "psu", "strata": "h", "model": MIXED.names, "reference": "first"}
+
+
+def svyloglin(frame, design, small, large, folder):
+    """The larger model's interactions, summing to zero, with the errors, and the test against the smaller."""
+    frame.to_csv(folder / "d.csv", index=False)
+    return from_r(
+        "survey",
+        f"options(survey.lonely.psu = 'adjust'); d <- read.csv('d.csv'); for (v in all.vars(~{large})) d[[v]] <- factor(d[[v]]);"
+        f"s <- {design}; m <- svyloglin(~{large}, s); a <- anova(svyloglin(~{small}, s), m); k <- grepl(':', names(coef(m)));"
+        "write.csv(data.frame(estimate = coef(m)[k], error = sqrt(diag(vcov(m)))[k], df = degf(s), deviance = a$dev$dev, p = a$dev$p[3]))",
+        folder,
+    )
+
+
+def assert_matches(oracle, frame, small, large, slack=1e-3, **options):
+    columns = sorted(set(large.replace("*", "+").replace(" ", "").split("+")), key=large.index)
+    one, other = (
+        ll.fit(frame, columns=columns, model=model, reference="first", **options) for model in (small, large)
+    )
+    table = other.coefficients("sum").query("order == 2")
+    last = {name: levels[-1] for name, levels in other.variables.items()}
+    free = [
+        all(last[v] != x for v, x in zip(t.split(":"), levels.split(":"), strict=True))
+        for t, levels in table.iloc[:, :2].to_numpy()
+    ]
+    ours, theirs = (own.sort_values("estimate") for own in (table[free], oracle))
+    if slack > 0.01:  # Sampling noise can swap near neighbours.
+        ours, theirs = (
+            own.apply(np.sort) for own in (ours[["estimate", "std_error"]], theirs[["estimate", "error"]])
+        )
+    np.testing.assert_allclose(ours["estimate"], theirs["estimate"], atol=10 * slack * oracle["error"].mean())
+    np.testing.assert_allclose(ours["std_error"], theirs["error"], rtol=2 * slack)
+    test = other.compare(one)
+    assert (test.method, other.info["design_df"] or oracle["df"][0]) == ("Rao-Scott", oracle["df"][0])
+    assert stats.norm.isf(test.p_value) == pytest.approx(
+        stats.norm.isf(oracle["p"][0]), rel=0.03 + 2 * slack, abs=0.02 + 4 * slack
+    )
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(
+    "likelihood, slack", [("auto", 1e-3), ("zdpoi", 5e-3), ("ncc", 0.07), ("dlogit", 0.07)]
+)
+def test_nhanes_matches_svyloglin(tmp_path, likelihood, slack):
+    frame = (
+        from_r("survey", NHANES, tmp_path)
+        .iloc[:, 1:]
+        .assign(agecat=lambda d: pd.factorize(d["agecat"], sort=True)[0])
+    )
+    models = "race*agecat + HI_CHOL", "race*agecat + race*HI_CHOL"
+    oracle = svyloglin(
+        frame,
+        "svydesign(~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, nest = TRUE, data = d)",
+        *models,
+        tmp_path,
+    )
+    assert_matches(
+        oracle,
+        frame,
+        *models,
+        slack,
+        weight="WTMEC2YR",
+        cluster="SDMVPSU",
+        strata="SDMVSTRA",
+        likelihood=likelihood,
+    )
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(
+    "name, design, options",
+    [("apistrat", "~1, strata = ~stype", {"strata": "stype"}), ("apiclus1", "~dnum", {"cluster": "dnum"})],
+)
+def test_the_api_samples_match_svyloglin(tmp_path, name, design, options):
+    script = f"data(api); write.csv(with({name}, data.frame(stype, dnum, pw, a = comp.imp, b = meals > 50, c = ell > 20)))"
+    frame = from_r("survey", script, tmp_path)
+    oracle = svyloglin(
+        frame, f"svydesign({design}, weights = ~pw, data = d)", "a + b*c", "a*b + b*c", tmp_path
+    )
+    assert_matches(oracle, frame, "a + b*c", "a*b + b*c", weight="pw", **options)
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("design", ["psu", "none"])
+def test_a_filter_is_a_subpopulation_and_a_lonely_stratum_gets_a_note(tmp_path, design):
+    frame = FRAME.assign(keep=(FRAME["psu"] + FRAME["h"]) % 5 > 0).assign(
+        keep=lambda d: d["keep"] | (d["h"] == 0)
+    )
+    frame.loc[frame["h"] == 0, "psu"] = 0
+    ids, options = ("~psu", {"cluster": "psu"}) if design == "psu" else ("~1", {})
+    whole = f"svydesign({ids}, strata = ~h, weights = ~w, nest = TRUE, data = d)"
+    oracle = svyloglin(frame, f"subset({whole}, keep == 'True')", "v2 + v3", "v2*v3", tmp_path)
+    options |= {"weight": "w", "strata": "h", "filters": {"keep": ["True"]}}
+    assert_matches(oracle, frame, "v2 + v3", "v2*v3", **options)
+    assert ("only one cluster: 1" in ll.fit(frame, columns="v2,v3", **options).summary()) == (design == "psu")
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(
+    "method, kind",
+    [
+        ("fay", "'Fay', rho = 0.5"),
+        ("brr", "'BRR'"),
+        ("sdr", "'successive-difference'"),
+        ("bootstrap", "'bootstrap'"),
+        ("jk1", "'JK1', scale = 23 / 24"),
+    ],
+)
+def test_replicates_match_svyloglin(tmp_path, method, kind):
+    signs = np.random.default_rng(0).choice([-0.1, 0.1], (40, 3, 24))[FRAME["h"], FRAME["psu"]]
+    frame = FRAME.join(pd.DataFrame(FRAME[["w"]].to_numpy() * (1 + signs)).add_prefix("rep"))
+    design = f"svrepdesign(data = d, weights = ~w, repweights = 'rep[0-9]+', mse = TRUE, type = {kind})"
+    oracle = svyloglin(frame, design, "v0 + v3", "v0*v3", tmp_path)
+    assert_matches(
+        oracle, frame, "v0 + v3", "v0*v3", 5e-3, weight="w", replicates="REP*", replicate_method=method
+    )
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("likelihood, slack", [("auto", 5e-3), ("ncc", 0.05)])
+def test_pisas_replicates_match_svyloglin(surveys, tmp_path, likelihood, slack):
+    frame = pd.read_csv(surveys / "pisa2003_belgium.csv.gz").dropna()
+    models = "ST31Q01*ST32Q02 + male", "ST31Q01*ST32Q02 + ST31Q01*male"
+    design = "svrepdesign(data = d, weights = ~W_FSTUWT, repweights = 'W_FSTR[0-9]+', type = 'Fay', rho = 0.5, mse = TRUE)"
+    oracle = svyloglin(frame, design, *models, tmp_path)
+    assert_matches(
+        oracle, frame, *models, slack, weight="W_FSTUWT", replicates="W_FSTR*", fay=0.5, likelihood=likelihood
+    )
+
+
+def test_intervals_and_tests_use_the_designs_degrees_of_freedom(tmp_path):
+    few = FRAME.query("h < 3")
+    ll.fit(few, **DESIGN).save(tmp_path)
+    model = ll.load(tmp_path)
+    row, tests = model.coefficients().iloc[-1], model.tests().set_index("term")
+    assert (row["upper"] - row["estimate"]) / row["std_error"] == pytest.approx(stats.t.ppf(0.975, 6))
+    assert "design-based, on 6 df" in model.summary()
+    wald, df, p_value = tests.loc["v3:v4", ["wald", "df", "p_value"]]
+    assert p_value == pytest.approx(stats.f.sf(wald * 5 / 12, df, 5))
+    wald, df, p_value = tests.loc["v0:v1:v2", ["wald", "df", "p_value"]]
+    assert df < 6 and p_value == pytest.approx(stats.f.sf(wald / df, df, 6 * df), rel=0.03)
+    assert model.compare(ll.fit(few, **DESIGN | {"model": MIXED.names[:-1]})).method == "Rao-Scott"
+
+
+@pytest.mark.parametrize("column, apart", [("country", True), ("sex", False)])
+def test_groups_are_samples_of_their_own_or_subpopulations(column, apart):
+    frame = FRAME.assign(**{column: np.where((FRAME["psu"] == 2) | (FRAME.index % 2 == 0), "a", "b")})
+    groups = ll.fit(frame, by=column, graphs="own", **DESIGN)
+    alone = frame[frame[column] == "b"] if apart else frame
+    expected = ll.fit(alone, exclude=column, filters={column: ["b"]}, **DESIGN)
+    pd.testing.assert_frame_equal(groups["b"].coefficients(), expected.coefficients())
+
+
+@pytest.mark.parametrize("by_levels", [True, False])
+def test_the_default_job_uses_replicates_in_its_search_and_its_errors(monkeypatch, by_levels):
+    monkeypatch.setattr(Measure, "prefers_levels", lambda *_: by_levels)
+    random, homes = np.random.default_rng(0), np.arange(2400) % 40
+    frame = frame_of(
+        np.digitize(0.7 * random.normal(size=(40, 12))[homes] + random.normal(size=(2400, 12)), [-1, 0, 1])
+    )
+    jackknife = pd.DataFrame((homes[:, None] != np.arange(40)) * 40 / 39).add_prefix("jk")
+    model = ll.fit(
+        frame.join(jackknife).assign(w=1),
+        weight="w",
+        replicates="jk*",
+        replicate_method="jk1",
+        require="v0:v1",
+    )
+    clustered = ll.fit(frame.assign(c=homes), cluster="c", require="v0:v1")
+    assert len(model.edges()) <= 2
+    assert model.coefficients()["std_error"][:36].mean() == pytest.approx(
+        clustered.coefficients()["std_error"][:36].mean(), rel=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    "change, flags, message",
+    [
+        ({"h": None}, "--strata h", "strata column 'h' has a missing value"),
+        ({"r2": -1.0}, "--weight w --replicates r? --fay 0.5", "'r2' holds '-1', which is negative"),
+        ({"r2": None}, "--weight w --replicates r1,r2 --fay 0.5", "'r2' holds a missing value"),
+        ({}, "--weight w --replicates rep* --fay 0.5", "'rep*' matches no column"),
+        ({}, "--weight w --replicates r1 --fay 0.5", "two or more"),
+        ({}, "--weight w --replicates r*", "--replicate-method"),
+        ({}, "--replicates r* --fay 0.5", "needs --weight"),
+        ({}, "--weight w --fay 0.5", "needs --replicates"),
+        ({}, "--weight w --replicates r* --fay 0.5 --cluster psu", "already hold"),
+        ({}, "--weight w --replicates r* --fay 0.5 --replicate-method jk1", "belongs to"),
+        ({}, "--weight big --replicates r* --replicate-scale 1", "multipliers"),
+    ],
+)
+def test_a_wrong_design_exits_with_its_cause(tmp_path, change, flags, message):
+    frame = FRAME.assign(r1=FRAME["w"], r2=FRAME["w"], big=100 * FRAME["w"]).astype(object)
+    for name, value in change.items():
+        frame.loc[7, name] = value
+    frame.to_csv(tmp_path / "d.csv", index=False)
+    outcome = loglin(
+        "fit", tmp_path / "d.csv", "--columns", "v0,v1", "--out", tmp_path / "out", *flags.split()
+    )
+    assert outcome.status == 2 and message in outcome.err
+
+
+def test_inspect_suggests_the_design_and_its_advice_fits(tmp_path):
+    weights = FRAME[["w"]].to_numpy() * np.random.default_rng(0).choice([0.5, 1.5], (len(FRAME), 10))
+    replicated = (
+        FRAME[["v0", "v1"]].assign(W_FSTUWT=FRAME["w"]).join(pd.DataFrame(weights).add_prefix("W_FSTR"))
+    )
+    linearised = FRAME[["v0", "v1"]].assign(SDMVSTRA=FRAME["h"], SDMVPSU=FRAME["psu"], WTMEC2YR=FRAME["w"])
+    for frame, expected in (
+        (replicated, "with 10 replicates (fay)"),
+        (linearised, "weighted, in 120 clusters, in 40 strata"),
+    ):
+        frame.to_csv(tmp_path / "d.csv", index=False)
+        advice = loglin("inspect", tmp_path / "d.csv").out.split("give: ")[1].splitlines()[0]
+        assert (
+            expected
+            in loglin(
+                "fit", tmp_path / "d.csv", "--out", tmp_path / "out", *advice.replace("'", "").split()
+            ).out
+        )
+
+
+def test_a_strong_effect_in_a_small_sample_keeps_its_size():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"a": np.repeat(list("yynn"), [18, 2, 3, 77]), "b": np.repeat(list("ynyn"), [18, 2, 3, 77])}
+    )
+    frame = frame.join(frame_of(random.integers(7, size=(100, 8)))).assign(
+        course=random.integers(20, size=100)
+    )
+    row = ll.fit(frame, model="a*b").coefficients().iloc[-1]
+    assert row["estimate"] == pytest.approx(np.log(18 * 77 / 6), abs=0.35)
+    assert row["std_error"] == pytest.approx((1 / 18 + 1 / 2 + 1 / 3 + 1 / 77) ** 0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("likelihood", ["auto", "ncc"])
+def test_a_named_model_stays_finite_on_an_empty_margin_and_says_so(likelihood):
+    with pytest.warns(ll.FitWarning, match="margins are empty: v2=3 & v3=1"):
+        model = ll.fit(
+            FRAME.query("v2 != '3' or v3 != '1'"), columns="v2,v3", model="v2*v3", likelihood=likelihood
+        )
+    assert model.coefficients()["estimate"].abs().max() < 12 and model.info["converged"]
