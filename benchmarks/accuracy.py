@@ -31,7 +31,7 @@ def _covered(model: ll.Model, truth: Truth) -> float:
 
 
 def coverage() -> None:
-    """95% intervals of a named model with no options, on 10 variables with two three-way terms: 40 samples."""
+    """95% intervals of a named model, on 10 variables with two three-way terms: 40 samples."""
     generators = [(0, 1, 2), (2, 3), (3, 4, 5), (5, 6), (6, 7), (7, 8), (8, 9), (0, 9)]
     truth = Truth.random((2, 3, 4, 3, 2, 4, 3, 3, 4, 3), generators, scale=0.4)
     methods = {"exact": {}, "ncc": {"likelihood": "ncc"}, "ncc, GCV": {"likelihood": "ncc", "ridge": "gcv"}}

@@ -85,7 +85,10 @@ def released() -> Iterator[Path]:
 
 
 def command(arguments: Sequence[object], source: Path = ROOT, out: Path | None = None) -> tuple[float, float]:
-    """The seconds and the peak GB of `loglin`, run from some source. It is stopped if it passes a cap on memory."""
+    """The seconds and the peak GB of `loglin`, run from some source.
+
+    It is stopped if it passes a cap on memory.
+    """
     with tempfile.TemporaryDirectory() as folder:
         words = [
             sys.executable,

@@ -29,7 +29,8 @@ def _held_out(**options: object) -> None:
         score = model.score(survey(f"{name}_test.csv.gz"))
         show(
             name,
-            f"{score:.2f} (error {score.std_error:.3f}), {len(model.edges())} edges, {len(model.warnings)} warnings",
+            f"{score:.2f} (error {score.std_error:.3f}), {len(model.edges())} edges, "
+            f"{len(model.warnings)} warnings",
         )
 
 
@@ -74,7 +75,8 @@ def planted_edges() -> None:
         planted, true, false, wrong, covered, surveys = totals
         show(
             f"{rows} people",
-            f"{true:.0f} of {planted:.0f} found, {false:.0f} false, {wrong:.0f} wrong signs, coverage {covered / surveys:.3f}",
+            f"{true:.0f} of {planted:.0f} found, {false:.0f} false, {wrong:.0f} wrong signs, "
+            f"coverage {covered / surveys:.3f}",
         )
 
 
@@ -113,7 +115,8 @@ def qgraph() -> None:
         shared = sum(frozenset(edge) in kept for edge in model.graph.edges)
         show(
             name,
-            f"ours {len(model.edges())} edges in {seconds:.1f} s, qgraph {len(kept)} in {float(theirs):.1f} s, {shared} in both",
+            f"ours {len(model.edges())} edges in {seconds:.1f} s, "
+            f"qgraph {len(kept)} in {float(theirs):.1f} s, {shared} in both",
         )
 
 

@@ -175,7 +175,9 @@ def planted_scales(slopes, rows, levels, seed, tilts=None):
 
 
 def countries_on_scales(sizes, seed, variables=12, levels=5, tilt=0.15):
-    """A ring in all countries. The first edge is stronger in the first two, and the last has a chord of its own.
+    """A ring in all countries.
+
+    The first edge is stronger in the first two, and the last has a chord of its own.
 
     Gives the answers, and each country's slopes and tilts.
     """
@@ -204,7 +206,10 @@ def true_distances(truths, levels=5, rows=40_000):
 
 
 def stratified(truth, seed, strata=40, clusters=3, rows=25):
-    """Clusters whose ids repeat between strata. Half of the strata draw v2 = 0 more often, which weights undo."""
+    """Clusters whose ids repeat between strata.
+
+    Half of the strata draw v2 = 0 more often, which weights undo.
+    """
     random, chances, parts = np.random.default_rng([seed, 3]), truth.probabilities(), []
     for stratum, cluster in product(range(strata), range(clusters)):
         tilt = np.exp(0.7 * (truth.cells[:, 2] == 0) * (stratum % 2))

@@ -113,7 +113,7 @@ class Model:
         return tables.edges(self._fitted)
 
     def edge_scores(self, first: str, second: str) -> pd.DataFrame:
-        """Goodman's row and column scores of an edge, their `association`, and the share of it `explained`."""
+        """An edge's row and column scores, their `association`, and the share of it `explained`."""
         return association.edge_scores(self._fitted, first, second)
 
     def candidates(self) -> pd.DataFrame:

@@ -16,7 +16,10 @@ from loglin_spark.survey.survey import RowCounts
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`failures` gives the reason for each group that has no model. Pooled groups have `common` and `sizes`."""
+    """`failures` gives the reason for each group that has no model.
+
+    Pooled groups have `common` and `sizes`.
+    """
 
     by: tuple[str, ...]
     models: dict[str, Fitted]

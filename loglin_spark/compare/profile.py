@@ -29,7 +29,7 @@ class Half:
     totals: np.ndarray
     mass: np.ndarray
     margins: np.ndarray
-    """The estimates when only main effects are the group's own or, as a matrix, the covariance of their indicators."""
+    """The estimates if only main effects are the group's own, or their indicators' covariance matrix."""
 
     @property
     def mean(self) -> np.ndarray:

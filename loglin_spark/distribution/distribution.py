@@ -26,7 +26,7 @@ _SWEEPS = 21
 
 
 class Precision(NamedTuple):
-    """Annealing takes the longer of its `steps` only if the shorter leaves log Z an error above `good_error`."""
+    """Annealing takes its longer `steps` only if the shorter leave log Z an error above `good_error`."""
 
     chains: int = 1024
     steps: tuple[int, int] = (400, 2000)

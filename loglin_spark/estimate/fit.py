@@ -40,7 +40,10 @@ _SLIGHT_IF_SAMPLED = 0.005
 """It must also hold an effect that no control happens to show."""
 _FEWEST_CROWDING, _CASES_PER_PARAMETER = 50, 3
 _CHEAP_ROWS, _CHEAP_HESSIAN, _CHEAP_SWEEPS = 150_000, 6 * 10**9, 10**6
-"""Cases and controls; those times the square of the terms; and sweeps of all chains. Each takes a second or two."""
+"""Cases and controls; those times the square of the terms; and sweeps of all chains.
+
+Each takes a second or two.
+"""
 _CHEAP_CODES, _ROW_CODES = 4_000_000, 8
 """Without a prior, a fit takes few passes, and so more rows if they are short."""
 _THRIFT = 3
@@ -166,7 +169,7 @@ def _slight_penalty(data: Dataset, design: Design, exact: bool, empty: bool) -> 
 def _with_cheap_controls(
     options: Settings, given: set[str], data: Dataset, design: Design, prior: Prior | None
 ) -> Settings:
-    """The controls add about 1 / m to the variance of an estimate, and a long chain of them finds far modes."""
+    """Controls add about 1 / m to an estimate's variance, and a long chain of them finds far modes."""
     if options.sampler != "matched":
         return options
     controls, sweeps, shrunk = options.controls, options.sweeps, prior is not None
@@ -244,6 +247,7 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
         )
     if facts.design_df and facts.design_df < _FEW_DF and result.covariance is not None:
         yield (
-            f"The design has only {facts.design_df} degrees of freedom, as it has few clusters or replicates. "
+            f"The design has only {facts.design_df} degrees of freedom, "
+            "as it has few clusters or replicates. "
             "Intervals allow for that, but the standard errors themselves are rough."
         )

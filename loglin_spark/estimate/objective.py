@@ -78,7 +78,7 @@ class TermwiseInformation:
 
 @dataclass(frozen=True)
 class SplitInformation:
-    """A `matrix` over the `joint` parameters, and a `diagonal` for the rest, which the penalty mostly holds."""
+    """A `matrix` over the `joint` parameters, and a `diagonal` for the rest, which the penalty holds."""
 
     diagonal: np.ndarray
     joint: np.ndarray | None = None
@@ -136,7 +136,10 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class InCoordinates:
-    """An objective of λ = B (origin + β), as one of β. It is steered by `information`, or else by its own Hessian."""
+    """An objective of λ = B (origin + β), as one of β.
+
+    It is steered by `information`, or else by its own Hessian.
+    """
 
     objective: Objective
     matrix: sparse.csr_matrix

@@ -132,7 +132,8 @@ def in_rounds(
 ) -> tuple[Pilot, np.ndarray]:
     """Fit, take the fit as the next pilot, and stop when the cases can hardly be told from their controls.
 
-    The mean log-likelihood then lies within `settled` of −log(m + 1), above it by what fitting the noise gains.
+    The mean log-likelihood then lies within `settled` of −log(m + 1), above it by what fitting the noise
+    gains.
     """
     proposal, pilot, pace, last_gap = proposal_for(data, first.design), first, 1.0, math.inf
     for _ in range(_MOST_ROUNDS):

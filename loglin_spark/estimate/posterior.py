@@ -17,7 +17,7 @@ _MOST_RESCORINGS = 200
 
 
 def settled(penalty: Penalty, prior: Prior, solve: Callable[[Prior], Solution]) -> tuple[Prior, Solution]:
-    """Solve, and where scores are being estimated, turn them toward the fit and solve again until they rest."""
+    """Solve. Scores that are being estimated are turned toward the fit, until they rest."""
     for _ in range(_MOST_RESCORINGS):
         solution = solve(prior)
         prior = replace(prior, start=solution.theta)

@@ -15,7 +15,7 @@ _ARRAYS = ("variances", "start", "curvature", "information")
 
 
 class Centre(NamedTuple):
-    """Where a group's prior is centred: on common estimates, which have `errors` and had a `prior` of their own.
+    """A group's prior centre: common estimates, which have `errors` and had a `prior` of their own.
 
     Both are variances.
     """

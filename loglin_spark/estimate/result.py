@@ -44,7 +44,8 @@ class Covariance:
 class Factored(Covariance):
     """The covariance of λ = B β, with B the `loading`.
 
-    `matrix` is that of the `joint` coordinates. Each of the others is independent, with its variance in `alone`.
+    `matrix` is that of the `joint` coordinates. Each of the others is independent, with its variance in
+    `alone`.
     """
 
     loading: sparse.csr_matrix

@@ -1,7 +1,7 @@
 """Fitting in one coding of the levels, whichever reference the user asks for.
 
-Controls, imputations and splits are drawn by the codes. Under another coding they would be other draws, and the
-fitted distribution would differ as it does with another seed.
+Controls, imputations and splits are drawn by the codes. Under another coding they would be other draws, and
+the fitted distribution would differ as it does with another seed.
 """
 
 from dataclasses import replace

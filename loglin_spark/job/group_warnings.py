@@ -34,4 +34,6 @@ def gathered(
     if profiles and any(model.fit.imputations for model in models.values()):
         yield "Distances and tests between groups use one imputation, so their errors are too small."
     if profiles and any(model.fit.replicates for model in models.values()):
-        yield "The errors of distances use the weights but not their replicates, so they tend to be too small."
+        yield (
+            "The errors of distances use the weights but not their replicates, so they tend to be too small."
+        )

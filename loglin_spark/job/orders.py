@@ -12,7 +12,7 @@ from loglin_spark.table.domain import Domain, Scale, Variable
 from loglin_spark.table.terms import neighbours
 
 _ORDERLY = 1.5
-"""Codes are taken for a list, and not a scale, if their path through the levels is so many times the shortest."""
+"""Codes are a list, and not a scale, if their path through the levels is so many times the shortest."""
 _CLEAR = 4.0
 """The levels' profiles must differ by so many times what chance would give."""
 _STEADYING = 5.0
@@ -20,7 +20,7 @@ _STEADYING = 5.0
 
 
 def with_estimated_orders(model: Fitted) -> Fitted:
-    """Levels in the alphabet's order, or in one of codes that the data contradict, go by their likeness instead.
+    """Levels in the alphabet's order, or with codes that the data contradict, go by their likeness.
 
     Neighbours on a scale answer other questions alike. Questions with the same levels share one order.
     """
@@ -44,8 +44,10 @@ def with_estimated_orders(model: Fitted) -> Fitted:
             )
         changed += members
     note = (
-        f"The order of the levels of {listing([repr(variables[v].name) for v in sorted(changed)])} was estimated "
-        "from how they go with other answers. It serves for display, and gives their edges no sign. If they are "
+        f"The order of the levels of {listing([repr(variables[v].name) for v in sorted(changed)])} "
+        "was estimated "
+        "from how they go with other answers. It serves for display, and gives their edges no sign. "
+        "If they are "
         "scales, give their order in a study file."
     )
     return replace(model, domain=Domain(tuple(variables)), notes=(*model.notes, note)) if changed else model
@@ -60,7 +62,7 @@ def _is_open(variable: Variable, answers: tuple[str, ...]) -> bool:
 
 
 def _points(model: Fitted, answers: tuple[str, ...], pairs: list[tuple[int, int]]) -> np.ndarray | None:
-    """The levels' first two scores in a correspondence analysis of these edges, if they are more than noise."""
+    """The levels' first two scores in a correspondence analysis of these edges, unless they are noise."""
     profiles, weights, statistic, df = [], np.zeros(len(answers)), 0.0, 0
     for own, other in pairs:
         rows = [model.domain[own].code(level) for level in answers]

@@ -171,7 +171,8 @@ def fit_pooled(
     notes = list(survey.notes)
     if partly := sorted({name for group in survey.groups for name in group.not_asked}):
         notes.append(
-            f"Some groups were not asked {listing(partly)}. Tests and distances use them wherever they were asked."
+            f"Some groups were not asked {listing(partly)}. "
+            "Tests and distances use them wherever they were asked."
         )
     warnings = (
         *(f"The common network: {warning}" for warning in average.warnings),

@@ -273,7 +273,8 @@ def _misfit(model: Fitted) -> tuple[str, ...]:
     if not check or check.worst_error <= _FAR_OFF + _SAMPLING_SLACK / (model.fit.cases or 1) ** 0.5:
         unseen = unseen_share(model) if check else 0.0
         far = (
-            f"The fit has a far mode: about {unseen:.0%} of its probability lies on a few answer patterns that nobody "
+            "The fit has a far mode: "
+            f"about {unseen:.0%} of its probability lies on a few answer patterns that nobody "
             "gives. Scores, samples and probabilities leave it out, and are off. Try more --sweeps."
         )
         return (far,) if unseen > _FAR_OFF else ()

@@ -60,7 +60,7 @@ class Meat(NamedTuple):
     totals: dict[int, np.ndarray]
 
     def matrix(self, sampling: SamplingDesign) -> np.ndarray:
-        """Σ strata n / (n − 1) Σ (u − ū)(u − ū)ᵀ over the scores u of their n units, or that of the replicates.
+        """Σ strata n / (n − 1) Σ (u − ū)(u − ū)ᵀ over the scores u of n units, or the replicates' sum.
 
         A stratum of one unit is centred on zero, the mean of all. Clusters with no strata have that mean too.
         """

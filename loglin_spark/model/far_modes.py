@@ -1,7 +1,8 @@
 """Probability that a model has put where nobody is, and where annealing would not look.
 
-Such a mode is a few cells of a very high rate, such as one extreme answer to every question. Chains are started
-there, and importance sampling around them adds up all cells that are likelier than nearly any typical one.
+Such a mode is a few cells of a very high rate, such as one extreme answer to every question. Chains are
+started there, and importance sampling around them adds up all cells that are likelier than nearly any typical
+one.
 """
 
 import numpy as np
@@ -52,7 +53,7 @@ def unseen_share(model: Fitted) -> float:
 
 
 def _centres(model: Fitted, typical: np.ndarray) -> np.ndarray:
-    """From typical answers, from those pushed to the ends of their scales, and from one answer to everything."""
+    """From typical answers, those pushed to the ends of their scales, and one answer to everything."""
     starts, half, lines = typical.copy(), len(typical) // 2, len(typical) // 16
     for v, variable in enumerate(model.domain.variables):
         steps = np.array(

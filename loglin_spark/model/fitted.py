@@ -110,7 +110,7 @@ class Fitted:
 
     @cached_property
     def nonresponse(self) -> frozenset[Term]:
-        """The edges that are only about who answered: nothing shows among the answers, and much outside them."""
+        """The edges only about who answered: nothing shows among the answers, and much outside them."""
         everyone, answered, found = (
             Centring(self.design, self.shares),
             Centring(self.design, self.answer_shares),

@@ -30,7 +30,7 @@ class NestedTest(NamedTuple):
 
 
 def nested_test(first: Fitted, second: Fitted) -> NestedTest:
-    """The likelihood ratio for exact fits of a simple sample, Rao and Scott's test under a design, and else Wald's."""
+    """The likelihood ratio for exact fits of a simple sample, Rao–Scott under a design, and else Wald."""
     small, large = sorted((first, second), key=lambda model: model.design.size)
     levels = [
         {variable.name: set(variable.levels) for variable in model.domain.variables}

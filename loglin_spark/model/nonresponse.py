@@ -20,7 +20,8 @@ def nonresponse_notes(model: Fitted) -> Iterator[str]:
         yield from _patterns(model, silent)
     if count := len(model.nonresponse):
         yield (
-            f"Edges that are only about who answered: {count:,}. They are marked as nonresponse in edges.csv, and left "
+            f"Edges that are only about who answered: {count:,}. "
+            "They are marked as nonresponse in edges.csv, and left "
             "out of the picture and the findings. Strengths and signs are among those who answered."
         )
 
@@ -62,7 +63,8 @@ def _patterns(model: Fitted, silent: dict[int, np.ndarray]) -> Iterator[str]:
     if skips:
         named = [f"{listing(names, 4)} where {gate}" for gate, names in skips.items()]
         yield (
-            f"Skip patterns: these questions go unanswered by design: {listing(named, _NAMED)}. To study those who "
+            f"Skip patterns: these questions go unanswered by design: {listing(named, _NAMED)}. "
+            "To study those who "
             "were asked, keep them with a filter, or declare the pattern with --zeros."
         )
     for block in sorted(map(sorted, networkx.connected_components(together)), key=len, reverse=True)[:_NAMED]:
@@ -72,6 +74,7 @@ def _patterns(model: Fitted, silent: dict[int, np.ndarray]) -> Iterator[str]:
         )
         kind = "Break-offs" if block[-1] == len(domain) - 1 else "Skipped batteries"
         yield (
-            f"{kind}: up to {share:.0%} of the respondents gave no answer to {names}, and mostly the same people. "
+            f"{kind}: up to {share:.0%} of the respondents gave no answer to {names}, "
+            "and mostly the same people. "
             "--missing drop leaves them out, and --missing impute fills in their answers."
         )

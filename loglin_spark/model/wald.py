@@ -10,7 +10,7 @@ from loglin_spark.estimate.result import Covariance, Factored, Shrunk
 
 _NO_INFORMATION = 1e-15
 _SHARE_OF_DESIGN = 0.5
-"""A Wald test of more parameters than this share of the design's df has little power, and past all of them none."""
+"""A Wald test of more parameters than this share of the design's df has little power."""
 
 
 def precision(covariance: np.ndarray) -> tuple[np.ndarray, int]:
@@ -24,7 +24,7 @@ def precision(covariance: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 class Reference(NamedTuple):
-    """What a test's reference distribution allows for: the imputations, and the design's degrees of freedom."""
+    """What a test's reference distribution allows for: the imputations, and the design's df."""
 
     imputations: int = 1
     design_df: int | None = None
@@ -34,7 +34,7 @@ class Reference(NamedTuple):
         return cls(fit.completed_sets, fit.design_df)
 
     def interval_df(self, missing_information: np.ndarray) -> np.ndarray:
-        """Rubin's degrees of freedom, which are all but endless without imputation, joined with the design's."""
+        """Rubin's df, which are all but endless without imputation, joined with the design's."""
         rubin = max(self.imputations - 1, 1) / np.nan_to_num(missing_information).clip(1e-7) ** 2
         return 1 / (1 / rubin + 1 / self.design_df) if self.design_df else rubin
 
@@ -66,8 +66,8 @@ def wald_test(
     """The statistic, its df and p-value. `between` is the part of the `total` covariance due to imputation.
 
     With it, this is the D1 test of Li, Raghunathan and Rubin, and the statistic is df times their F. Under a
-    design of d degrees of freedom, the p-value is that of Korn and Graubard's F, on d − df + 1. Where that leaves
-    too few, the test is Rao and Scott's.
+    design of d degrees of freedom, the p-value is that of Korn and Graubard's F, on d − df + 1. Where that
+    leaves too few, the test is Rao and Scott's.
     """
     design = reference.design_df or np.inf
     if len(estimate) > _SHARE_OF_DESIGN * design and len(estimate) > 1:
@@ -93,8 +93,8 @@ def rao_scott(
 ) -> tuple[float, float, float]:
     """The second-order correction of a simple sample's statistic, which is the `deviance` if there is one.
 
-    With Δ = naive⁻¹ total, the statistic over tr Δ is F on ν = (tr Δ)² / tr Δ² and ν times the design's df. It is
-    returned times ν.
+    With Δ = naive⁻¹ total, the statistic over tr Δ is F on ν = (tr Δ)² / tr Δ² and ν times the design's df.
+    It is returned times ν.
     """
     inverse = precision(naive)[0]
     effects = inverse @ total
@@ -114,8 +114,9 @@ def shrunk_test(
 ) -> tuple[float, float, float]:
     """The test that the coordinates `own` vanish, on the degrees of freedom that their prior lets them use.
 
-    With Σ the posterior covariance and P the prior precision, βᵀ Σ⁻¹ β is a weighted sum of χ² under the null,
-    where β has the covariance `total` less Σ P Σ. It is rescaled to the χ² that has its first three moments.
+    With Σ the posterior covariance and P the prior precision, βᵀ Σ⁻¹ β is a weighted sum of χ² under the
+    null, where β has the covariance `total` less Σ P Σ. It is rescaled to the χ² that has its first three
+    moments.
     """
     assert shrunk.posterior is not None
     posterior, beta = shrunk.posterior.among(own), shrunk.beta[own]

@@ -33,7 +33,8 @@ class EstimateOptions(Strict):
     )
     ridge: Literal["auto", "gcv", "cv"] | float = Field(
         default="auto",
-        description="auto learns how much to shrink each effect, and leaves a named model alone unless it is crowded. gcv, cv or a number give one penalty for all.",
+        description="auto learns how much to shrink each effect, and leaves a named model alone unless "
+        "it is crowded. gcv, cv or a number give one penalty for all.",
     )
     folds: int = Field(default=5, ge=2, le=100, description="Folds for --ridge cv.")
     standard_errors: bool = Field(default=True, description="Compute standard errors.")
@@ -135,7 +136,8 @@ class Options(EngineOptions, EstimateOptions, SelectOptions, SurveyOptions):
     impute_iterations: int = Field(default=5, ge=1, le=1000, description="Rounds of the chained equations.")
     graphs: Literal["pooled", "own", "shared"] = Field(
         default="pooled",
-        description="With --by: groups that borrow strength from a common network, or each fitted alone, with its own graph or a shared one.",
+        description="With --by: groups that borrow strength from a common network, or each fitted alone, "
+        "with its own graph or a shared one.",
     )
     checkpoint: Location | None = Field(
         default=None,

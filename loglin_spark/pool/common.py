@@ -1,7 +1,7 @@
 """The network that the groups have in common.
 
-The group is one more variable, with an edge to every question. Those edges are each group's own main effects, so
-that groups which only answer differently make no edge between questions.
+The group is one more variable, with an edge to every question. Those edges are each group's own main effects,
+so that groups which only answer differently make no edge between questions.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +33,10 @@ _EXACT_CELLS = 50_000
 
 @dataclass(frozen=True)
 class Common:
-    """The model of an average group. `prior` is centred on its estimates, and holds the shapes that were learned."""
+    """The model of an average group.
+
+    `prior` is centred on its estimates, and holds the shapes that were learned.
+    """
 
     domain: Domain
     fit: Estimate

@@ -1,8 +1,9 @@
 """How far each group departs from the common model, and whether the groups differ at all.
 
-A group's departure on a term is normal, with a variance from a grid that starts at none. How common each variance
-is differs by term, and by group, about a profile that all share. So a term can be the same everywhere, vary a little
-everywhere, or differ much in a few groups. Tests use the groups' own estimates, which nothing has shrunk.
+A group's departure on a term is normal, with a variance from a grid that starts at none. How common each
+variance is differs by term, and by group, about a profile that all share. So a term can be the same
+everywhere, vary a little everywhere, or differ much in a few groups. Tests use the groups' own estimates,
+which nothing has shrunk.
 """
 
 from dataclasses import dataclass
@@ -17,13 +18,19 @@ _SHARED_PROFILE = 8.0
 """What the profile of all terms counts for in that of one term or group."""
 _CENTRE_ROUNDS, _PROFILE_ROUNDS = 3, 40
 _LEAST_NOISE = 0.7
-"""The evidence's variances err on the large side. They are lowered to what the typical pair shows, at most so far."""
+"""The evidence's variances err on the large side.
+
+They are lowered to what the typical pair shows, at most so far.
+"""
 _PAIRS_TO_CALIBRATE = 50
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Some terms' coordinates, end to end, with a row for each group. `weights` say which ones may differ most."""
+    """Some terms' coordinates, end to end, with a row for each group.
+
+    `weights` say which ones may differ most.
+    """
 
     estimate: np.ndarray
     variance: np.ndarray
@@ -61,7 +68,7 @@ class Estimates:
         ).clip(0)
 
     def test(self, squares: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each term, Σ weight · χ² as the χ² with its first three moments: the statistic, df and p-value."""
+        """By term, Σ weight · χ² as the χ² with its first three moments: statistic, df and p-value."""
         mean, second, third = (
             self.per_term(df * self.weights**n) * self.redundancy ** (n - 1) + 1e-100 for n in (1, 2, 3)
         )
@@ -82,8 +89,10 @@ def noise_factor(pairs: Estimates) -> float:
 
 
 class Departures(NamedTuple):
-    """By coordinate: the groups' `centre` and its variance. By group and coordinate: the prior variance of the
-    departure, and its posterior mean and variance."""
+    """By coordinate: the groups' `centre` and its variance.
+
+    By group and coordinate: the prior variance of the departure, and its posterior mean and variance.
+    """
 
     centre: np.ndarray
     centre_variance: np.ndarray

@@ -34,7 +34,10 @@ def loose_variances(pooling: Pooling) -> np.ndarray:
 
 
 def pooled_profile(data: Dataset, prior: Prior, places: np.ndarray, loose: np.ndarray, seed: int) -> Profile:
-    """`prior` has the coordinates at `places` of all. The result has those that are `loose`, and NaN if unasked."""
+    """`prior` has the coordinates at `places` of all.
+
+    The result has those that are `loose`, and NaN if unasked.
+    """
     free, mains = loose[places] > 0, prior.coordinates.orders == 1
     design = design_of(data.domain.sizes, tuple(prior.coordinates.picks))
     matrix, slots, halves = (

@@ -50,7 +50,10 @@ def learner_for(data: Dataset, prior: Prior, cases: int) -> Learner:
 
 
 def own_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> Own:
-    """An edge that differs would make its neighbours seem to. So a first look frees such edges for a second."""
+    """An edge that differs would make its neighbours seem to.
+
+    So a first look frees such edges for a second.
+    """
     assert prior.centre is not None
     learner, mains = learner_for(data, prior, data.cases), prior.coordinates.orders == 1
     main_estimate, main_variance, main_redundancy = _main_effects(learner, prior)

@@ -23,7 +23,7 @@ LEVEL = 0.05
 _MOST_PAIRS = 50_000
 """With more pairs than this, those outside the common network are not tested."""
 _VARYING, _LEAST_WEIGHT = 16, 0.15
-"""An edge may differ in so many of its coordinates: those with the largest prior, each with at least this weight."""
+"""An edge may differ in so many coordinates: those of the largest prior, each of at least this weight."""
 _MAINS_MARGIN, _LEAST_MAINS = 2.0, 0.01
 """One step understates a large departure of a main effect, and many small ones add up in the margins."""
 _MISSED_CASES = 5
@@ -146,7 +146,7 @@ class Pooling:
         )
 
     def sizes(self, signs: Mapping[Term, int | None]) -> pd.DataFrame:
-        """Each edge along its common pattern: in the average group, in each group, and from each group's data alone."""
+        """Each edge along its common pattern: on average, in each group, and from a group's data alone."""
         assert self.prior.centre is not None
         centre, names, spreads = self.prior.centre, self.common.domain.names, self._spreads()
         gap, noise = self.own.against_others(self.found.prior)

@@ -23,13 +23,17 @@ _SEARCHES = {
 _RIDGE_RULES = {"gcv": "generalised cross-validation", "cv": "cross-validation"}
 _SOURCE = "Vinciotti and Wit, “Loglinear modelling of huge contingency tables” (arXiv 2603.07288)"
 _POOLED = (
-    f"Hierarchical loglinear models were fitted to all groups together, following {_SOURCE}. The groups share one "
-    "network. Each has its own main effects and departures on the edges, shrunk by variances that were estimated "
+    f"Hierarchical loglinear models were fitted to all groups together, following {_SOURCE}. "
+    "The groups share one "
+    "network. Each has its own main effects and departures on the edges, "
+    "shrunk by variances that were estimated "
     "from the groups."
 )
 _COMPARED = (
-    "Each term has a test of equality across groups, from estimates that were not shrunk, with Holm’s adjustment. "
-    "The distance between two groups is their Jeffreys divergence, with effects from one random half of each group "
+    "Each term has a test of equality across groups, from estimates that were not shrunk, "
+    "with Holm’s adjustment. "
+    "The distance between two groups is their Jeffreys divergence, "
+    "with effects from one random half of each group "
     "and margins from the other, so that sampling noise does not inflate it."
 )
 
@@ -109,8 +113,10 @@ def _estimation(models: list[Fitted]) -> Iterator[str]:
         yield f"Controls{each} were {how}{sweeps}."
     if fit.ridge_rule == ADAPTIVE:
         yield (
-            "Each interaction was written in products of scores for its variables’ levels, and shrunk by normal "
-            "priors whose variances were estimated from all interactions (empirical Bayes). Tests use the effective "
+            "Each interaction was written in products of scores for its variables’ levels, "
+            "and shrunk by normal "
+            "priors whose variances were estimated from all interactions (empirical Bayes). "
+            "Tests use the effective "
             "degrees of freedom."
         )
     elif ridges := sorted({model.fit.ridge for model in models if model.fit.ridge is not None}):

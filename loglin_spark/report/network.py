@@ -72,7 +72,10 @@ class Network:
 def model_network(
     model: Fitted, most_edges: int = MOST_EDGES, varying: set[tuple[str, str]] | None = None
 ) -> Network:
-    """Without the edges that are only about who answered. Those that are `varying` between groups stand out."""
+    """Without the edges that are only about who answered.
+
+    Those that are `varying` between groups stand out.
+    """
     place, table = model.domain.position, tables.edges(model)
     rows = table.loc[~table["nonresponse"], ["variable_a", "variable_b", "strength"]].itertuples(index=False)
     links = [

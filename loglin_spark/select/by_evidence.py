@@ -28,9 +28,15 @@ _MOST_STEPS, _GROWING_STEPS = 24, 18
 _SETTLED = 0.02
 """The share of the parts that may still change in a last step."""
 _TOO_LARGE_TO_DOUBT = 0.5
-"""The size of a part's coefficients from which it stays. Near separation the normal approximation sees little."""
+"""The size of a part's coefficients from which it stays.
+
+Near separation the normal approximation sees little.
+"""
 _HIGHER_PRICE = 6.0
-"""Beyond the log of the number of candidates. A higher term makes a model harder to read, so it must be clear."""
+"""Beyond the log of the number of candidates.
+
+A higher term makes a model harder to read, so it must be clear.
+"""
 _HIGHER_CANDIDATES, _HIGHER_COORDINATES, _HIGHER_CELLS = 400, 150_000, 2048
 _HIGHER_STEPS = 3
 

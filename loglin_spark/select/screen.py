@@ -98,7 +98,10 @@ class Screen:
     matched_cases: float | None = None
     """Given for matched controls, whose prices are brought down to what they can gain."""
     paid: Mapping[Term, float] = field(default_factory=dict)
-    """Those prices move with the model. A term that leaves gets back no more than it cost, or the search could cycle."""
+    """Those prices move with the model.
+
+    A term that leaves gets back no more than it cost, or the search could cycle.
+    """
 
     def rank(self, near: Neighbourhood, higher: bool) -> Program[list[Ranked]]:
         """The removals, and the additions that a rough statistic finds most promising."""
@@ -228,7 +231,7 @@ class Screen:
 
 
 def _whole_information(block: Sample, tables: Tables) -> np.ndarray:
-    """What the exact likelihood would know of each table's cells, if the rows were a sample from the model."""
+    """What the exact likelihood would know of each table's cells, were the rows drawn from the model."""
     weights = np.repeat(block.frequency * block.weight / block.width, block.width)
     return Diagonal(weights).by_table(tables, block.cells)
 

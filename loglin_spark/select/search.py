@@ -93,7 +93,10 @@ def select(
 
 
 def _by_evidence_suits(data: Dataset, options: Options) -> bool:
-    """One ridge for all spends every parameter of an edge, and so does a criterion. Both want the full price."""
+    """One ridge for all spends every parameter of an edge, and so does a criterion.
+
+    Both want the full price.
+    """
     priced = {"criterion", "kappa"} & options.model_fields_set or options.space == "graphs"
     return options.select == options.ridge == "auto" and not priced and can_learn(data)
 

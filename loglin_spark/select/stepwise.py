@@ -156,7 +156,7 @@ class Stepwise:
     def _step(self, data: Dataset, drawn: Drawn, state: State) -> State:
         ridge = _RIDGE if isinstance(self.options.ridge, str) else self.options.ridge
         matched = data.cases if self.calibrate and self.options.sampler == "matched" else None
-        # The ridge on a strong edge of many levels would be a second price. Uniform controls separate without it.
+        # A ridge would be a second price on an edge of many levels. Uniform controls need it.
         fitter = Fitter(drawn.likelihood, data.zeros, ridge, drawn.rows, charges_ridge=not matched)
         start = state.current
         if drawn.likelihood.has_intercept and () not in start.terms:

@@ -178,7 +178,7 @@ def _leading(scores: Scores) -> tuple[np.ndarray, np.ndarray]:
 def _cluster_sums(
     cases: Cases, residuals: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """The variance of the scores' totals with clusters and without, and the first one's degrees of freedom."""
+    """The variance of the scores' totals with clusters and without, and the first one's df."""
     bucket = np.cumsum(changes(cases.cluster)) % _MOST_BUCKETS
     weighted = residuals * cases.mass
     mean = weighted @ values.T / cases.mass.sum()
@@ -194,7 +194,7 @@ def _cluster_sums(
 
 
 def _replicate_sums(cases: Cases, residuals: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each replicate's gap in the scores' totals and in the mass, the totals, and their variance with no design."""
+    """Each replicate's gap in the scores' totals and in the mass, the totals, and their plain variance."""
     gaps = cases.replicates.T[: max(_FEWEST_REPLICATES, _REPLICATE_VALUES // len(values) ** 2)] * cases.mass
     within = (residuals**2 * cases.mass * cases.weight) @ values.T**2
     return (

@@ -49,7 +49,10 @@ class Key(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Some of a term's coordinates, which are in the model or out of it together. `variances` are the prior's."""
+    """Some of a term's coordinates, which are in the model or out of it together.
+
+    `variances` are the prior's.
+    """
 
     picks: np.ndarray
     variances: np.ndarray
@@ -61,7 +64,10 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Learner:
-    """What stays the same through the turns. A fit to `cases` will use the prior, though `data` may be fewer."""
+    """What stays the same through the turns.
+
+    A fit to `cases` will use the prior, though `data` may be fewer.
+    """
 
     data: Dataset
     scores: Scores

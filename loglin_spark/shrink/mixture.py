@@ -16,7 +16,10 @@ _SCALE_STEP = 3.0
 _LARGEST_SCALE = 10.0
 _MOST_SCALES = 16
 _DETECTABLE, _FAINT = 4.0, 0.1
-"""The smallest scale, in sampling variances. A search cannot tell a fainter term from none, so it counts none."""
+"""The smallest scale, in sampling variances.
+
+A search cannot tell a fainter term from none, so it counts none.
+"""
 _GRADE_ROUNDS, _WEIGHT_ROUNDS = 4, 30
 _GRADE_BELIEF, _WEIGHT_BELIEF = 3.0, 3.0
 """What the starting grades and equal weights count for, in degrees of freedom and in terms."""
@@ -26,7 +29,7 @@ _MOST_SHARE = 0.5
 
 _FADING = dict(zip(Kind, (1.0, 0.15, 0.05, 0.03, 0.02, 0.3, 0.3), strict=True))
 _MATCHED = 3.0
-"""To start with, a grade is the product of its scores' fading, and so many times that if their ranks match."""
+"""A grade starts as the product of its scores' fading, and so many times that if their ranks match."""
 GRADES = len(Kind) ** 2 + 1
 
 
@@ -47,9 +50,10 @@ def starting_grades() -> np.ndarray:
 
 
 def redundancy(correlation: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """How many times over some of a variable's scores tell the same thing, to the graded shape and the flat one.
+    """How many times over a variable's scores tell the same thing, to the graded and the flat shape.
 
-    Where few levels hold nearly everybody, all scores move together, and one chance event would count in each.
+    Where few levels hold nearly everybody, all scores move together, and one chance event would count in
+    each.
     """
     weights = np.array([np.sqrt([_FADING[kind] for kind in kinds]), np.ones(len(kinds))])
     return ((weights @ correlation**2 * weights).sum(axis=1) / (weights**2).sum(axis=1).clip(1e-300)).clip(1)
@@ -78,7 +82,7 @@ class Family:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Each term's log Bayes factor and probability, and each coordinate's prior variance if its term is there."""
+    """Each term's log Bayes factor and probability, and its coordinates' prior variances if it is there."""
 
     log_factors: np.ndarray
     probabilities: np.ndarray
@@ -87,7 +91,10 @@ class Verdict:
 
 
 def judge(family: Family, grades: np.ndarray, searching: bool, share: float | None = None) -> Verdict:
-    """`grades` are where EM starts. `share` is the prior probability of a term, if that is not to be learned."""
+    """`grades` are where EM starts.
+
+    `share` is the prior probability of a term, if that is not to be learned.
+    """
     squares = family.estimate**2 / family.variance
     noise = float(np.median(np.minimum.reduceat(family.variance, np.cumsum(family.lengths) - family.lengths)))
     scales = _scales(min(noise * (_DETECTABLE if searching else _FAINT), _LARGEST_SCALE / _SCALE_STEP**2))
@@ -112,7 +119,10 @@ def _scales(smallest: float) -> np.ndarray:
 
 
 class _Shape:
-    """A shape at every scale. Its `values` have length 1 in each term, so one scale is as easy to see in any."""
+    """A shape at every scale.
+
+    Its `values` have length 1 in each term, so one scale is as easy to see in any.
+    """
 
     def __init__(self, family: Family, squares: np.ndarray, scales: np.ndarray, values: np.ndarray) -> None:
         self.values = values / family.spread(np.sqrt(family.per_term(values**2)))

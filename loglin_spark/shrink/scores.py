@@ -10,7 +10,10 @@ from scipy.special import chdtri
 from loglin_spark.table.domain import Domain, Variable
 
 _FLATTENING = 0.05
-"""Added to each share. Under the true margin a rare level would get a huge score, and so next to no penalty."""
+"""Added to each share.
+
+Under the true margin a rare level would get a huge score, and so next to no penalty.
+"""
 _CHANCE_PAIRS = 0.01
 """How many independent pairs are expected to pass as dependent, and so to teach a score."""
 _TEACHERS = 8

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 
 _NON_ANSWER = re.compile(
     r"(i )?(do(n'?t| not)|can(no|')?t) (know|remember|recall|choose|say|tell)\b.*|dk([/ ].*)?|refus(ed?|al)"
-    r"|refused? to .*|(i )?(would |'d )?(prefer|rather) not\b.*|declined?( to .*)?|no (answer|response|opinion)"
+    r"|refused? to .*|(i )?(would |'d )?(prefer|rather) not\b.*|"
+    r"declined?( to .*)?|no (answer|response|opinion)"
     r"|not (answered|applicable|asked|available|ascertained|stated|sure)|does(n't| not) apply|inapplicable"
     r"|iap|n/?a|skipped.*|unsure|unknown|\(?missing\)?"
 )
@@ -87,7 +88,10 @@ def is_non_answer(label: str) -> bool:
 
 
 def in_scale_order(labels: Sequence[str]) -> list[str] | None:
-    """From least to most, or from against to for. None unless one scale gives each label a place of its own."""
+    """From least to most, or from against to for.
+
+    None unless one scale gives each label a place of its own.
+    """
     words = [_plain(label) for label in labels]
     scales: list[Callable[[list[str]], Sequence[float | None]]] = [
         _adjective,

@@ -105,7 +105,8 @@ def unit_keys(
             whole &= ~missing
             if missing[used].any():
                 raise InputError(
-                    f"The {role} column {columns[role].name!r} has a missing value. Give every row a {noun}, or leave "
+                    f"The {role} column {columns[role].name!r} has a missing value. "
+                    f"Give every row a {noun}, or leave "
                     f"such rows out with a filter. If NA is a {noun}'s name, give --answer-codes NA."
                 )
     clusters = found.get("cluster", np.zeros(len(used), np.uint64))

@@ -71,7 +71,8 @@ class Inspection:
                 continue
             if column in replicates:
                 lines.append(
-                    f"{column.name:<{width}}  {_REPLICATE} weight, and {len(replicates) - 1} more to {replicates[-1].name}"
+                    f"{column.name:<{width}}  {_REPLICATE} weight, "
+                    f"and {len(replicates) - 1} more to {replicates[-1].name}"
                 )
                 continue
             size = f">{limits.LEVELS}" if column.truncated else len(column.levels)

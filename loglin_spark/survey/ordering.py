@@ -31,7 +31,10 @@ def overruled(source: Source, options: SurveyOptions) -> dict[str, bool]:
 
 
 def with_order(variable: Variable, rule: Rule, pool: str | None, ordered: bool | None = None) -> Variable:
-    """`variable.order` comes as the study file, the file and the alphabet have it. `levels` stay as they are."""
+    """`variable.order` comes as the study file, the file and the alphabet have it.
+
+    `levels` stay as they are.
+    """
     shown = variable.shown_levels
     declared = {key(code) for code in rule.declared_answers}
     outside = {level for level in shown if is_non_answer(level)} | _codes_for_no_answer(shown)

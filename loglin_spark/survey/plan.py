@@ -205,12 +205,14 @@ def _replicate_columns(source: Source, patterns: Sequence[str], taken: set[str])
             matching := [c for c in source.columns if fnmatchcase(c.name.casefold(), pattern.casefold())]
         ):
             raise InputError(
-                f"--replicates {pattern!r} matches no column of {source.name}. {suggestion(pattern.strip('*'), source.by_name)}"
+                f"--replicates {pattern!r} matches no column of {source.name}. "
+                f"{suggestion(pattern.strip('*'), source.by_name)}"
             )
         found |= {column.name: column for column in matching if column.name not in taken}
     if patterns and len(found) < 2:
         raise InputError(
-            f"--replicates must name two or more columns, and names {len(found)}. Give a pattern such as 'W_FSTR*'."
+            f"--replicates must name two or more columns, and names {len(found)}. "
+            "Give a pattern such as 'W_FSTR*'."
         )
     return list(found.values())
 

@@ -27,7 +27,10 @@ _SAMPLED_APART = re.compile(
 
 @dataclass(frozen=True)
 class Units:
-    """Each group's clusters or, without any, its rows in each stratum. `masses` add up weights and replicates."""
+    """Each group's clusters or, without any, its rows in each stratum.
+
+    `masses` add up weights and replicates.
+    """
 
     clusters: dict[GroupKey, np.ndarray] | None
     rows: dict[tuple[GroupKey, int], int]
@@ -105,7 +108,8 @@ def sampling_design(
         ratios = units.masses[1:] / units.masses[0]
         if not 1 / _PLAUSIBLE_RATIO < np.median(ratios) < _PLAUSIBLE_RATIO:
             raise InputError(
-                f"The replicate weights add up to {np.median(ratios):.2g} times the weights in {options.weight!r}. "
+                f"The replicate weights add up to {np.median(ratios):.2g} "
+                f"times the weights in {options.weight!r}. "
                 "If they are multipliers, multiply them by the weight first. Otherwise check --replicates."
             )
         method = options.replicate_method or ("fay" if options.fay is not None else "a given scale")
@@ -125,7 +129,10 @@ def sampling_design(
 def units_by_group(
     plan: Plan, sampling: SamplingDesign, units: Units, groups: Iterable[GroupKey]
 ) -> dict[GroupKey, tuple[tuple[int, int], ...]]:
-    """Countries and waves are samples of their own. Other groups are parts of one, and count all its clusters."""
+    """Countries and waves are samples of their own.
+
+    Other groups are parts of one, and count all its clusters.
+    """
     apart = [place for place, rule in enumerate(plan.by) if _SAMPLED_APART.fullmatch(rule.column.name)]
     samples: dict[Any, list[GroupKey]] = {}
     for group in groups:
@@ -145,13 +152,16 @@ def design_notes(
         return
     if lonely := sum(size == 1 for units in set(samples) for _, size in units):
         yield (
-            f"Strata with only one {'cluster' if sampling.clustered else 'respondent'}: {lonely:,}. Each is centred "
-            "on the mean of the whole sample, which errs toward larger errors. Merge such strata to avoid that."
+            f"Strata with only one {'cluster' if sampling.clustered else 'respondent'}: {lonely:,}. "
+            "Each is centred "
+            "on the mean of the whole sample, which errs toward larger errors. "
+            "Merge such strata to avoid that."
         )
     if parts := [
         repr(rule.column.name) for rule in plan.by if not _SAMPLED_APART.fullmatch(rule.column.name)
     ]:
         yield (
-            f"The groups of {' and '.join(parts)} are taken as parts of one sample, so a stratum keeps the units in "
+            f"The groups of {' and '.join(parts)} are taken as parts of one sample, "
+            "so a stratum keeps the units in "
             "which a group has nobody. If they were sampled apart, name the column country or wave."
         )

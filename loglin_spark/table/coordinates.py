@@ -66,7 +66,7 @@ class Coordinates:
         return sparse.csc_matrix(parts, (design.size, self.size)).tocsr()
 
     def features(self, cells: np.ndarray, chosen: np.ndarray, step: int) -> Iterator[np.ndarray]:
-        """f(x) for `step` of the `chosen` coordinates at a time, with a row for each and a column for each cell."""
+        """f(x) for `step` of the `chosen` coordinates at a time, as coordinates by cells."""
         each = [np.take(scores.T, cells[:, variable], axis=1) for variable, scores in enumerate(self.scores)]
         stacked = np.vstack([*each, np.ones(len(cells))])
         for start in range(0, len(chosen), step):
@@ -103,7 +103,7 @@ def closure(design: Design, term: Term) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def cell_layout(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell: its variables that are off their reference, as a bit mask, and its place in their term."""
+    """For each cell: a bit mask of its variables that are off their reference, and its place there."""
     cells = math.prod(shape)
     subset, place = np.zeros(cells, int), np.zeros(cells, int)
     for axis, levels in enumerate(np.indices(shape).reshape(len(shape), cells)):

@@ -28,7 +28,10 @@ class Gram:
         blas.dsyrk(sign, scaled.T, beta=1.0, c=self.upper.T, lower=1, overwrite_c=1)
 
     def add_columns(self, columns: np.ndarray) -> None:
-        """v is each column, of weight 1. NumPy's product releases the interpreter lock, which SciPy's keeps."""
+        """v is each column, of weight 1.
+
+        NumPy's product releases the interpreter lock, which SciPy's keeps.
+        """
         self.upper += columns @ columns.T
 
     def add_cells(self, design: Design, cells: np.ndarray, weights: np.ndarray) -> None:

@@ -10,7 +10,7 @@ _HALF = np.uint64(32)
 
 @dataclass(frozen=True)
 class Replicates:
-    """A variance is `scale` times the sum, over so many replicates, of the squared gap from the whole sample."""
+    """A variance is `scale` times the sum of so many replicates' squared gaps from the whole sample."""
 
     count: int
     scale: float
@@ -21,8 +21,9 @@ class Replicates:
 class SamplingDesign:
     """The columns of weights, clusters and strata, where there are any. Their values travel with the cases.
 
-    Under strata, the high half of a cluster's key is its stratum. `units` has each stratum's number of clusters,
-    or of respondents if there are none. It counts those that a filter has emptied, as a subpopulation must.
+    Under strata, the high half of a cluster's key is its stratum. `units` has each stratum's number of
+    clusters, or of respondents if there are none. It counts those that a filter has emptied, as a
+    subpopulation must.
     """
 
     weight: str | None = None

@@ -10,7 +10,10 @@ from tests.oracles import from_r
 from tests.truths import MIXED, frame_of, stratified
 
 pytestmark = pytest.mark.filterwarnings("ignore::loglin_spark.FitWarning")
-NHANES = "data(nhanes); write.csv(nhanes[!is.na(nhanes$HI_CHOL), c('SDMVPSU', 'SDMVSTRA', 'WTMEC2YR', 'HI_CHOL', 'race', 'agecat', 'RIAGENDR')])"
+NHANES = (
+    "data(nhanes); write.csv(nhanes[!is.na(nhanes$HI_CHOL), c('SDMVPSU', 'SDMVSTRA', 'WTMEC2YR', "
+    "'HI_CHOL', 'race', 'agecat', 'RIAGENDR')])"
+)
 FRAME = stratified(MIXED, 0)
 DESIGN = {"weight": "w", "cluster": "psu", "strata": "h", "model": MIXED.names, "reference": "first"}
 
@@ -20,9 +23,12 @@ def svyloglin(frame, design, small, large, folder):
     frame.to_csv(folder / "d.csv", index=False)
     return from_r(
         "survey",
-        f"options(survey.lonely.psu = 'adjust'); d <- read.csv('d.csv'); for (v in all.vars(~{large})) d[[v]] <- factor(d[[v]]);"
-        f"s <- {design}; m <- svyloglin(~{large}, s); a <- anova(svyloglin(~{small}, s), m); k <- grepl(':', names(coef(m)));"
-        "write.csv(data.frame(estimate = coef(m)[k], error = sqrt(diag(vcov(m)))[k], df = degf(s), deviance = a$dev$dev, p = a$dev$p[3]))",
+        "options(survey.lonely.psu = 'adjust'); d <- read.csv('d.csv'); "
+        f"for (v in all.vars(~{large})) d[[v]] <- factor(d[[v]]);"
+        f"s <- {design}; m <- svyloglin(~{large}, s); a <- anova(svyloglin(~{small}, s), m); "
+        "k <- grepl(':', names(coef(m)));"
+        "write.csv(data.frame(estimate = coef(m)[k], error = sqrt(diag(vcov(m)))[k], df = degf(s), "
+        "deviance = a$dev$dev, p = a$dev$p[3]))",
         folder,
     )
 
@@ -87,7 +93,10 @@ def test_nhanes_matches_svyloglin(tmp_path, likelihood, slack):
     [("apistrat", "~1, strata = ~stype", {"strata": "stype"}), ("apiclus1", "~dnum", {"cluster": "dnum"})],
 )
 def test_the_api_samples_match_svyloglin(tmp_path, name, design, options):
-    script = f"data(api); write.csv(with({name}, data.frame(stype, dnum, pw, a = comp.imp, b = meals > 50, c = ell > 20)))"
+    script = (
+        f"data(api); write.csv(with({name}, data.frame(stype, dnum, pw, a = comp.imp, "
+        "b = meals > 50, c = ell > 20)))"
+    )
     frame = from_r("survey", script, tmp_path)
     oracle = svyloglin(
         frame, f"svydesign({design}, weights = ~pw, data = d)", "a + b*c", "a*b + b*c", tmp_path
@@ -136,7 +145,10 @@ def test_replicates_match_svyloglin(tmp_path, method, kind):
 def test_pisas_replicates_match_svyloglin(surveys, tmp_path, likelihood, slack):
     frame = pd.read_csv(surveys / "pisa2003_belgium.csv.gz").dropna()
     models = "ST31Q01*ST32Q02 + male", "ST31Q01*ST32Q02 + ST31Q01*male"
-    design = "svrepdesign(data = d, weights = ~W_FSTUWT, repweights = 'W_FSTR[0-9]+', type = 'Fay', rho = 0.5, mse = TRUE)"
+    design = (
+        "svrepdesign(data = d, weights = ~W_FSTUWT, repweights = 'W_FSTR[0-9]+', type = 'Fay', "
+        "rho = 0.5, mse = TRUE)"
+    )
     oracle = svyloglin(frame, design, *models, tmp_path)
     assert_matches(
         oracle, frame, *models, slack, weight="W_FSTUWT", replicates="W_FSTR*", fay=0.5, likelihood=likelihood

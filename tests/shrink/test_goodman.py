@@ -68,7 +68,8 @@ def test_estimated_scores_equal_those_of_gnm(table, tmp_path):
     gnm = from_r(
         "gnm",
         "d <- read.csv('table.csv'); d[1:3] <- lapply(d[1:3], factor); set.seed(1);"
-        "m <- gnm(n ~ a + b + c + Mult(a, b) + Mult(b, c), family = poisson, data = d, verbose = FALSE, tolerance = 1e-9);"
+        "m <- gnm(n ~ a + b + c + Mult(a, b) + Mult(b, c), family = poisson, data = d, verbose = FALSE, "
+        "tolerance = 1e-9);"
         "write.csv(data.frame(fitted = fitted(m), deviance = deviance(m), df = df.residual(m)))",
         tmp_path,
     )

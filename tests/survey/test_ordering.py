@@ -29,15 +29,18 @@ def variable_of(levels, **options):
         "STRONGLY_DISAGREE|SLIGHTLY_DISAGREE|SLIGHTLY_AGREE|STRONGLY_AGREE",
         "Never|Rarely|Sometimes|Often|Always",
         "Almost Never|Sometimes|Often|Almost always",
-        "Never or almost never|A few times a year|About once a month|Several times a month|Several times a week",
-        "Never|Less than once a month|Once a month|2-3 times a month|Once a week|More than once a week|Every day",
+        "Never or almost never|A few times a year|About once a month|"
+        "Several times a month|Several times a week",
+        "Never|Less than once a month|Once a month|2-3 times a month|"
+        "Once a week|More than once a week|Every day",
         "Never|Yearly|Every few months|Monthly|Weekly|Daily|Several times a day",
         "Never or hardly ever|Some lessons|Most lessons|All lessons",
         "None of the time|A little of the time|Some of the time|Most of the time|All of the time",
         "Not at all important|Slightly important|Moderately important|Very important|Extremely important",
         "Not important at all|Not very important|Fairly important|Very important",
         "Very unimportant|Unimportant|Important|Very important",
-        "Very dissatisfied|Somewhat dissatisfied|Neither satisfied nor dissatisfied|Somewhat satisfied|Very satisfied",
+        "Very dissatisfied|Somewhat dissatisfied|Neither satisfied nor "
+        "dissatisfied|Somewhat satisfied|Very satisfied",
         "Not at all|A little|A moderate amount|A lot|A great deal",
         "None|A little|Some|Quite a bit|Very much",
         "Not at all|Slightly|Moderately|Very|Extremely",
