@@ -47,6 +47,14 @@ def test_the_default_job_draws_only_the_real_edge():
     assert (~ll.fit(BROKEN).edges()["nonresponse"]).sum() == 1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_break_off_holds_together(seed):
+    frame = frame_of(np.random.default_rng(seed).integers(3, size=(800, 7))).astype(object)
+    frame.iloc[:160, 1:] = None
+    blank = ll.fit(frame).probability({f"v{v}": "(missing)" for v in range(1, 7)})
+    assert blank == pytest.approx(0.2, abs=0.02)
+
+
 def test_a_skip_pattern_is_named():
     frame = WHOLE.copy()
     frame.loc[frame["v0"] == "0", ["v3", "v4"]] = None

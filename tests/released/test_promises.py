@@ -23,7 +23,15 @@ SURVEY, OUTPUTS = HERE / "survey.csv", HERE / "outputs"
 THREE = ["--columns", "trust,vote,news"]
 JOBS = {
     "exact": [*THREE, "--model", "trust*vote + vote*news", "--ridge", "gcv"],
-    "matched": [*THREE, "--select", "stepwise", "--likelihood", "ncc", "--ridge", 0.5, "--bootstrap", 2],
+    # Five controls were the default. A search now takes more where they are cheap.
+    "matched": [
+        *THREE,
+        "--select=stepwise",
+        "--likelihood=ncc",
+        "--ridge=0.5",
+        "--bootstrap=2",
+        "--controls=5",
+    ],
     "imputed": ["--config", HERE / "study.toml", "--model", "trust*vote + age*pet", "--ridge", 0.5],
     "groups": [*THREE, "--by", "land", "--graphs", "own", "--model", "trust*vote", "--ridge", 0.5],
 }
