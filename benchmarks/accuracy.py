@@ -1,6 +1,7 @@
 """Estimates, intervals and graphs against known truths and held-out respondents."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -63,41 +64,27 @@ def split_level() -> None:
         show(f"{levels} levels", f"{(p_values < 0.05).mean():.3f} of {len(p_values):,} edges")
 
 
+def _median_mse(truth: Distribution, **options: Any) -> float:
+    settings = EstimateOptions(standard_errors=False, **options)
+    fits = [estimate(dataset(truth.sample(0, 3986, seed)), truth.design.terms, settings) for seed in range(6)]
+    return float(np.median(np.mean([(fit.theta - truth.theta) ** 2 for fit in fits], axis=0)))
+
+
 def efficiency() -> None:
-    """The median MSE on the paper's design, for five draws of its effects: 6 samples of 3,986 each."""
-    methods = {
-        "exact": {"likelihood": "multinomial"},
-        "default ncc": {"likelihood": "ncc"},
-        "2 uniform controls": {"likelihood": "ncc", "sampler": "uniform", "controls": 2, "ridge": 0},
-    }
-    for draw in range(5):
+    """The median MSE of the default ncc and of the exact fit on the paper's design: 6 samples of 3,986."""
+    truth = two_way_model(13, 0)
+    exact, sampled = (_median_mse(truth, likelihood=name) for name in ("multinomial", "ncc"))
+    show("ncc", f"{sampled:.4f}, {sampled / exact:.2f} times the exact fit's {exact:.4f}")
+
+
+def uniform_draws() -> None:
+    """The median MSE with two uniform controls and no ridge, for twelve draws of the paper's effects."""
+    for draw in range(12):
         truth = two_way_model(13, draw)
-        samples = [dataset(truth.sample(0, 3986, seed)) for seed in range(6)]
-        errors = {
-            name: np.median(
-                np.mean(
-                    [
-                        (
-                            estimate(
-                                data, truth.design.terms, EstimateOptions(standard_errors=False, **own)
-                            ).theta
-                            - truth.theta
-                        )
-                        ** 2
-                        for data in samples
-                    ],
-                    axis=0,
-                )
-            )
-            for name, own in methods.items()
-        }
         cases = truth.sample(0, 20_000, 0)
         gap = truth.design.log_rates(truth.theta, cases).mean() - truth.log_z[0] + 13 * np.log(3)
-        figures = ", ".join(f"{name} {error:.3f}" for name, error in errors.items())
-        show(
-            f"{gap:.1f} nats from uniform",
-            f"{figures}; ncc / exact {errors['default ncc'] / errors['exact']:.2f}",
-        )
+        error = _median_mse(truth, likelihood="ncc", sampler="uniform", controls=2, ridge=0)
+        show(f"{gap:.1f} nats from uniform", f"{error:.3f}")
 
 
 def replicates() -> None:

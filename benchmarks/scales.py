@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import loglin_spark as ll
-from benchmarks.common import Skipped, answers, command, released, show, survey, timed
+from benchmarks.common import ROOT, Skipped, answers, command, released, show, survey, timed
 from tests.truths import (
     countries_on_scales,
     edges_of,
@@ -93,7 +93,7 @@ def against_release() -> None:
 
 
 def qgraph() -> None:
-    """Edges and seconds of R's qgraph::EBICglasso on polychoric correlations, and of our fit."""
+    """Edges and seconds of R's qgraph::EBICglasso on cor_auto's correlations, and of our fit."""
     if not shutil.which("Rscript"):
         raise Skipped("R is not installed")
     for name in _SURVEYS[:3]:
@@ -121,17 +121,17 @@ def qgraph() -> None:
 
 
 def pooled_simulation() -> None:
-    """30 countries of 200 to 2,000 people, of which three differ on two edges: six surveys."""
+    """30 countries of 200 to 2,000 people, of which three differ on two edges: four surveys."""
     found = false = 0
     coverage = []
-    for seed in range(6):
+    for seed in range(4):
         frame, truths = countries_on_scales(np.random.default_rng(seed).integers(200, 2000, 30), seed)
         groups = ll.fit(frame, by="country", standard_errors=False)
         varying = set(groups.differences().query("order == 2 and p_adjusted < 0.05")["term"])
         found, false = found + len(varying & {"v0:v1", "v2:v6"}), false + len(varying - {"v0:v1", "v2:v6"})
         table, truth = groups.distances(), true_distances(truths, rows=20_000)
         coverage.append(((table["lower"] <= truth) & (truth <= table["upper"])).mean())
-    show("edges that differ", f"{found} of 12 found, and {false} false")
+    show("edges that differ", f"{found} of 8 found, and {false} false")
     show("coverage of the distances", f"{np.mean(coverage):.3f}")
 
 
@@ -150,16 +150,17 @@ def many_countries() -> None:
 
 
 def big5() -> None:
-    """The Big Five items by country: seconds beside the first release's, and the held-out score."""
-    arguments, test = (
-        ["fit", survey("splits/big5_train.csv.gz"), "--by", "country"],
-        answers("splits/big5_test.csv.gz"),
-    )
+    """The Big Five items by country: seconds and held-out scores, beside those of the first release."""
+    arguments = ["fit", survey("splits/big5_train.csv.gz"), "--by", "country"]
     with released() as old, tempfile.TemporaryDirectory() as folder:
-        (before, _), (now, _) = command(arguments, old), command(arguments, out=Path(folder, "out"))
-        groups, size = (
-            ll.load(Path(folder, "out")),
-            sum(path.stat().st_size for path in Path(folder).rglob("*")),
+        before, now = (
+            command(arguments, source, Path(folder, name))[0]
+            for name, source in (("old", old), ("new", ROOT))
         )
+        alone, pooled = (ll.load(Path(folder, name)) for name in ("old", "new"))
+        size = sum(path.stat().st_size for path in Path(folder, "new").rglob("*"))
     show("seconds", f"{now:.0f}, {now / before:.2f} times the release's {before:.0f}; {size / 1e6:.0f} MB")
-    show("held out", f"{groups.score(test):.2f}, with {len(groups.warnings)} warnings")
+    test = answers("splits/big5_test.csv.gz")
+    show("held out", f"{pooled.score(test):.2f}, with {len(pooled.warnings)} warnings")
+    gains = [pooled[name].score(rows) - alone[name].score(rows) for name, rows in test.groupby("country")]
+    show("a country's gain on its fit alone", f"{min(gains):.2f} to {max(gains):.2f}")

@@ -211,11 +211,11 @@ def stratified(truth, seed, strata=40, clusters=3, rows=25):
     Half of the strata draw v2 = 0 more often, which weights undo.
     """
     random, chances, parts = np.random.default_rng([seed, 3]), truth.probabilities(), []
+    tilts = [np.exp(0.7 * (truth.cells[:, 2] == 0) * odd) for odd in (0, 1)]
+    totals = [np.cumsum(chances * tilt) for tilt in tilts]
     for stratum, cluster in product(range(strata), range(clusters)):
-        tilt = np.exp(0.7 * (truth.cells[:, 2] == 0) * (stratum % 2))
-        drawn = random.choice(len(chances), rows, p=chances * tilt / (chances @ tilt))
+        tilt, total = tilts[stratum % 2], totals[stratum % 2]
+        drawn = total.searchsorted(random.random(rows) * total[-1])
         drawn = np.where(random.random(rows) < 0.25, drawn[0], drawn)
-        parts.append(
-            frame_of(truth.cells[drawn]).assign(h=stratum, psu=cluster, w=(chances @ tilt) / tilt[drawn])
-        )
+        parts.append(frame_of(truth.cells[drawn]).assign(h=stratum, psu=cluster, w=total[-1] / tilt[drawn]))
     return pd.concat(parts, ignore_index=True)
