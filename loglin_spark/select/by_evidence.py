@@ -16,14 +16,13 @@ from loglin_spark.select.facts import Step
 from loglin_spark.shrink.learner import (
     ANSWERS,
     HIGHER,
-    NON_ANSWERS,
     Key,
     Learner,
     Part,
     Search,
     starting_grades,
 )
-from loglin_spark.shrink.ties import tied_blanks
+from loglin_spark.shrink.ties import tied_parts
 from loglin_spark.table.terms import Term, edges, faces, hierarchy, neighbours, table_size
 
 FALSE_SHARE = 0.03
@@ -112,14 +111,14 @@ class ByEvidence:
         held = {*asked, *(face for term in terms if len(term) > 2 for face in combinations(term, 2))}
 
         found, allowed = learner.evidence(prior), self._allowed(sizes)
-        tied = tied_blanks(learner, allowed)
-        pairs = sorted({*learner.promising(found, allowed), *edges(terms), *tied})
+        tied = tied_parts(learner, allowed)
+        pairs = sorted({*learner.promising(found, allowed), *edges([*terms, *(key.term for key in tied)])})
         judged = learner.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), self.share))
         growing = len(state.trace) < _GROWING_STEPS and not self.constraints.out_of_time
         chosen = self._moved(state, judged, held, growing, sizes)
-        for pair in tied:
-            if self._admitted([pair, *(key.term for key in chosen | state.parts)], sizes):
-                chosen.add(Key(pair, NON_ANSWERS))
+        for key in tied:
+            if self._admitted([key.term, *(other.term for other in chosen | state.parts)], sizes):
+                chosen.add(key)
         settled = len(chosen ^ {key for key in state.parts if key.family != HIGHER}) <= _SETTLED * len(chosen)
 
         larger = [term for term in terms if len(term) > 2]

@@ -1,37 +1,47 @@
-"""Questions that nearly the same people leave unanswered.
+"""Questions that nearly repeat each other, or that nearly the same people leave unanswered.
 
-One predicts another's blanks without fail, so the pseudo-likelihood sees no need for an edge to a third.
-A battery could then fall into parts that the model leaves blank independently of each other.
+One predicts another without fail, so the pseudo-likelihood sees no need for an edge to a third.
+A battery could then fall into parts that the model takes as independent of each other.
 """
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from loglin_spark.shrink.learner import Learner
+from loglin_spark.shrink.learner import ANSWERS, NON_ANSWERS, Key, Learner
 from loglin_spark.shrink.scores import Kind
 from loglin_spark.table.keys import GAIN_DIGITS
-from loglin_spark.table.terms import Edge
 
-_TIED, _FEWEST = 0.95, 10
-"""The correlation of two questions' non-answers, and how many each must have."""
+_TIED, _FEWEST = 0.9, 10
+"""The squared correlation of two questions, and how many cases of each must bear on it."""
 
 
-def tied_blanks(learner: Learner, allowed: np.ndarray) -> list[Edge]:
-    """A spanning forest of such pairs, among those `allowed` by an upper triangle."""
-    data, scores = learner.data, learner.scores
-    places = {
-        v: scores.starts[v] + np.flatnonzero(kinds == Kind.NON_ANSWER)
-        for v, kinds in enumerate(scores.kinds)
-        if Kind.NON_ANSWER in kinds
-        and v != learner.covariate
-        and data.cases * data.margins[v][~data.domain[v].answered].sum() >= _FEWEST * data.margins[v].sum()
-    }
+def tied_parts(learner: Learner, allowed: np.ndarray) -> list[Key]:
+    """For answers and for non-answers, a spanning forest of such pairs, `allowed` by an upper triangle."""
+    return [*_forest(learner, allowed, ANSWERS), *_forest(learner, allowed, NON_ANSWERS)]
+
+
+def _forest(learner: Learner, allowed: np.ndarray, family: int) -> list[Key]:
+    data, scores, places = learner.data, learner.scores, {}
+    for v, (kinds, counts) in enumerate(zip(scores.kinds, data.margins, strict=True)):
+        own = np.flatnonzero((kinds == Kind.NON_ANSWER) == (family == NON_ANSWERS))
+        answers = counts[data.domain[v].answered]
+        bearing = (
+            answers.sum() - answers.max(initial=0) if family == ANSWERS else counts.sum() - answers.sum()
+        )
+        if len(own) and v != learner.covariate and data.cases * bearing >= _FEWEST * counts.sum():
+            places[v] = scores.starts[v] + own
     if not places:
         return []
     variables, at = np.array(list(places)), np.concatenate(list(places.values()))
-    starts = np.cumsum([0, *map(len, places.values())])[:-1]
-    closest = np.abs(learner.correlation[np.ix_(at, at)]).round(GAIN_DIGITS)
-    closest = np.maximum.reduceat(np.maximum.reduceat(closest, starts), starts, axis=1)
-    usable = (closest > _TIED) & allowed[np.ix_(variables, variables)]
-    first, second = variables[np.sort(minimum_spanning_tree((2 - closest) * usable).nonzero(), axis=0)]
-    return list(zip(first.tolist(), second.tolist(), strict=True))
+    lengths = np.array([len(own) for own in places.values()])
+    starts, squares = np.cumsum(lengths) - lengths, learner.correlation[np.ix_(at, at)] ** 2
+    if family == ANSWERS:
+        # A mean over the scores, as one rare level can find its match by chance.
+        summed = np.add.reduceat(np.add.reduceat(squares, starts), starts, axis=1)
+        closeness = summed / np.maximum.outer(lengths, lengths)
+    else:
+        closeness = np.maximum.reduceat(np.maximum.reduceat(squares, starts), starts, axis=1)
+    closeness = closeness.clip(0, 1).round(GAIN_DIGITS)
+    usable = (closeness > _TIED) & allowed[np.ix_(variables, variables)]
+    first, second = variables[np.sort(minimum_spanning_tree((2 - closeness) * usable).nonzero(), axis=0)]
+    return [Key(pair, family) for pair in zip(first.tolist(), second.tolist(), strict=True)]

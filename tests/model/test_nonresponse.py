@@ -55,6 +55,15 @@ def test_a_break_off_holds_together(seed):
     assert blank == pytest.approx(0.2, abs=0.02)
 
 
+@pytest.mark.parametrize("levels", [2, 4])
+def test_repeated_questions_hold_together(levels):
+    answers = np.random.default_rng(0).integers(levels, size=800)
+    model = ll.fit(frame_of(np.tile(answers[:, None], 6)))
+    assert model.probability({f"v{v}": "1" for v in range(6)}) == pytest.approx(
+        np.mean(answers == 1), abs=0.02
+    )
+
+
 def test_a_skip_pattern_is_named():
     frame = WHOLE.copy()
     frame.loc[frame["v0"] == "0", ["v3", "v4"]] = None
