@@ -170,11 +170,8 @@ class _Job:
         )
         misfit = _misfit(model)
         affordable = self.size * len(self.domain) <= TASK_CODES
-        if (
-            misfit
-            and affordable
-            and not {"controls", "sweeps" if fit.shrunk else "controls"} & self.options.model_fields_set
-        ):
+        deciding = {"controls", "sweeps"} if fit.shrunk else {"controls"}
+        if misfit and affordable and not deciding & self.options.model_fields_set:
             log.info("A fitted margin is far off: fitting again with controls that reach further")
             recipe = recipe.intensified(fit)
             fit = recipe.fit(data, checkpoint)
@@ -270,16 +267,22 @@ def _misfit(model: Fitted) -> tuple[str, ...]:
         return ()
     log.info("Checking the fitted margins")
     check = diagnostics.margin_fit(model)
-    if not check or check.worst_error <= _FAR_OFF + _SAMPLING_SLACK / (model.fit.cases or 1) ** 0.5:
-        unseen = unseen_share(model) if check else 0.0
-        far = (
-            "The fit has a far mode: "
-            f"about {unseen:.0%} of its probability lies on a few answer patterns that nobody "
-            "gives. Scores, samples and probabilities leave it out, and are off. Try more --sweeps."
-        )
-        return (far,) if unseen > _FAR_OFF else ()
+    if not check:
+        return ()
+    if check.worst_error <= _FAR_OFF + _SAMPLING_SLACK / (model.fit.cases or 1) ** 0.5:
+        return _far_mode(model)
     return (
         f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
         "probabilities are off. Each answer's dependence on the others is less affected. If the ridge is "
         "large, lower it. Otherwise try more --controls, or --likelihood multinomial.",
     )
+
+
+def _far_mode(model: Fitted) -> tuple[str, ...]:
+    if (unseen := unseen_share(model)) > _FAR_OFF:
+        return (
+            f"The fit has a far mode: about {unseen:.0%} of its probability lies on a few answer patterns "
+            "that nobody gives. Scores, samples and probabilities leave it out, and are off. "
+            "Try more --sweeps.",
+        )
+    return ()
