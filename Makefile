@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 BENCH ?= all
 
-.PHONY: demo test quick lint bench
+.PHONY: demo test lowest quick lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/loglin demo --out out/demo
@@ -14,6 +14,14 @@ test: $(VENV)/.dev
 # The tests that need no JVM, browser or R, less the slowest.
 quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m "not (spark or browser or r or slow)"
+
+# The tests without a browser or R, on the lowest version of each dependency that pyproject.toml allows.
+# pyspark 3.5 has no Connect server to test against.
+lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	sed -nE 's/^    "([a-z0-9-]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > $(VENV)-lowest/versions.txt
+	$(BIN:/bin=-lowest/bin)/python -m pip install --quiet --constraint $(VENV)-lowest/versions.txt --editable ".[dev]"
+	$(BIN:/bin=-lowest/bin)/pytest -q -n 2 --dist loadgroup -m "not (browser or r)" -k "not on_connect"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -16,7 +16,15 @@ import loglin_spark as ll
 from benchmarks.common import survey
 from loglin_spark.api.frames import write_sample
 from loglin_spark.engine import session
-from loglin_spark.table.terms import Term
+from loglin_spark.estimate.facts import FitFacts
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.table.design import design_of
+from loglin_spark.table.terms import Term, hierarchy
+from loglin_spark.table.zeros import Zeros
+from tests.truths import domain_of, ring_with_chords
+
+_WEAK = np.geomspace(0.014, 0.048, 18).tolist()
+"""Root mean squares of effects. With a million rows, their Wald statistics run from about 180 to 2,200."""
 
 
 @cache
@@ -26,17 +34,33 @@ def gss_model() -> ll.Model:
     )
 
 
+def strong_and_weak() -> tuple[Fitted, set[Term], set[Term]]:
+    """40 questions of 4 levels: a chain of 39 strong edges, and 18 weak chords that few samples show."""
+    sizes, strong = (4,) * 40, {(v, v + 1) for v in range(39)}
+    weak = ring_with_chords(40, 18, 0) - strong - {(0, 39)}
+    design, random = design_of(sizes, hierarchy(strong | weak, sizes)), np.random.default_rng(0)
+    theta = np.zeros(design.size)
+    for edge, size in dict.fromkeys(strong, 0.5).items() | set(zip(sorted(weak), _WEAK, strict=True)):
+        signs = np.random.default_rng(edge).choice([-1, 1], (4, 4))
+        table = signs - signs.mean(axis=0) - signs.mean(axis=1)[:, None] + signs.mean()
+        table = table * size / table.std()
+        theta[design.span(edge)] = (table[1:, 1:] - table[:1, 1:] - table[1:, :1] + table[0, 0]).ravel()
+        theta[design.span(edge[:1])] += table[1:, 0] - table[0, 0]
+        theta[design.span(edge[1:])] += table[0, 1:] - table[0, 0]
+    theta[: 3 * len(sizes)] += random.normal(0, 0.2, 3 * len(sizes))
+    return Fitted(domain_of(sizes), design, theta, Zeros.none(sizes), FitFacts()), strong, weak
+
+
 @contextmanager
-def parquet_survey(rows: int) -> Iterator[str]:
+def parquet_survey(rows: int, truth: Fitted | None = None) -> Iterator[str]:
     """Written by another process, so that it adds nothing to this one's memory."""
+    truth = truth or gss_model()._fitted
     part = min(500_000, -(-rows // 2))
     with TemporaryDirectory() as folder:
         with ProcessPoolExecutor(1, get_context("spawn")) as writer:
             for number, start in enumerate(range(0, rows, part)):
                 path = Path(folder, f"{number}.parquet")
-                writer.submit(
-                    write_sample, gss_model()._fitted, min(part, rows - start), number, path
-                ).result()
+                writer.submit(write_sample, truth, min(part, rows - start), number, path).result()
         yield folder
 
 

@@ -4,6 +4,7 @@
 #     databricks bundle run fit --params data=main.surveys.answers,out=/Volumes/main/surveys/models/answers
 #
 # The notebooks install the package from the synced sources, and leave the platform's pyspark alone.
+# Environment version 1 has Python 3.10, which is too old. Any later one will do.
 
 bundle:
   name: loglin-spark
@@ -19,8 +20,13 @@ resources:
       parameters:
         - { name: data, default: "" }
         - { name: out, default: "" }
+      environments:
+        - environment_key: loglin
+          spec:
+            environment_version: "4"
       tasks:
         - task_key: fit
+          environment_key: loglin
           notebook_task:
             notebook_path: ../notebooks/first_fit.py
     countries:
@@ -29,7 +35,12 @@ resources:
         - { name: data, default: "" }
         - { name: by, default: country }
         - { name: out, default: "" }
+      environments:
+        - environment_key: loglin
+          spec:
+            environment_version: "4"
       tasks:
         - task_key: countries
+          environment_key: loglin
           notebook_task:
             notebook_path: ../notebooks/countries.py

@@ -7,45 +7,72 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from loglin_spark.errors import InputError
 from loglin_spark.progress import log
 
-_SUFFIX = ".loglin-step"
+SUFFIX = ".loglin-step"
+
+
+class Shelf(Protocol):
+    """Where a checkpoint's values lie."""
+
+    def get(self, name: str) -> bytes | None: ...
+
+    def put(self, name: str, content: bytes) -> None: ...
+
+    def clear(self) -> None:
+        """Remove our values, and the place itself if nothing else is in it."""
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+
+    def get(self, name: str) -> bytes | None:
+        with suppress(OSError):
+            return (self.path / name).read_bytes()
+        return None
+
+    def put(self, name: str, content: bytes) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError, PermissionError) as error:
+            raise InputError(f"Cannot keep a checkpoint in {self.path}: {error.strerror}.") from None
+        partial = self.path / f"{os.getpid()}-{name}"
+        partial.write_bytes(content)
+        partial.replace(self.path / name)
+
+    def clear(self) -> None:
+        with suppress(OSError):
+            for path in self.path.glob(f"*{SUFFIX}"):
+                path.unlink()
+            self.path.rmdir()
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """JSON values in files named by a digest of `scope`, which says what data and options they came from."""
+    """JSON values named by a digest of `scope`, which says what data and options they came from."""
 
-    folder: Path | None = None
+    shelf: Shelf | None = None
     scope: str = ""
 
     def within(self, *parts: object) -> "Checkpoint":
-        return Checkpoint(self.folder, hashlib.sha256(repr((self.scope, parts)).encode()).hexdigest()[:32])
-
-    def _path(self, name: str) -> Path | None:
-        return self.folder and self.folder / (self.within(name).scope + _SUFFIX)
+        return Checkpoint(self.shelf, hashlib.sha256(repr((self.scope, parts)).encode()).hexdigest()[:32])
 
     def load(self, name: str) -> Any:
-        """The saved value, or None. A damaged file counts as none."""
-        if path := self._path(name):
-            with suppress(OSError, ValueError):
-                value = json.loads(path.read_bytes())
+        """The saved value, or None. A damaged one counts as none."""
+        if self.shelf and (content := self.shelf.get(self.within(name).scope + SUFFIX)):
+            with suppress(ValueError):
+                value = json.loads(content)
                 log.info("Resuming from the checkpoint: %s", name)
                 return value
         return None
 
     def save(self, name: str, value: Any) -> None:
-        if path := self._path(name):
-            try:
-                path.parent.mkdir(parents=True, exist_ok=True)
-            except (FileExistsError, NotADirectoryError, PermissionError) as error:
-                raise InputError(f"Cannot keep a checkpoint in {path.parent}: {error.strerror}.") from None
-            partial = path.with_name(f"{os.getpid()}-{path.name}")
-            partial.write_text(json.dumps(value), encoding="utf-8")
-            partial.replace(path)
+        if self.shelf:
+            self.shelf.put(self.within(name).scope + SUFFIX, json.dumps(value).encode())
 
     def once(self, name: str, compute: Callable[[], Any]) -> Any:
         value = self.load(name)
@@ -55,12 +82,8 @@ class Checkpoint:
         return value
 
     def clear(self) -> None:
-        """Remove our files, and the folder if nothing else is in it."""
-        if self.folder:
-            with suppress(OSError):
-                for path in self.folder.glob(f"*{_SUFFIX}"):
-                    path.unlink()
-                self.folder.rmdir()
+        if self.shelf:
+            self.shelf.clear()
 
 
 NO_CHECKPOINT = Checkpoint()

@@ -8,11 +8,25 @@
 
 # COMMAND ----------
 
-# MAGIC %pip install -r ../conf/requirements-platform.txt
+import sys
+from importlib.metadata import version
+
+assert sys.version_info >= (3, 11), (
+    "Use Databricks Runtime 15.4 or serverless environment version 2, or later."
+)
+# Serverless does not promise a working directory, so the project is found from this notebook's path.
+here = dbutils.notebook.entry_point.getDbutils().notebook().getContext().notebookPath().get()
+project = "/Workspace" + here.removeprefix("/Workspace").rsplit("/", 2)[0]
+# The platform's compiled packages were built for its own NumPy.
+same_numpy = f"numpy<{int(version('numpy').split('.')[0]) + 1}"
 
 # COMMAND ----------
 
-# MAGIC %pip install --no-deps ..
+# MAGIC %pip install -r "$project/conf/requirements-platform.txt" "$same_numpy"
+
+# COMMAND ----------
+
+# MAGIC %pip install --no-deps "$project"
 
 # COMMAND ----------
 

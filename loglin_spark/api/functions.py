@@ -12,7 +12,7 @@ from loglin_spark.job import run
 from loglin_spark.job.engines import engine_for
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.merge import options_from
-from loglin_spark.output import loading
+from loglin_spark.output import loading, places
 from loglin_spark.output.places import Location
 
 
@@ -27,8 +27,9 @@ def fit(data: Any, config: Location | None = None, **options: Any) -> Any:
     settings = options_from(options, config)
     run.check(data, settings)
     with progress.shown(not settings.quiet, silent_seconds=3), engine_for(data, settings) as engine:
-        result = run.run(data, settings, engine)
-    run.finish(result, settings)
+        checkpoint = places.checkpoint_at(settings.checkpoint, getattr(engine, "session", None))
+        result = run.run(data, settings, engine, checkpoint)
+        run.finish(result, checkpoint)
     for warning in result.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return wrapped(result, data)

@@ -1,7 +1,6 @@
 """What each command does. Results go to standard output, and progress and warnings to standard error."""
 
 import json
-import os
 import sys
 from collections.abc import Iterable
 from contextlib import nullcontext
@@ -28,27 +27,30 @@ def _warn(warnings: Iterable[str]) -> None:
         print(f"Warning: {warning}", file=sys.stderr)
 
 
-def _session_for(location: str, options: Options) -> Any:
-    """One session for the whole command, if only Spark can reach the place."""
-    return nullcontext() if places.local_path(location) else session.session(options.master, options.remote)
+def _session_for(location: str | None, options: Options) -> Any:
+    """One session for the whole command, if only Spark can reach the place or can tell where the driver runs."""
+    if (location is None or places.local_path(location)) and not session.under_spark_submit():
+        return nullcontext()
+    return session.session(options.master, options.remote)
 
 
 def fit(data: Any, out: str, config: str | None, flags: dict[str, Any]) -> None:
     options = options_from(flags, config)
     run.check(data, options)
-    if (folder := places.local_path(out)) and not options.checkpoint:
-        folder = folder.resolve()
-        if os.access(next(parent for parent in [*folder.parents, folder] if parent.exists()), os.W_OK):
-            options = options.model_copy(
-                update={"checkpoint": str(folder.parent / f".{folder.name}.checkpoint")}
-            )
-    with progress.shown(not options.quiet), _session_for(out, options):
+    with (
+        progress.shown(not options.quiet),
+        _session_for(out, options),
+        _session_for(options.checkpoint, options),
+    ):
         places.check(out)
+        kept_in = options.checkpoint or places.checkpoint_beside(out)
+        checkpoint = places.checkpoint_at(kept_in, None, needed=bool(options.checkpoint))
         with engine_for(data, options) as engine:
-            result = run.run(data, options, engine, partial(loading.earlier_group, out))
+            result = run.run(data, options, engine, checkpoint, partial(loading.earlier_group, out))
         progress.log.info("Writing %s", out)
         places.save(result, out)
-    run.finish(result, options)
+        run.finish(result, checkpoint)
+    folder = places.local_path(out)
     print(wrapped(result).summary())
     print(f"\nThe report is {out.rstrip('/')}/report.html" if folder else f"\nThe output is in {out}")
     _warn(result.warnings)
@@ -84,6 +86,7 @@ def sample(folder: str, rows: int, out: str, seed: int, flags: dict[str, Any]) -
         _session_for(folder, options),
         _session_for(out, options) as spark,
     ):
+        places.check_lasting(out)
         model = loading.load_one(folder)
         _warn_of_fault(model)
         if path := places.local_path(out):
@@ -103,6 +106,8 @@ def inspect(data: str, out: str | None, config: str | None, flags: dict[str, Any
     if out is not None and (path is None or path.exists()):
         raise InputError(f"{out} exists, or is not on this machine. Give --out the name of a new file.")
     with progress.shown(not options.quiet), engine_for(data, options) as engine:
+        if out is not None:
+            places.check_lasting(out)
         found = inspect(data, options, engine)
     print(found.text())
     if path is None:

@@ -8,12 +8,12 @@ import numpy as np
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.model.contrasts import Centring
-from loglin_spark.model.diagnostics import pair_sums
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import Design
 from loglin_spark.table.gram import unpack
+from loglin_spark.table.pairs import pair_sums
 from loglin_spark.table.sampling_design import SamplingDesign
 
 BATCHES = 20

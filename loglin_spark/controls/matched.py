@@ -1,6 +1,7 @@
 """Controls that resemble their case, by the Besag–Clifford construction."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,14 +28,15 @@ class Matched:
     sweeps: int
     salt: np.uint64
 
-    def draw(self, cells: np.ndarray, case_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def _steps(self) -> tuple[np.ndarray, list[Jumps | Gibbs]]:
         # Rounding keeps the order of a sum from flipping a draw.
         pilot = np.round(self.pilot, 2)
         gibbs = Gibbs(self.design, pilot, self.zeros)
-        steps: list[Jumps | Gibbs] = [
-            Jumps(self.design, pilot, self.zeros, self.proposal),
-            *[gibbs] * self.sweeps,
-        ]
+        return pilot, [Jumps(self.design, pilot, self.zeros, self.proposal), *[gibbs] * self.sweeps]
+
+    def draw(self, cells: np.ndarray, case_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pilot, steps = self._steps
         cases = lookup.by_column(cells)
         columns = np.empty((*cases.shape, self.controls + 1), cases.dtype)
         columns[:, :, 0] = cases

@@ -9,7 +9,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,14 @@ _GET_JAVA = (
 
 def under_spark_submit() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def in_cluster_mode() -> bool:
+    """Whether spark-submit put this driver in a container of the cluster's."""
+    existing = active_session()
+    if existing is None or "connect" in type(existing).__module__:
+        return False
+    return existing.conf.get("spark.submit.deployMode", "client") == "cluster"
 
 
 def ignore_pandas_warning() -> None:
@@ -83,7 +91,9 @@ def start(master: str | None = None, remote: str | None = None, settings: Mappin
         _check_remote(remote)
         return builder.remote(remote).getOrCreate()
     options = {"spark.app.name": "loglin", "spark.ui.showConsoleProgress": "false"}
-    if not under_spark_submit():
+    if under_spark_submit():
+        options |= _unset_by_the_site()
+    else:
         master = master or "local[*]"
         _check_master(remote or master)
         check_java()
@@ -92,7 +102,7 @@ def start(master: str | None = None, remote: str | None = None, settings: Mappin
             os.environ.setdefault("SPARK_HOME", str(Path(pyspark.__file__).parent))
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-            options |= _ON_THIS_MACHINE
+            options |= _ON_THIS_MACHINE | _FASTER_PASSES
     for key, value in (options | dict(settings)).items():
         builder = builder.config(key, value)
     if remote or master:
@@ -107,6 +117,7 @@ def start(master: str | None = None, remote: str | None = None, settings: Mappin
     return started
 
 
+_LIGHT_JVM = "-XX:+IgnoreUnrecognizedVMOptions -XX:TieredStopAtLevel=1 -XX:+UseParallelGC"
 _ON_THIS_MACHINE = {
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
@@ -114,11 +125,33 @@ _ON_THIS_MACHINE = {
     "spark.ui.enabled": "false",
     "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", "3g"),
     "spark.driver.maxResultSize": "0",
-    # These speed every pass over the cached blocks.
     "spark.locality.wait": "0",
-    "spark.sql.execution.arrow.maxBytesPerBatch": "4m",
-    "spark.rdd.compress": "false",
+    "spark.shuffle.compress": "false",
+    # The JVM only moves bytes, and its optimising compiler would take the cores from the kernels.
+    "spark.driver.extraJavaOptions": _LIGHT_JVM,
+    "spark.executor.extraJavaOptions": _LIGHT_JVM,
 }
+_FASTER_PASSES = {"spark.sql.execution.arrow.maxBytesPerBatch": "4m", "spark.rdd.compress": "false"}
+
+
+def _unset_by_the_site() -> dict[str, str]:
+    """Those of our settings on which spark-submit and its defaults are silent."""
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()
+    given = SparkConf()
+    defaults = Path(os.environ.get("SPARK_CONF_DIR") or Path(os.environ.get("SPARK_HOME", ""), "conf"))
+    with suppress(OSError):
+        site = re.search(
+            r"(?m)^\s*spark\.master[\s=:]+(\S+)", (defaults / "spark-defaults.conf").read_text("latin-1")
+        )
+        if site and not site[1].startswith("local") and given.get("spark.master") == "local[*]":
+            print(
+                f"Warning: this job runs on this machine alone, though the site's master is {site[1]}. "
+                "--properties-file replaces the site's settings: leave it out, or add --load-spark-defaults.",
+                file=sys.stderr,
+            )
+    return {key: value for key, value in _FASTER_PASSES.items() if not given.contains(key)}
 
 
 def _check_remote(remote: str) -> None:
@@ -145,15 +178,20 @@ def _check_master(master: str) -> None:
 
 
 def check_java() -> None:
+    import pyspark
+
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=str(Path(home, "bin")) if home else None)
     if java is None:
         where = f"in JAVA_HOME ({home})" if home else "on the PATH"
         raise InputError(f"Spark needs Java, and there is none {where}. {_GET_JAVA}")
     answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
-    version = re.search(r'version "(\d+)', answer.stderr)
-    if answer.returncode or (version and int(version[1]) < 17):
-        raise InputError(f"The Java at {java} is too old for Spark, or does not run. {_GET_JAVA}")
+    version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr)
+    oldest = 8 if pyspark.__version__.startswith("3.") else 17
+    if answer.returncode or (version and int(version[1]) < oldest):
+        raise InputError(
+            f"The Java at {java} is too old for Spark {pyspark.__version__}, or does not run. {_GET_JAVA}"
+        )
 
 
 @contextmanager

@@ -6,7 +6,6 @@ and converts nothing, and a stratum cannot span partitions.
 
 import base64
 import gc
-import pickle
 import re
 import sys
 import uuid
@@ -22,6 +21,7 @@ from pyspark.sql import functions as sql
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from pyspark.sql.types import StructField, StructType
 
+from loglin_spark.engine import pieces
 from loglin_spark.engine.base import Block, Blocks, Engine, Other, Result, add, total
 from loglin_spark.engine.local import LocalEngine, one_core
 from loglin_spark.engine.scratch import Scratch
@@ -39,15 +39,17 @@ Batches = Iterator[pa.RecordBatch]
 Keyed = Iterable[tuple[int, Any]]
 
 
-def _batch(key: int, value: Any) -> pa.RecordBatch:
-    payload = pa.array([cloudpickle.dumps(value)], pa.binary())
-    return pa.RecordBatch.from_arrays([pa.array([key], pa.int64()), payload], ["key", "payload"])
+def _batch(key: int, payload: bytes) -> pa.RecordBatch:
+    columns = [pa.array([key], pa.int64()), pa.array([payload], pa.binary())]
+    return pa.RecordBatch.from_arrays(columns, ["key", "payload"])
 
 
 def _rows(batches: Batches) -> Keyed:
-    for batch in batches:
-        for key, payload in zip(batch["key"].to_pylist(), batch["payload"], strict=True):
-            yield key, pickle.loads(payload.as_buffer())
+    return pieces.loaded(
+        (key, payload.as_buffer())
+        for batch in batches
+        for key, payload in zip(batch["key"].to_pylist(), batch["payload"], strict=True)
+    )
 
 
 def _values(batches: Batches) -> Iterator[Any]:
@@ -66,14 +68,6 @@ def _summed(batches: Batches) -> Keyed:
     for key, value in _rows(batches):
         sums[key] = add(sums.get(key), value)
     return sums.items()
-
-
-def _partition() -> int:
-    from pyspark import TaskContext
-
-    context = TaskContext.get()
-    assert context is not None
-    return context.partitionId()
 
 
 @cache
@@ -111,9 +105,13 @@ def worker_errors() -> Iterator[None]:
         raise
 
 
-def _step(frame: Any, function: Callable[[Batches], Keyed]) -> Any:
+def _step(frame: Any, function: Callable[[Batches], Keyed], whole: bool = False) -> Any:
+    """A block that is stored stays `whole`, since its rows could be read back in different partitions."""
+
     def encoded(batches: Batches) -> Batches:
-        return (_batch(key, value) for key, value in function(batches))
+        for key, value in function(batches):
+            payload = cloudpickle.dumps(value)
+            yield from (_batch(key, piece) for piece in ([payload] if whole else pieces.cut(payload)))
 
     def loglin_step(batches: Batches) -> Batches:
         return in_worker(encoded, batches)
@@ -124,7 +122,13 @@ def _step(frame: Any, function: Callable[[Batches], Keyed]) -> Any:
 def _collect(frame: Any) -> Keyed:
     with worker_errors():
         rows = frame.collect()
-    return ((row.key, pickle.loads(row.payload)) for row in rows)
+    return pieces.loaded((row.key, row.payload) for row in rows)
+
+
+def _by_partition(frame: Any, function: Callable[[Batches], Any]) -> Any:
+    """One result for each partition, keyed by the JVM: a worker is not promised a `TaskContext`."""
+    results = _step(frame, lambda batches: [(0, function(batches))])
+    return results.withColumn("key", sql.spark_partition_id().cast("long"))
 
 
 def _in_order(results: Keyed) -> list[Any]:
@@ -141,16 +145,29 @@ def _spread(frame: Any, partitions: int) -> Any:
 
 def _labels(partitions: int) -> list[int]:
     """For each partition, an integer that Spark's hash partitioning (Murmur3, seed 42) sends there."""
-    from sklearn.utils import murmurhash3_32
-
     if partitions > 256:  # With this many, collisions even out.
         return list(range(partitions))
     labels: dict[int, int] = {}
     candidate = 0
     while len(labels) < partitions:
-        labels.setdefault(murmurhash3_32(candidate, seed=42) % partitions, candidate)
+        labels.setdefault(_murmur3(candidate) % partitions, candidate)
         candidate += 1
     return [labels[partition] for partition in range(partitions)]
+
+
+def _murmur3(number: int, seed: int = 42) -> int:
+    """Of one 32-bit integer, signed as in Java. Importing scikit-learn for this would cost a second."""
+
+    def mixed(value: int, factor: int, turn: int = 0) -> int:
+        value = value * factor % 2**32
+        return (value << turn | value >> (32 - turn)) % 2**32
+
+    state = (
+        mixed(seed ^ mixed(mixed(number, 0xCC9E2D51, 15), 0x1B873593), 1, 13) * 5 + 0xE6546B64
+    ) % 2**32 ^ 4
+    for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1):
+        state = mixed(state ^ state >> shift, factor)
+    return state - 2**32 * (state >= 2**31)
 
 
 def spark_schema(fields: Iterable[pa.Field], after: Any = None) -> StructType:
@@ -204,7 +221,7 @@ class SparkBlocks(Blocks[Block]):
 
     def _stored(self) -> Any:
         read = self.read
-        return _step(self.frame, lambda batches: ((0, block) for block in read(batches)))
+        return _step(self.frame, lambda batches: ((0, block) for block in read(batches)), whole=True)
 
     def keep(self) -> "SparkBlocks[Block]":
         return SparkBlocks(self.engine, self.engine.hold(self._stored()), self.partitions)
@@ -222,12 +239,10 @@ class SparkBlocks(Blocks[Block]):
 
     def sum(self, function: Callable[[Block], Any]) -> Any:
         read = self.read
-        partials = _step(self.frame, lambda batches: [(_partition(), total(map(function, read(batches))))])
+        partials = _by_partition(self.frame, lambda batches: total(map(function, read(batches))))
         if self.partitions is None or self.partitions > DRIVER_PARTIALS:
             reducers = min(DRIVER_PARTIALS, max(2, round((self.partitions or 16) ** 0.5 / 2)))
-            partials = _step(
-                _spread(partials, reducers), lambda batches: [(_partition(), total(_values(batches)))]
-            )
+            partials = _by_partition(_spread(partials, reducers), lambda batches: total(_values(batches)))
         received = _in_order(_collect(partials))
         self.engine.most_partials = max(self.engine.most_partials, len(received))
         return total(received)
@@ -275,11 +290,11 @@ class SparkBlocks(Blocks[Block]):
         # The blocks go from executor to executor, once: a partition for each core, holding them all.
         copies = min(self.engine.cores, _TASKS_PER_JOB) if len(items) > 1 else 1
         if copies not in self._replicas:
-            pieces = self._stored().withColumn(
+            copied = self._stored().withColumn(
                 "key", sql.explode(sql.sequence(sql.lit(0), sql.lit(copies - 1)))
             )
-            pieces = pieces.withColumn("key", sql.col("key").cast("long"))
-            self._replicas[copies] = self.engine.hold(_spread(pieces, copies))
+            copied = copied.withColumn("key", sql.col("key").cast("long"))
+            self._replicas[copies] = self.engine.hold(_spread(copied, copies))
         replicas = self._replicas[copies]
         if not self.engine.can_persist:  # Scratch files are read back in other partitions.
             replicas = _spread(replicas, copies)

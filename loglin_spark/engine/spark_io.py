@@ -9,9 +9,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import functions as sql
+from pyspark.sql.types import StructType
 
 from loglin_spark.engine.base import Block, Blocks, Engine
-from loglin_spark.engine.spark import Batches, SparkBlocks, SparkEngine
+from loglin_spark.engine.spark import Batches, SparkBlocks, SparkEngine, spark_schema
 from loglin_spark.errors import InputError
 
 _CHUNK_BYTES = 2**23
@@ -82,11 +83,28 @@ def table(engine: Engine, name: str) -> Any:
     return frame
 
 
-def load(engine: Engine, kind: str, paths: Sequence[str], name: str, root: str | None = None) -> Any:
-    """Files of a kind that Spark has a reader for. Folders such as wave=1 below `root` become columns."""
+def load(
+    engine: Engine,
+    kind: str,
+    paths: Sequence[str],
+    name: str,
+    root: str | None = None,
+    fields: Sequence[pa.Field] = (),
+    inferred: Any = None,
+) -> Any:
+    """Files of a kind that Spark has a reader for. Folders such as wave=1 below `root` become columns.
+
+    `fields` give the types of the columns or, with the DataFrame that Spark `inferred`, of some of them.
+    """
     reader = _spark(engine).session.read.format(kind)
     if kind == "parquet":
         reader = reader.option("mergeSchema", "true")
+    if fields:
+        types = {
+            field.name: field
+            for field in [*(inferred.schema if inferred is not None else ()), *spark_schema(fields)]
+        }
+        reader = reader.schema(StructType(list(types.values())))
     if root:
         reader = reader.option("basePath", root)
     with read_errors(name):
@@ -104,6 +122,15 @@ def list_files(engine: Engine, path: str, name: str) -> list[str]:
     """The address of each file at or below the path, with special characters escaped as in a URL."""
     with read_errors(name):
         return sorted(_files(engine, [path]).inputFiles())
+
+
+def smallest_file(engine: Engine, paths: Sequence[str], name: str) -> tuple[str, int]:
+    """The address and bytes of the smallest that is large enough to hold a few rows, or else of the largest."""
+    with read_errors(name):
+        rows = _files(engine, paths).select(sql.col("_metadata.file_path").alias("url"), "length").collect()
+    enough = min(2**16, max(row.length for row in rows))
+    size, url = min((row.length, row.url) for row in rows if row.length >= enough)
+    return url, size
 
 
 def exists(engine: Engine, path: str) -> bool:

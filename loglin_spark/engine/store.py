@@ -45,7 +45,7 @@ class Archive:
         self.session, self.location = session, location
         self.is_table = location.startswith("table:")
 
-    def _frame(self) -> Any:
+    def frame(self) -> Any:
         try:
             frame = (
                 self.session.table(table_name(self.location))
@@ -61,7 +61,7 @@ class Archive:
             ) from None
 
     def check(self) -> None:
-        frame = self._frame()
+        frame = self.frame()
         if frame is not None and frame.columns != _COLUMNS:
             raise InputError(f"{self.location} exists, and loglin did not write it. Choose another --out.")
         for suffix in (
@@ -98,7 +98,7 @@ class Archive:
             raise InputError(f"Cannot write {self.location}{suffix}: {one_line(error)}") from None
 
     def read(self, name: str) -> bytes | None:
-        frame = self._frame()
+        frame = self.frame()
         if frame is None or frame.columns != _COLUMNS:
             return None
         rows = frame.where(frame[_COLUMNS[0]] == name).collect()
@@ -133,9 +133,7 @@ class HadoopFolder:
         aside = f".loglin-staging-{uuid.uuid4().hex}"
         try:
             for name, content in files.items():
-                stream = self._system.create(self._path(f"{aside}/{name}"))
-                stream.write(content)
-                stream.close()
+                self.write_one(f"{aside}/{name}", content)
             for name in files:
                 self._system.mkdirs(self._path(name).getParent())
                 self._system.delete(self._path(name), False)
@@ -145,6 +143,21 @@ class HadoopFolder:
                 self._system.delete(self._path(name), False)
         finally:
             self._system.delete(self._path(aside), True)
+
+    def write_one(self, name: str, content: bytes) -> None:
+        stream = self._system.create(self._path(name))
+        try:
+            stream.write(content)
+        finally:
+            stream.close()
+
+    def remove_all(self, suffix: str) -> None:
+        """The files whose names end so, and the folder if that leaves it empty."""
+        for status in self._system.listStatus(self._path("")):
+            if status.getPath().getName().endswith(suffix):
+                self._system.delete(status.getPath(), False)
+        if not len(self._system.listStatus(self._path(""))):
+            self._system.delete(self._path(""), False)
 
     def _bytes(self, name: str) -> bytes | None:
         if not self._system.exists(self._path(name)):

@@ -11,8 +11,8 @@ from loglin_spark.estimate.newton import Solution
 from loglin_spark.estimate.objective import DenseInformation, Sampled
 from loglin_spark.estimate.penalty import PINNED
 from loglin_spark.estimate.result import Covariance
-from loglin_spark.likelihood.sandwich import Meat, projected_meat
-from loglin_spark.table.gram import symmetric, unpack
+from loglin_spark.likelihood.sandwich import Meat, by_bands, projected_meat
+from loglin_spark.table.gram import symmetric
 from loglin_spark.table.samples import Sample, Strata
 
 MOST_PARAMETERS = 8000
@@ -62,13 +62,15 @@ def moments(
     """H, and J if `robust`."""
     sampling, design = data.sampling, objective.design
 
-    def matrices(block: Sample) -> tuple[np.ndarray, Meat | None]:
+    def matrices(band: range, block: Sample) -> tuple[np.ndarray, Meat | None]:
         eta = design.log_rates(theta, block.cells)
-        information = objective.likelihood.derivatives(block, eta).curvature.information(design, block.cells)
-        return information, objective.likelihood.meat(block, design, eta, sampling) if robust else None
+        information = objective.likelihood.derivatives(block, eta).curvature.information(
+            design, block.cells, band
+        )
+        return information, objective.likelihood.meat(block, design, eta, sampling, band) if robust else None
 
-    information, meat = blocks.sum(matrices)
-    return unpack(information), meat and meat.matrix(data.sampling)
+    information, meat = by_bands(design.size, lambda band: blocks.sum(partial(matrices, band)))
+    return information, meat and meat.matrix(data.sampling)
 
 
 def full(

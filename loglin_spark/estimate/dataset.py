@@ -3,19 +3,20 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from loglin_spark.engine.base import Blocks, Other, Result
 from loglin_spark.errors import InputError
-from loglin_spark.table import keys, lookup
+from loglin_spark.table import keys, lookup, pairs
 from loglin_spark.table.cases import Cases, changes, cut
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.lookup import Tables
+from loglin_spark.table.rarity import Rarity
 from loglin_spark.table.sampling_design import SIMPLE, SamplingDesign
-from loglin_spark.table.terms import Term
+from loglin_spark.table.terms import Term, generators
 from loglin_spark.table.zeros import Zeros
 
 _BUCKET_CODES = 7_000_000
@@ -118,12 +119,30 @@ class Dataset:
         scaled = self.census.margins * (self.cases / self.census.mass)
         return np.split(scaled, np.cumsum(self.domain.sizes)[:-1])
 
-    def tabulate(self, terms: Sequence[Term]) -> list[np.ndarray]:
-        """The weighted counts in each term's margin."""
+    @cached_property
+    def pair_counts(self) -> np.ndarray:
+        """The weighted count of each pair of levels."""
         sizes = self.domain.sizes
-        tables = Tables.over(terms, sizes)
-        counts = self.blocks.sum(lambda cases: lookup.tabulate(tables, cases.cells, cases.mass))
-        return lookup.shaped(counts, terms, sizes)
+        return pairs.pair_counts(
+            sizes, self.blocks.sum(lambda cases: pairs.pair_sums(sizes, cases.cells, cases.mass))
+        )
+
+    @cached_property
+    def _tabulated(self) -> dict[Term, np.ndarray]:
+        return {}
+
+    def tabulate(self, terms: Sequence[Term]) -> list[np.ndarray]:
+        """The weighted counts in each term's margin. Only those not counted before cost a pass."""
+        sizes, known = self.domain.sizes, self._tabulated
+        if new := [term for term in dict.fromkeys(terms) if term not in known]:
+            tables = Tables.over(new, sizes)
+            counts = self.blocks.sum(lambda cases: lookup.tabulate(tables, cases.cells, cases.mass))
+            known.update(zip(new, lookup.shaped(counts, new, sizes), strict=True))
+        return [known[term].copy() for term in terms]
+
+    def rarity(self, terms: Sequence[Term]) -> Rarity:
+        largest = generators(terms)
+        return Rarity.of(largest, self.tabulate(largest), self.domain.sizes)
 
     def by_cell(self, merge: Callable[[list[Cases]], list[Other]]) -> Blocks[Other]:
         """`merge` of pieces that between them hold every row of their cells."""
@@ -148,8 +167,15 @@ class Dataset:
         """A random sample of about so many respondents, or all of them. Use it in a `with` block."""
         if self.cases <= cases:
             return self.view()
-        shares = [cases / self.cases, 1 - cases / self.cases]
-        return self.transformed(lambda block: block.folds(shares, salt, False)[0], cases)
+        rows = self.lazy_sample(cases, salt).held
+        return Dataset.of(self.domain, rows, min(cases, self.census.rows), self.zeros, self.sampling)
+
+    def lazy_sample(self, cases: int, salt: np.uint64) -> "Dataset":
+        """That sample's rows, drawn anew on each use, and still under the census of all."""
+        share = cases / self.cases
+        return replace(
+            self, held=self.held.map(lambda block: [next(block.each_fold([share, 1 - share], salt, False))])
+        )
 
     def tasks(self, function: Callable[["Dataset", Other], Result], items: Sequence[Other]) -> list[Result]:
         """`function(these data, item)` for each item, each on an in-process engine within a task."""

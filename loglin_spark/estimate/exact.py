@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -28,12 +29,13 @@ from loglin_spark.estimate.prior import Prior
 from loglin_spark.estimate.result import Covariance, Estimate
 from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.multinomial import Multinomial
-from loglin_spark.likelihood.sandwich import Meat, meat_of
+from loglin_spark.likelihood.sandwich import Meat, joined, meat_of
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import Design
+from loglin_spark.table.gram import bands
 from loglin_spark.table.samples import Sample
 from loglin_spark.table.zeros import Zeros
 
@@ -224,14 +226,14 @@ def _meat(data: Dataset, design: Design, mean: np.ndarray) -> np.ndarray:
     """J, from each case's score w (1, m − E m)."""
     extended, sampling = design.with_intercept(), data.sampling
 
-    def meat(cases: Cases) -> Meat:
+    def meat(band: range, cases: Cases) -> Meat:
         replicates = cases.replicates if sampling.replicates else None
         block = Sample(
             cases.cells, cases.count.astype(float), cases.weight, cases.cluster, replicates=replicates
         )
-        return meat_of(block, extended, cases.mass, sampling, np.append(0, mean))
+        return meat_of(block, extended, cases.mass, sampling, np.append(0, mean), band)
 
-    return data.blocks.sum(meat).matrix(sampling)
+    return joined([data.blocks.sum(partial(meat, band)) for band in bands(extended.size)]).matrix(sampling)
 
 
 def _dispersion(problem: _Problem, data: Dataset, strength: float) -> float:

@@ -192,9 +192,11 @@ def _with_cheap_controls(
 def _empty_margins(data: Dataset, terms: tuple[Term, ...]) -> list[str]:
     """Combinations that the model has a parameter for, that are possible, and that no case has."""
     largest, domain = generators(terms), data.domain
+    # The same pass counts the edges, for the proposal of matched controls.
+    counted = data.tabulate([*largest, *(term for term in terms if len(term) == 2)])
     return [
         " & ".join(f"{domain[v].name}={domain[v].levels[code]}" for v, code in zip(term, codes, strict=True))
-        for term, counts in zip(largest, data.tabulate(largest), strict=True)
+        for term, counts in zip(largest, counted, strict=False)
         for codes in np.argwhere((counts == 0) & data.zeros.possible_margin(term))
     ]
 

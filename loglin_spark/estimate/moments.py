@@ -11,10 +11,10 @@ from loglin_spark.engine.base import Blocks
 from loglin_spark.estimate import covariance
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.objective import Sampled, projected
-from loglin_spark.likelihood.sandwich import Meat, grouped_meat, is_one_cluster
+from loglin_spark.likelihood.sandwich import Meat, by_bands, grouped_meat, is_one_cluster
 from loglin_spark.table import keys
 from loglin_spark.table.coordinates import Coordinates
-from loglin_spark.table.gram import Gram, unpack
+from loglin_spark.table.gram import Gram
 from loglin_spark.table.samples import Sample
 from loglin_spark.table.sampling_design import SamplingDesign
 
@@ -23,6 +23,8 @@ _MOST_ROWS = 600_000
 """Past this, whole units or clusters are sampled."""
 _ROWS_PER_COORDINATE, _FEWEST_ROWS = 10, 20_000
 """Of those, so many give the Hessian's correlations. An error then has a noise of 1 or 2%."""
+_SPARE_FOR_A_ROW = 5e-6
+"""Seconds, which is about what drawing it and passing over it have cost."""
 _SHARE_FREE = 0.6
 """About how much of a chosen coordinate the prior leaves to the data."""
 # Seconds on one core, as measured.
@@ -46,6 +48,8 @@ class Measure:
     data: Dataset
     blocks: Blocks[Sample]
     rows: float
+    whole_rows: float = 0.0
+    """If more than `rows`, the blocks were thinned from so many."""
 
     def prefers_levels(self, chosen: int) -> bool:
         """Whether the sparse Hessian of λ costs less than the dense one of so many coordinates."""
@@ -60,7 +64,9 @@ class Measure:
         )
         by_scores += chosen**3 * _INVERSION
         # The first is exact, which is worth some time.
-        return design.size <= covariance.MOST_PARAMETERS and by_levels < max(1.0, 1.5 * by_scores)
+        return design.size <= covariance.MOST_PARAMETERS and by_levels < max(
+            1.0, 1.5 * by_scores, self.whole_rows * _SPARE_FOR_A_ROW * (self.whole_rows > self.rows)
+        )
 
     def _kept_rows(self, chosen: int) -> float:
         return min(self.rows, max(_FEWEST_ROWS, _ROWS_PER_COORDINATE * chosen))
@@ -75,11 +81,18 @@ class Measure:
     def by_scores(self, beta: np.ndarray, chosen: np.ndarray, robust: bool) -> Moments:
         # A stratum's or a replicate's total needs every case.
         by_totals = robust and (self.data.sampling.stratified or self.data.sampling.replicates)
-        share = 1.0 if by_totals else min(1.0, _MOST_ROWS / self.rows)
+        share = 1.0 if by_totals or self.whole_rows > self.rows else min(1.0, _MOST_ROWS / self.rows)
         thinning = self._kept_rows(len(chosen)) / (share * self.rows)
         sums = partial(self._without_data().on_block, self.matrix @ beta, chosen, robust, share, thinning)
-        packed, diagonal, meat = self.blocks.sum(sums)
-        information = unpack(packed)
+        diagonals = []
+
+        def of_band(band: range) -> tuple[np.ndarray, Meat | None]:
+            packed, diagonal, meat = self.blocks.sum(partial(sums, band))
+            diagonals.append(diagonal)
+            return packed, meat
+
+        information, meat = by_bands(len(chosen), of_band)
+        diagonal = diagonals[0]
         # The diagonal is from every row, so a rare pair of answers keeps its information.
         scale = np.sqrt(diagonal / share / np.diag(information).clip(1e-300)) * (np.diag(information) > 0)
         information *= np.outer(scale, scale)
@@ -105,6 +118,7 @@ class _Features:
         robust: bool,
         share: float,
         thinning: float,
+        band: range,
         block: Sample,
     ) -> tuple[np.ndarray, np.ndarray, Meat | None] | None:
         if share < 1:
@@ -117,7 +131,7 @@ class _Features:
         curvature = self.objective.likelihood.derivatives(block, eta).curvature
         residual = self.objective.likelihood.random_residual(block, eta).reshape(len(block), -1)
         kept = (keys.uniforms(keys.cell_keys(block.cells), np.uint64(3)) < thinning).reshape(len(block), -1)
-        gram, diagonal, scores, waiting = Gram(len(chosen)), np.zeros(len(chosen)), [], []
+        gram, diagonal, scores, waiting = Gram(len(chosen), band), np.zeros(len(chosen)), [], []
         chunks = np.array_split(np.arange(len(block)), min(len(block), -(-len(block.cells) // _CHUNK_ROWS)))
         for units in chunks:
             own, taken = curvature.of_units(units, np.ones(len(units))), np.flatnonzero(kept[units])
@@ -135,5 +149,5 @@ class _Features:
             if sum(part.shape[1] for part in waiting) >= _CHUNK_ROWS // 2 or units is chunks[-1]:
                 gram.add_columns(np.hstack(waiting))
                 waiting.clear()
-        meat = grouped_meat(block, np.vstack(scores), self.sampling) if robust else None
+        meat = grouped_meat(block, np.vstack(scores), self.sampling, band) if robust else None
         return gram.packed(), diagonal, meat

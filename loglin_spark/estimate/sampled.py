@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.estimate import covariance
+from loglin_spark.estimate import covariance, thinning
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.newton import maximise
@@ -72,12 +72,14 @@ def fit_sampled(
         slow = drawn.rows > _WORTH_SAVING or drawn.blocks.engine.seconds_per_pass
         keep = (lambda theta: checkpoint.save("estimates", theta.tolist())) if slow else (lambda theta: None)
         solution = drawn.blocks.run(maximise(objective, strengths, theta, effort, keep=keep))
-        facts = sampled_facts(solution.facts(penalty), drawn, pilot, objective.design, solution.theta)
+        few = stack.enter_context(thinning.thinned(data, drawn, design))
+        facts = sampled_facts(solution.facts(penalty), few, pilot, objective.design, solution.theta)
         estimate = Estimate(objective.design, solution.theta, None, facts=facts, penalty=penalty)
 
         if options.standard_errors and objective.design.size <= covariance.MOST_PARAMETERS:
             log.info("Computing standard errors")
-            whole, naive = covariance.full(objective, solution.theta, strengths, data, drawn.blocks)
+            blocks = (few if thinning.by_unit_alone(data) else drawn).blocks
+            whole, naive = covariance.full(objective, solution.theta, strengths, data, blocks)
             estimate = replace(estimate, covariance=whole, naive=None if data.sampling.simple else naive)
         elif errors_for:
             log.info("Computing standard errors of the chosen terms")
@@ -181,13 +183,16 @@ def _separated_share(drawn: Drawn, design: Design, theta: np.ndarray) -> float:
     """The share of pairs, or for zdpoi of cases, that the fit tells from controls with p > 0.999."""
     log_pi = drawn.log_pi
 
-    def counts(block: Sample) -> tuple[int, int]:
+    def counts(block: Sample) -> tuple[float, float]:
         eta = design.log_rates(theta, block.cells)
         if isinstance(block, Strata):
             shifted = eta.reshape(len(block), -1) - block.offset
-            return int((shifted[:, :1] - shifted > _SEPARATED).sum()), len(block) * (block.width - 1)
+            times = np.ones(len(block)) if block.stands_for is None else block.stands_for
+            return (shifted[:, :1] - shifted > _SEPARATED).sum(axis=1) @ times, times.sum() * (
+                block.width - 1
+            )
         eta = eta[block.frequency > 0]
         return int(((eta - (log_pi or 0) > _SEPARATED) & (eta < -_SEPARATED)).sum()), len(eta)
 
     separated, pairs = drawn.blocks.sum(counts)
-    return separated / pairs
+    return float(separated / pairs)

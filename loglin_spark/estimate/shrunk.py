@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
-from loglin_spark.estimate import covariance
+from loglin_spark.estimate import covariance, thinning
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.moments import Measure, Moments
 from loglin_spark.estimate.newton import SCORE_TOLERANCE, Solution
@@ -31,6 +31,7 @@ _TASK_CODES = 4e7
 """Cases and controls with fewer codes are fitted in one task, since each of many passes would cost a job."""
 _SETTLED = 0.1
 """The rounds' last gap. The fit itself is one more round."""
+_MANY_MORE = 2.5
 _DIAGONAL_STEPS = 300
 """Steps by the diagonal alone, after which a Hessian steers."""
 _JOINT, _JOINT_FREEDOM = 2000, 0.3
@@ -64,15 +65,15 @@ def fit_shrunk(
         pilot = Pilot(
             design, prior.coordinates.matrix(design) @ prior.start, tuple(rounds), options.controls, True
         )
-    with draw(data, options, pilot) as drawn:
-        log.info("Fitting %s with %s parameters", options.likelihood, f"{design.size:,}")
+    log.info("Fitting %s with %s parameters", options.likelihood, f"{design.size:,}")
+    with draw(data, options, pilot) as drawn, thinning.thinned(data, drawn, design) as few:
         objective = Sampled(drawn.likelihood, design.with_intercept(drawn.likelihood.has_intercept))
         if drawn.likelihood.has_intercept:
             prior = prior.with_intercept(_intercept(data, drawn, design, prior))
-        fitter = _Fitter(data, drawn, objective, options.standard_errors or bool(errors_for), errors_for)
+        fitter = _Fitter(data, drawn, few, objective, options.standard_errors or bool(errors_for), errors_for)
         prior, solution = settled(penalty, prior, fitter.solve)
         theta = prior.coordinates.matrix(objective.design) @ prior.start
-        facts = sampled_facts(solution.facts(penalty), drawn, pilot, objective.design, theta)
+        facts = sampled_facts(solution.facts(penalty), few, pilot, objective.design, theta)
         estimate = Estimate(
             objective.design, theta, None, facts=facts, penalty=penalty, shrunk=Shrunk(prior, prior.start)
         )
@@ -91,8 +92,11 @@ def _rounds(data: Dataset, design: Design, prior: Prior, options: EstimateOption
         pilot, start = in_rounds(
             local, first, prior.start, matrix.dot, solve, options.sweeps, options.seed, _SETTLED
         )
-        return [pilot.rounds, start.tolist()]
+        # A start from many more rows is the better pilot, once a round has found no fault in it.
+        confirmed = len(pilot.rounds) == 1 and cases > _MANY_MORE * local.cases
+        return [pilot.rounds, (prior.start if confirmed else start).tolist()]
 
+    cases = data.cases
     with pilot_sample(data, len(prior.start), options.seed) as sample:
         return sample.tasks(rounds, [None])[0]
 
@@ -109,7 +113,13 @@ class _Fitter:
     """Where passes are cheap, the diagonal alone steers, and a Hessian is needed only for the errors."""
 
     def __init__(
-        self, data: Dataset, drawn: Drawn, objective: Sampled, errors: bool, errors_for: Sequence[Term]
+        self,
+        data: Dataset,
+        drawn: Drawn,
+        few: Drawn,
+        objective: Sampled,
+        errors: bool,
+        errors_for: Sequence[Term],
     ) -> None:
         self.data, self.drawn, self.objective, self.errors, self.errors_for = (
             data,
@@ -118,13 +128,16 @@ class _Fitter:
             errors,
             errors_for,
         )
-        self.robust = covariance.needs_sandwich(objective, data, drawn.blocks)
+        self.few = few
+        self.for_errors = few if thinning.by_unit_alone(data) else drawn
+        self.robust = covariance.needs_sandwich(objective, data, few.blocks)
         self.dispersion: float | None = None
 
     def _measure(self, prior: Prior) -> Measure:
         matrix = prior.coordinates.matrix(self.objective.design)
+        sample = self.for_errors
         return Measure(
-            self.objective, prior.coordinates, matrix, self.data, self.drawn.blocks, self.drawn.rows
+            self.objective, prior.coordinates, matrix, self.data, sample.blocks, sample.rows, self.drawn.rows
         )
 
     def _joint(self, prior: Prior, measure: Measure) -> tuple[np.ndarray, bool]:
@@ -164,14 +177,20 @@ class _Fitter:
                 prior.maximum(objective, beta, replace(_BY_DIAGONAL, steps=steps), dispersion=dispersion)
             )
 
-        if not self.drawn.blocks.engine.seconds_per_pass:
+        if self.few is self.drawn and not self.drawn.blocks.engine.seconds_per_pass:
             solution = run(SplitInformation(diagonal), _DIAGONAL_STEPS)
             if solution.iterations < _DIAGONAL_STEPS - 1 and solution.max_score < SCORE_TOLERANCE:
                 return solution
             beta = solution.theta
         joint = self._joint(prior, measure)[0]
         log.info("Computing the Hessian of %s coordinates", f"{len(joint):,}")
-        return run(SplitInformation(diagonal, joint, measure.by_scores(beta, joint, False).information))
+        if self.few is self.drawn:
+            return run(SplitInformation(diagonal, joint, measure.by_scores(beta, joint, False).information))
+        rough = thinning.thinner(
+            self.data, self.drawn, self.few, self.objective.design, thinning.FOR_STEERING
+        )
+        steering = replace(measure, blocks=rough.blocks, rows=rough.rows)
+        return run(SplitInformation(diagonal, joint, self._moments(steering, beta, joint, False).information))
 
     def with_errors(self, estimate: Estimate, prior: Prior) -> Estimate:
         measure = self._measure(prior)

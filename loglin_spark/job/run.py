@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine.base import Engine
 from loglin_spark.engine.local import LocalEngine
@@ -47,22 +47,20 @@ def check(data: Any, options: Options) -> None:
             Specification.of(options, read_survey(data, options, LocalEngine()).domain)
 
 
-def checkpoint_of(options: Options) -> Checkpoint:
-    return Checkpoint(Path(options.checkpoint) if options.checkpoint else None)
-
-
 def run(
-    data: Any, options: Options, engine: Engine, earlier: Callable[[str], Any] = lambda group: None
+    data: Any,
+    options: Options,
+    engine: Engine,
+    checkpoint: Checkpoint = NO_CHECKPOINT,
+    earlier: Callable[[str], Any] = lambda group: None,
 ) -> Fitted | Comparison:
     log.info("Reading the data")
     survey = read_survey(data, options, engine)
     log.info("%s; %d variables, %s cells", survey.counts, len(survey.domain), magnitude(survey.domain.cells))
     spec, options = Specification.of(options, survey.domain, survey.sampling), single.portable(options)
     if options.by:
-        return fit_groups(survey, spec, options, checkpoint_of(options), earlier)
-    model = single.fit_rows(
-        survey.domain, survey.rows, survey.counts.used, spec, options, checkpoint_of(options)
-    )
+        return fit_groups(survey, spec, options, checkpoint, earlier)
+    model = single.fit_rows(survey.domain, survey.rows, survey.counts.used, spec, options, checkpoint)
     model = replace(
         model,
         fit=replace(model.fit, rows=survey.counts),
@@ -72,7 +70,7 @@ def run(
     return with_estimated_orders(model) if model.fit.ridge_rule == ADAPTIVE else model
 
 
-def finish(result: Fitted | Comparison, options: Options) -> None:
+def finish(result: Fitted | Comparison, checkpoint: Checkpoint) -> None:
     """Remove the checkpoint, unless a group failed and a rerun will need it."""
     if isinstance(result, Fitted) or not result.failures:
-        checkpoint_of(options).clear()
+        checkpoint.clear()

@@ -2,10 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.engine.base import Blocks
@@ -49,7 +46,7 @@ def identity(domain: Domain, spec: Specification, options: Options) -> tuple[Any
     """All that a result depends on, other than the rows."""
     settings = {name: value for name, value in options if name not in _NOT_IN_THE_RESULT}
     settings["given"] = sorted(
-        {"controls", "sweeps", "criterion", "kappa", "graphs"} & options.model_fields_set
+        {"controls", "sweeps", "criterion", "kappa", "graphs", "search_cases"} & options.model_fields_set
     )
     return VERSION, domain, spec.identity(), settings
 
@@ -166,7 +163,7 @@ class _Job:
             data.zeros,
             facts,
             counts=data.margins,
-            pair_counts=_pair_counts(data),
+            pair_counts=data.pair_counts if sum(self.domain.sizes) <= diagnostics.MOST_LEVELS else None,
         )
         misfit = _misfit(model)
         affordable = self.size * len(self.domain) <= TASK_CODES
@@ -251,14 +248,6 @@ def _describe(
             *completion.warnings(),
         ),
     )
-
-
-def _pair_counts(data: Dataset) -> np.ndarray | None:
-    sizes = data.domain.sizes
-    if sum(sizes) > diagnostics.MOST_LEVELS:
-        return None
-    sums = partial(diagnostics.pair_sums, sizes)
-    return diagnostics.pair_counts(sizes, data.blocks.sum(lambda cases: sums(cases.cells, cases.mass)))
 
 
 def _misfit(model: Fitted) -> tuple[str, ...]:

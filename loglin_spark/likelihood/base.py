@@ -40,8 +40,15 @@ class Likelihood(ABC, Generic[Block]):
         """The part of the residual that varies from survey to survey."""
         return self.derivatives(block, eta).residual
 
-    def meat(self, block: Block, design: Design, eta: np.ndarray, sampling: SamplingDesign) -> Meat:
-        return meat_of(block, design, self.random_residual(block, eta), sampling)
+    def meat(
+        self,
+        block: Block,
+        design: Design,
+        eta: np.ndarray,
+        sampling: SamplingDesign,
+        band: range | None = None,
+    ) -> Meat:
+        return meat_of(block, design, self.random_residual(block, eta), sampling, band=band)
 
 
 class Reads(Enum):

@@ -24,8 +24,8 @@ class Diagonal:
     def of_units(self, units: np.ndarray, factors: np.ndarray) -> "Diagonal":
         return Diagonal((self.weights.reshape(-1, self.width)[units] * factors[:, None]).ravel(), self.width)
 
-    def information(self, design: Design, cells: np.ndarray) -> np.ndarray:
-        gram = Gram(design.size)
+    def information(self, design: Design, cells: np.ndarray, band: range | None = None) -> np.ndarray:
+        gram = Gram(design.size, band)
         gram.add_cells(design, cells, self.weights)
         return gram.packed()
 
@@ -67,8 +67,8 @@ class Contrasts:
         centring = None if self.centring is None else self.centring[units] * np.sqrt(factors)[:, None]
         return Contrasts(self.weights[units] * factors[:, None], centring)
 
-    def information(self, design: Design, cells: np.ndarray) -> np.ndarray:
-        gram = Gram(design.size)
+    def information(self, design: Design, cells: np.ndarray, band: range | None = None) -> np.ndarray:
+        gram = Gram(design.size, band)
         gram.add_contrasts(design, cells, self.weights)
         if self.centring is not None:
             strata, controls = self.centring.shape

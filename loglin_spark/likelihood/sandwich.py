@@ -1,6 +1,6 @@
 """J, the variance of the score, for the sandwich H⁻¹ J H⁻¹."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from loglin_spark.table import lookup
 from loglin_spark.table.cases import changes
 from loglin_spark.table.compiled import kernel
 from loglin_spark.table.design import Design, add_rows
-from loglin_spark.table.gram import Gram, unpack
+from loglin_spark.table.gram import Gram, bands, unpack
 from loglin_spark.table.lookup import Tables, locate
 from loglin_spark.table.samples import Sample, Strata
 from loglin_spark.table.sampling_design import SamplingDesign
@@ -37,12 +37,12 @@ def groupings(block: Sample, clustered: bool) -> list[Grouping]:
         starts = np.flatnonzero(changes(block.key))
         return [Grouping(starts * block.width, np.ones(len(starts)))]
     each = np.arange(len(block)) * block.width
-    once = 1 / np.maximum(block.frequency, 1)
+    once = 1 / np.maximum(block.frequency, 1 if block.stands_for is None else block.stands_for)
     if not isinstance(block, Strata) or (block.frequency <= 1).all():
         return [Grouping(each, once)]
     firsts = np.flatnonzero(changes(block.origin))
     copies = np.diff(firsts, append=len(block))
-    excess = (1 - once[firsts]) / np.maximum(copies - 1, 1)
+    excess = (1 - 1 / np.maximum(block.frequency[firsts], 1)) / np.maximum(copies - 1, 1)
     return [
         Grouping(each, once + np.repeat(copies * excess, copies)),
         Grouping(firsts * block.width, -excess),
@@ -81,6 +81,21 @@ class Meat(NamedTuple):
         return np.asarray(result)
 
 
+def by_bands(
+    size: int, sums: Callable[[range], tuple[np.ndarray, Meat | None]]
+) -> tuple[np.ndarray, Meat | None]:
+    """H and J from a pass for each band of their rows, so that no worker holds either whole."""
+    parts, meats = zip(*map(sums, bands(size)), strict=True)
+    return unpack(np.concatenate(parts)), meats[0] and joined(meats)
+
+
+def joined(meats: Sequence[Any]) -> Meat:
+    """One from each band."""
+    if meats[0].packed is None:
+        return meats[0]
+    return meats[0]._replace(packed=np.concatenate([meat.packed for meat in meats]))
+
+
 def _weighted_squares(vectors: dict[int, np.ndarray], weights: np.ndarray) -> np.ndarray:
     rows = np.array(list(vectors.values()))
     return (rows.T * weights) @ rows
@@ -101,6 +116,7 @@ def meat_of(
     residual: np.ndarray,
     sampling: SamplingDesign,
     centre: np.ndarray | None = None,
+    band: range | None = None,
 ) -> Meat:
     """J for the score Σ residual · (m(x) − centre)."""
 
@@ -119,7 +135,7 @@ def meat_of(
     def add(gram: Gram, starts: np.ndarray, weights: np.ndarray) -> None:
         gram.add_groups(design, block.cells, residual, starts, weights, centre)
 
-    return _meat(block, sampling, design.size, unit_scores(), total, add)
+    return _meat(block, sampling, design.size, unit_scores(), total, add, band)
 
 
 def projected_meat(
@@ -130,13 +146,15 @@ def projected_meat(
     return grouped_meat(block, scores.reshape(len(block), block.width, -1).sum(axis=1), sampling)
 
 
-def grouped_meat(block: Sample, scores: np.ndarray, sampling: SamplingDesign) -> Meat:
+def grouped_meat(
+    block: Sample, scores: np.ndarray, sampling: SamplingDesign, band: range | None = None
+) -> Meat:
     """J from each unit's score."""
 
     def add(gram: Gram, starts: np.ndarray, weights: np.ndarray) -> None:
         gram.add_dense(np.add.reduceat(scores, starts // block.width), weights)
 
-    return _meat(block, sampling, scores.shape[1], [scores], lambda: scores.sum(axis=0), add)
+    return _meat(block, sampling, scores.shape[1], [scores], lambda: scores.sum(axis=0), add, band)
 
 
 def _meat(
@@ -146,6 +164,7 @@ def _meat(
     unit_scores: Iterable[np.ndarray],
     total: Callable[[], np.ndarray],
     add: Callable[[Gram, np.ndarray, np.ndarray], None],
+    band: range | None,
 ) -> Meat:
     if block.replicates is not None:
         return Meat(None, {}, dict(enumerate(_combined(block.replicates.T, unit_scores))))
@@ -158,7 +177,7 @@ def _meat(
         totals = dict(zip(strata.tolist(), _combined(members, unit_scores), strict=True))
     if is_one_cluster(block, sampling.clustered):
         return Meat(None, {int(block.key[0]): total()}, totals)
-    gram = Gram(size)
+    gram = Gram(size, band)
     for starts, weights in groupings(block, sampling.clustered):
         add(gram, starts, weights * _factors(sampling, block.key[starts // block.width]))
     return Meat(gram.packed(), {}, totals)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.table.design import Design, main_effects
-from loglin_spark.table.gram import Gram, unpack
+from loglin_spark.table.design import Design
+from loglin_spark.table.pairs import pair_counts, pair_sums
 from loglin_spark.table.terms import edges
 from loglin_spark.table.zeros import Zeros
 
@@ -17,25 +17,6 @@ MOST_LEVELS = 800
 """A model with more levels than this, over all its variables, keeps no counts of pairs."""
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_PER_CASE = 5000, 50_000, 5
 """The simulated margins need not be much more precise than the observed ones."""
-
-
-def pair_sums(sizes: tuple[int, ...], cells: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """A block's part of what `pair_counts` needs."""
-    design = main_effects(sizes).with_intercept()
-    gram = Gram(design.size)
-    gram.add_cells(design, cells, mass)
-    return gram.packed()
-
-
-def pair_counts(sizes: tuple[int, ...], sums: np.ndarray) -> np.ndarray:
-    """The count of each pair of levels. A reference level's indicator is 1 less those of the other levels."""
-    design = main_effects(sizes).with_intercept()
-    expand = np.zeros((sum(sizes), design.size))
-    for variable, start in enumerate(np.cumsum((0, *sizes[:-1]))):
-        others = design.positions((variable,))
-        expand[start, 0], expand[start, others] = 1, -1
-        expand[start + 1 + np.arange(len(others)), others] = 1
-    return (expand @ unpack(sums) @ expand.T).round(6).clip(0)
 
 
 @dataclass(frozen=True)

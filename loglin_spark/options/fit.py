@@ -141,7 +141,8 @@ class Options(EngineOptions, EstimateOptions, SelectOptions, SurveyOptions):
     )
     checkpoint: Location | None = Field(
         default=None,
-        description="A folder in which a long job keeps its progress. The command uses one beside --out.",
+        description="A folder, URI or table:name in which a long job keeps its progress. "
+        "The command uses one beside --out.",
     )
 
     @field_validator("zeros", mode="before")

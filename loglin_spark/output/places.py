@@ -2,13 +2,14 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
+from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint, Folder
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine import session
 from loglin_spark.errors import InputError
@@ -38,7 +39,47 @@ def remote_store(location: Location) -> Iterator[Any]:
         yield store_at(spark, os.fspath(location), folder.MANIFEST)
 
 
+def check_lasting(location: Location, option: str = "--out") -> None:
+    """In cluster mode the driver's own disk goes with its container. A file: URI vouches for a shared mount."""
+    text = os.fspath(location)
+    if (
+        local_path(text)
+        and not text.startswith(("file:", "/Volumes/", "/dbfs/"))
+        and session.in_cluster_mode()
+    ):
+        raise InputError(
+            f"Under --deploy-mode cluster, {text} would be lost with the driver's container. Give {option} a URI "
+            "such as hdfs:///models/survey or s3a://bucket/survey, or table:name. If every node mounts that "
+            "folder, write it as a file: URI."
+        )
+
+
+def checkpoint_beside(location: str) -> str | None:
+    if folder := local_path(location):
+        folder = folder.resolve()
+        writable = os.access(next(parent for parent in [*folder.parents, folder] if parent.exists()), os.W_OK)
+        return (folder.parent / f".{folder.name}.checkpoint").as_uri() if writable else None
+    if location.startswith("table:"):
+        return f"{location}_checkpoint"
+    return f"{location.rstrip('/')}.checkpoint" if urlparse(location).path.strip("/") else None
+
+
+def checkpoint_at(location: str | None, spark: Any, needed: bool = True) -> Checkpoint:
+    """`spark` is the job's session, if it has one."""
+    if location is None:
+        return NO_CHECKPOINT
+    if path := local_path(location):
+        check_lasting(location, "--checkpoint")
+        return Checkpoint(Folder(path))
+    if (spark := spark or session.active_session()) is None:
+        raise InputError(f"Only Spark can reach {location}. Use --engine spark, or another --checkpoint.")
+    from loglin_spark.engine.shelves import RemoteShelf
+
+    return Checkpoint(RemoteShelf(spark, location, needed))
+
+
 def check(location: Location) -> None:
+    check_lasting(location)
     if path := local_path(location):
         folder.check_folder(path)
         return
@@ -47,13 +88,21 @@ def check(location: Location) -> None:
 
 
 def save(result: Fitted | Comparison, location: Location) -> None:
-    if path := local_path(location):
-        folder.write_folder(path, contents(result))
-        return
-    if isinstance(result, Fitted):
+    if local_path(location):
+        frames = {}
+    elif isinstance(result, Fitted):
         frames = {"coefficients": tables.coefficients(result), "edges": tables.edges(result)}
     else:
         frames = {"distances": result.distances, "differences": result.differences}
+    write(location, contents(result), frames)
+
+
+def write(location: Location, files: Iterable[tuple[str, bytes]], frames: Mapping[str, Any]) -> None:
+    """Beside a table, each of the `frames` becomes a table too."""
+    check_lasting(location)
+    if path := local_path(location):
+        folder.write_folder(path, files)
+        return
     with remote_store(location) as store:
         store.check()
-        store.write(dict(contents(result)), frames)
+        store.write(dict(files), frames)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -12,7 +11,7 @@ from loglin_spark.cli.flags import with_flags
 from loglin_spark.errors import InputError, suggestion
 from loglin_spark.job.engines import engine_for
 from loglin_spark.options.merge import options_from
-from loglin_spark.output import folder
+from loglin_spark.output import folder, places
 from loglin_spark.paper import results
 from loglin_spark.paper.studies import STUDIES, Plan, Row
 
@@ -27,7 +26,7 @@ def _replicate(study: str, plan: Plan, number: int) -> list[Row]:
 @app.command()
 @with_flags(["seed", "engine", "master", "remote", "quiet"])
 def reproduce(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = Path("out/paper"),
+    out: Annotated[str, typer.Option(metavar="DIR", help="The output folder, or a URI.")] = "out/paper",
     studies: Annotated[str, typer.Option(help="Which to run, separated by commas.")] = ",".join(STUDIES),
     replicates: Annotated[int, typer.Option(min=1, help="Data sets for each study, one to a task.")] = 10,
     quick: Annotated[bool, typer.Option("--quick", help="Smaller designs, to try the job out.")] = False,
@@ -37,9 +36,11 @@ def reproduce(
     options, names = options_from(flags), [name.strip() for name in studies.split(",")]
     if unknown := [name for name in names if name not in STUDIES]:
         raise InputError(f"There is no study {unknown[0]!r}. {suggestion(unknown[0], STUDIES)}")
-    folder.check_folder(out)
+    if path := places.local_path(out):
+        folder.check_folder(path)
     plan, tables = replace(_QUICK if quick else Plan(), seed=options.seed), {}
     with progress.shown(not options.quiet), engine_for(None, options) as engine:
+        places.check(out)
         for name in names:
             progress.log.info("The %s study: %d replicates", name, replicates)
             rows = engine.tasks(partial(_replicate, name, plan), range(replicates))
@@ -47,4 +48,4 @@ def reproduce(
             print(
                 f"\n{name}\n{tables[name].to_string(index=False, float_format='{:.3g}'.format)}", flush=True
             )
-    folder.write_folder(out, results.files(tables))
+        places.write(out, results.files(tables), {})

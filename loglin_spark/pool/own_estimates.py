@@ -7,8 +7,9 @@ import numpy as np
 
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.prior import Prior
-from loglin_spark.shrink.evidence import Residuals, score_variance
+from loglin_spark.shrink.evidence import score_variance
 from loglin_spark.shrink.learner import Learner
+from loglin_spark.shrink.residuals import Residuals
 from loglin_spark.shrink.scores import Kind, Scores
 from loglin_spark.table.cases import Cases, changes
 
@@ -97,8 +98,11 @@ def _main_effects(learner: Learner, prior: Prior) -> tuple[np.ndarray, np.ndarra
         data.sampling.clustered or data.sampling.replicates,
     )
 
+    odds = model.odds(theta)
+
     def sums(cases: Cases) -> tuple:
-        _, residuals, variances = Residuals.of(model, theta, axes, cases)
+        found = Residuals.of(axes, cases, model.sweep(odds, cases, False, True).chances)
+        residuals, variances = found.residuals.astype(float), found.variances.astype(float)
         weighted, square_mass = residuals * cases.mass, cases.mass * cases.weight
         totals = np.add.reduceat(weighted, np.flatnonzero(changes(cases.cluster)), axis=1)
         if totals.shape[1] > 1:

@@ -82,6 +82,7 @@ def _searches(model: Fitted) -> Iterator[Chart]:
     stages = {
         "pseudo": ("Pseudo-likelihood search", "−2 × gain in log posterior"),
         "evidence": ("Search by evidence", "−2 × gain in pseudo-likelihood"),
+        "all rows": ("The same search, on all rows", "−2 × gain in pseudo-likelihood"),
         "stepwise": ("Stepwise search", "change in criterion"),
     }
     trace = [
@@ -90,13 +91,13 @@ def _searches(model: Fitted) -> Iterator[Chart]:
     for method, (title, measure) in stages.items():
         if rows := [step for step in trace if step.method == method]:
             values = [0, *(step.criterion or 0 for step in rows)]
-            best = len(rows) if method == "evidence" else int(np.argmin(values))
+            best = len(rows) if method in ("evidence", "all rows") else int(np.argmin(values))
             edges = (
                 f", with {rows[best - 1].edges} edges" if best and rows[best - 1].edges is not None else ""
             )
             caption = f"Lower is better. The ring marks the chosen step{edges}."
             if len(rows) < len(trace):
-                caption += " Each stage starts from 0 on its own scale, so the two cannot be compared."
+                caption += " Each stage starts from 0 on its own scale, so they cannot be compared."
             yield _chart((title, caption, "step", measure), range(len(values)), values, chosen=best)
 
 

@@ -94,6 +94,8 @@ def _search(selection: SearchFacts | None, with_price: bool) -> Iterator[str]:
     split = selection.split
     data = f"{split:.0%} of the data, which the fit left out" if split else "the same data"
     yield f"The terms were chosen by {how}, on {data}."
+    if "all rows" in ran:
+        yield "A sample proposed the terms, and tests on all cases decided."
 
 
 def _estimation(models: list[Fitted]) -> Iterator[str]:

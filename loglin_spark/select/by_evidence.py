@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -13,6 +13,7 @@ from loglin_spark.estimate.prior import Prior
 from loglin_spark.progress import log
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.facts import Step
+from loglin_spark.shrink.evidence import Evidence
 from loglin_spark.shrink.learner import (
     ANSWERS,
     HIGHER,
@@ -29,7 +30,7 @@ FALSE_SHARE = 0.03
 """The share of the chosen edges that are expected to be false."""
 _MOST_DOUBT = 0.15
 """No edge is likelier than this to be false, however certain the others are."""
-_STRONG = 3.0
+STRONG = 3.0
 """The least log Bayes factor, odds of 20 to 1, however common edges are."""
 _LOYALTY = 0.5
 """What an edge in the model adds to its log Bayes factor, so that one on the line does not come and go."""
@@ -62,6 +63,25 @@ class State:
     higher_steps: int = 0
     baseline: float = 0.0
     done: bool = False
+    rounds: int = 0
+    """Passes over all rows, after a search on a sample."""
+
+    def after(self, method: str, prior: Prior, grades: np.ndarray, chosen: set[Key], value: float) -> "State":
+        before, after = set(self.prior.coordinates.picks), set(prior.coordinates.picks)
+        step = Step(
+            method, 2 * (self.baseline - value), len(edges(after)), len(after - before), len(before - after)
+        )
+        log.info(
+            "  step %d: %d added, %d removed, %d edges",
+            len(self.trace) + 1,
+            step.added,
+            step.removed,
+            step.edges,
+        )
+        left = self.left | (self.parts - chosen)
+        return replace(
+            self, prior=prior, grades=grades, parts=frozenset(chosen), left=left, trace=(*self.trace, step)
+        )
 
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {
@@ -99,65 +119,45 @@ class ByEvidence:
 
     def advance(self, learner: Learner, state: State, keep: Callable[[State], None]) -> State:
         """The first step is always taken, as it brings in the terms that were asked for."""
+        tied = self.tied(learner)
         while not state.done and not (state.trace and self.constraints.out_of_time):
-            state = self._step(learner, state)
+            state = self._step(learner, state, tied)
             keep(state)
         return state
 
-    def _step(self, learner: Learner, state: State) -> State:
+    def _step(self, learner: Learner, state: State, tied: list[Key]) -> State:
         sizes, prior, grades = learner.data.domain.sizes, state.prior, state.grades.copy()
         asked = {*self.constraints.required, *(() if state.trace else self.start)}
         terms = hierarchy([*prior.coordinates.picks, *asked], sizes)
-        held = {*asked, *(face for term in terms if len(term) > 2 for face in combinations(term, 2))}
-
-        found, allowed = learner.evidence(prior), self._allowed(sizes)
-        tied = tied_parts(learner, allowed)
-        pairs = sorted({*learner.promising(found, allowed), *edges([*terms, *(key.term for key in tied)])})
-        judged = learner.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), self.share))
+        found, judged = self.judged(learner, prior, [*terms, *(key.term for key in tied)], grades)
         growing = len(state.trace) < _GROWING_STEPS and not self.constraints.out_of_time
-        chosen = self._moved(state, judged, held, growing, sizes)
+        chosen = self.moved(state, judged, held_pairs(terms) | asked, growing, sizes)
         for key in tied:
             if self._admitted([key.term, *(other.term for other in chosen | state.parts)], sizes):
                 chosen.add(key)
-        settled = len(chosen ^ {key for key in state.parts if key.family != HIGHER}) <= _SETTLED * len(chosen)
-
+        settled = is_settled(state, chosen)
         larger = [term for term in terms if len(term) > 2]
         trying = settled and growing and state.higher_steps < _HIGHER_STEPS
-        candidates = self._candidates(terms, judged, sizes) if trying else []
+        candidates = self.candidates(terms, judged, sizes) if trying else []
         judged |= learner.judge_higher(prior, found, sorted(larger + candidates), grades, True)
-        new = self._best_higher(candidates, judged, terms, sizes)
-        chosen |= {Key(term, HIGHER) for term in larger + new}
-        chosen |= _first_parts({face for term in new for face in combinations(term, 2)}, judged)
-
+        new = self.best_higher(candidates, judged, terms, sizes)
+        chosen |= with_faces(new, judged) | {Key(term, HIGHER) for term in larger}
         parts = {key: judged[key] for key in chosen}
         prior, value = learner.fitted(learner.assembled(prior, parts), learner.dispersion(found))
-        before, after = set(state.prior.coordinates.picks), set(prior.coordinates.picks)
-        step = Step(
-            "evidence",
-            2 * (state.baseline - value),
-            len(edges(after)),
-            len(after - before),
-            len(before - after),
-        )
-        log.info(
-            "  step %d: %d added, %d removed, %d edges",
-            len(state.trace) + 1,
-            step.added,
-            step.removed,
-            step.edges,
-        )
         done = (settled and not new) or len(state.trace) + 1 >= _MOST_STEPS
-        left = state.left | (state.parts - chosen)
-        return State(
-            prior,
-            grades,
-            frozenset(chosen),
-            left,
-            (*state.trace, step),
-            state.higher_steps + trying,
-            state.baseline,
-            done,
-        )
+        state = state.after("evidence", prior, grades, chosen, value)
+        return replace(state, higher_steps=state.higher_steps + trying, done=done)
+
+    def judged(
+        self, learner: Learner, prior: Prior, present: Iterable[Term], grades: np.ndarray
+    ) -> tuple[Evidence, dict[Key, Part]]:
+        """The parts of the `present` terms' pairs, and of the promising others."""
+        found, allowed = learner.evidence(prior), self._allowed(learner.data.domain.sizes)
+        pairs = sorted({*learner.promising(found, allowed), *edges(present)})
+        return found, learner.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), self.share))
+
+    def tied(self, learner: Learner) -> list[Key]:
+        return tied_parts(learner, self._allowed(learner.data.domain.sizes))
 
     def _allowed(self, sizes: tuple[int, ...]) -> np.ndarray:
         varies = (np.array(sizes) > 1) & (self.constraints.max_order != 1)
@@ -166,7 +166,7 @@ class ByEvidence:
             allowed[edge] = False
         return allowed
 
-    def _moved(
+    def moved(
         self, state: State, judged: Mapping[Key, Part], held: set[Term], growing: bool, sizes: tuple[int, ...]
     ) -> set[Key]:
         """The pairs' parts after one step. Each variable gains and loses only a few, since they explain each
@@ -191,7 +191,7 @@ class ByEvidence:
     def _admitted(self, terms: Iterable[Term], sizes: tuple[int, ...]) -> bool:
         return self.admits is None or self.admits(hierarchy(terms, sizes))
 
-    def _candidates(
+    def candidates(
         self, terms: tuple[Term, ...], judged: Mapping[Key, Part], sizes: tuple[int, ...]
     ) -> list[Term]:
         """Terms that would grow a present one by a variable, where their edges are strongest."""
@@ -218,7 +218,7 @@ class ByEvidence:
         affordable = np.cumsum([table_size(term, sizes) for term in usable]) <= _HIGHER_COORDINATES
         return usable[: min(_HIGHER_CANDIDATES, affordable.sum())]
 
-    def _best_higher(
+    def best_higher(
         self,
         candidates: list[Term],
         judged: Mapping[Key, Part],
@@ -239,6 +239,19 @@ class ByEvidence:
         return chosen
 
 
+def held_pairs(terms: Iterable[Term]) -> set[Term]:
+    return {face for term in terms if len(term) > 2 for face in combinations(term, 2)}
+
+
+def is_settled(state: State, chosen: set[Key]) -> bool:
+    changed = {key for key in chosen ^ state.parts if key.family != HIGHER}
+    return len(changed) <= _SETTLED * sum(key.family != HIGHER for key in chosen)
+
+
+def with_faces(terms: list[Term], judged: Mapping[Key, Part]) -> set[Key]:
+    return {Key(term, HIGHER) for term in terms} | _first_parts(held_pairs(terms), judged)
+
+
 def _believed(judged: Mapping[Key, Part], present: set[Key]) -> set[Key]:
     """In each family, the likeliest parts, for as long as each is likely and few are expected to be false."""
     believed: set[Key] = set()
@@ -246,7 +259,7 @@ def _believed(judged: Mapping[Key, Part], present: set[Key]) -> set[Key]:
         keys = [
             key
             for key, part in judged.items()
-            if key.family == family and part.log_factor + _LOYALTY * (key in present) > _STRONG
+            if key.family == family and part.log_factor + _LOYALTY * (key in present) > STRONG
         ]
         doubt = 1 - np.array([judged[key].probability for key in keys])
         doubt /= doubt + (1 - doubt) * np.exp([_LOYALTY * (key in present) for key in keys])

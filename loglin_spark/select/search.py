@@ -17,12 +17,12 @@ from loglin_spark.estimate.prior import Prior
 from loglin_spark.likelihood import registry
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.progress import log
-from loglin_spark.select import birth_death, bootstrap, by_evidence, pseudo
+from loglin_spark.select import all_rows, birth_death, bootstrap, by_evidence, pseudo
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.facts import SearchFacts, Step
 from loglin_spark.select.screen import Prices
 from loglin_spark.select.stepwise import TASK_SAMPLE_CODES, Point, State, Stepwise, log_step
-from loglin_spark.shrink.learner import Learner, can_learn, in_one_task, sample_of
+from loglin_spark.shrink.learner import Learner, can_learn, in_this_process, sample_of
 from loglin_spark.table import keys
 from loglin_spark.table.design import design_of
 from loglin_spark.table.terms import Edge, Term, edges, graphical, hierarchy
@@ -98,7 +98,9 @@ def _by_evidence_suits(data: Dataset, options: Options) -> bool:
     Both want the full price.
     """
     priced = {"criterion", "kappa"} & options.model_fields_set or options.space == "graphs"
-    return options.select == options.ridge == "auto" and not priced and can_learn(data)
+    # A stepwise search would see only a sample of many rows.
+    unpriced = options.ridge == "auto" or _samples_first(data, options)
+    return options.select == "auto" and unpriced and not priced and can_learn(data)
 
 
 def _by_evidence(
@@ -118,11 +120,13 @@ def _by_evidence(
     admits = partial(_fits_exactly, data.zeros) if asks_for_exact(options) else None
     search, cases = by_evidence.ByEvidence(constraints, start, options.edge_prior, admits), data.cases
     saved = checkpoint.load("search by evidence")
+    if _samples_first(data, options) and constraints.covariate is None:
+        return _on_all_rows(data, options, search, saved and by_evidence.State.from_json(saved), checkpoint)
     # A task on a cluster cannot reach the driver's folder.
     visible = NO_CHECKPOINT if data.held.engine.seconds_per_pass else checkpoint
 
     def run(local: Dataset, _: None) -> by_evidence.State:
-        learner = Learner.of(in_one_task(local), cases, constraints.covariate)
+        learner = Learner.of(in_this_process(local), cases, constraints.covariate)
         state = by_evidence.State.from_json(saved) if saved else search.first_state(learner)
         return search.advance(learner, state, partial(_keep, visible))
 
@@ -133,8 +137,44 @@ def _by_evidence(
     return Selection(tuple(state.prior.coordinates.picks), None, facts, prior=state.prior)
 
 
+def _samples_first(data: Dataset, options: Options) -> bool:
+    """Whether a sample only proposes. One whose size was given decides too."""
+    return data.census.rows > options.search_cases and "search_cases" not in options.model_fields_set
+
+
+def _on_all_rows(
+    data: Dataset,
+    options: Options,
+    search: by_evidence.ByEvidence,
+    state: by_evidence.State | None,
+    checkpoint: Checkpoint,
+) -> Selection:
+    """The many small passes run in this process, on samples whose size does not depend on the rows."""
+    keep, sizes = partial(_keep, checkpoint), data.domain.sizes
+    log.info("Proposing terms from a sample of about %s respondents", f"{options.search_cases:,}")
+    sample = in_this_process(data.lazy_sample(options.search_cases, keys.stream(options.seed, "search")))
+    learner = replace(Learner.of(data, data.cases), data=sample)
+    state = state or search.first_state(learner)
+    state = state if state.rounds else search.advance(learner, state, keep)
+    terms = tuple(state.prior.coordinates.picks)
+    candidates = search.candidates(
+        terms, search.judged(learner, state.prior, terms, state.grades.copy())[1], sizes
+    )
+    learner = replace(learner, data=all_rows.stand_in(data, terms, options.search_cases, options.seed))
+    rounds = all_rows.AllRows(search, data, learner)
+    state = rounds.advance(state, candidates, keep)
+    full = (
+        "These many rows show more dependence than one model can give standard errors for, so it keeps the "
+        "clearest. An absent edge may be real, though weak. Fewer --columns would show it."
+    )
+    facts = SearchFacts(cases=data.cases if state.rounds else sample.cases, trace=state.trace, space="terms")
+    return Selection(
+        tuple(state.prior.coordinates.picks), None, facts, warnings=(full,) * rounds.full, prior=state.prior
+    )
+
+
 def _keep(checkpoint: Checkpoint, state: by_evidence.State) -> None:
-    if checkpoint.folder:
+    if checkpoint.shelf:
         checkpoint.save("search by evidence", state.as_json())
 
 

@@ -6,6 +6,7 @@ fit again and again, and a good pilot. It says little of cells far from any case
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,31 +23,43 @@ _ROWS = 512
 _TINY = 1e-200
 
 
+class Sweep(NamedTuple):
+    """A block's log-likelihood and, where they were wanted, its residuals by table and its probabilities."""
+
+    value: float
+    totals: np.ndarray
+    chances: np.ndarray
+
+
 @dataclass(frozen=True)
 class PseudoLikelihood:
     """½ Σ cases Σ variables log P(answer | the others). The half undoes counting each edge from both ends."""
 
     design: Design
 
-    def _odds(self, theta: np.ndarray) -> np.ndarray:
+    def odds(self, theta: np.ndarray) -> np.ndarray:
         fold = stars(self.design).fold
         return np.exp(centred(fold.tables, np.array(self.design.sizes), fold.values(theta)))
 
-    def _pass(self, odds: np.ndarray, keep: bool, cases: Cases) -> tuple[float, np.ndarray, np.ndarray]:
+    def sweep(self, odds: np.ndarray, cases: Cases, score: bool, keep: bool) -> Sweep:
         (fold, first), sizes = stars(self.design), np.array(self.design.sizes)
-        totals, chances = np.zeros(len(odds)), np.empty((sizes.sum(), len(cases) * keep))
+        totals, chances = np.zeros(len(odds) * score), np.empty((sizes.sum(), len(cases) * keep))
         value = _conditionals(
             fold.tables, first, sizes, odds, lookup.by_column(cases.cells), cases.mass, totals, chances
         )
-        return value, totals, chances
+        return Sweep(value, totals, chances)
+
+    def evaluation(self, value: float, totals: np.ndarray) -> Evaluation:
+        return Evaluation(value / 2, stars(self.design).fold.transposed(totals, self.design.size) / 2, None)
 
     def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
-        value, totals, _ = yield partial(self._pass, self._odds(theta), False)
-        return Evaluation(value / 2, stars(self.design).fold.transposed(totals, self.design.size) / 2, None)
+        value, totals, _ = yield partial(self.sweep, self.odds(theta), score=True, keep=False)
+        return self.evaluation(value, totals)
 
     def chances(self, theta: np.ndarray, cases: Cases) -> list[np.ndarray]:
         """For each variable, a row for each level and a column for each case."""
-        return np.split(self._pass(self._odds(theta), True, cases)[2], np.cumsum(self.design.sizes)[:-1])
+        chances = self.sweep(self.odds(theta), cases, False, True).chances
+        return np.split(chances, np.cumsum(self.design.sizes)[:-1])
 
 
 @kernel
@@ -60,7 +73,7 @@ def _conditionals(
     totals: np.ndarray,
     kept: np.ndarray,
 ) -> float:
-    """The log-likelihood. Residuals are added to `totals`, unless the probabilities are wanted in `kept`."""
+    """The log-likelihood. Residuals are added to `totals`, and probabilities go to `kept`, unless empty."""
     slots = np.empty((np.diff(first).max(), _ROWS), np.uint32)
     chances, sums = np.empty((sizes.max(), _ROWS)), np.empty(_ROWS)
     value, place = 0.0, 0
@@ -93,6 +106,7 @@ def _conditionals(
                 if kept.size:
                     for row in range(rows):
                         kept[place + level, start + row] = product[row] * sums[row]
+                if not totals.size:
                     continue
                 for row in range(rows):
                     product[row] = weights[row] * ((answers[row] == level) - product[row] * sums[row])

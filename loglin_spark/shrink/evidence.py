@@ -5,18 +5,17 @@ estimate that it would have with no prior of its own while the others keep their
 """
 
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.shrink.conditionals import PseudoLikelihood
+from loglin_spark.shrink.residuals import Residuals, in_chunks
 from loglin_spark.shrink.scores import Kind, Scores
 from loglin_spark.table.cases import Cases, changes
 from loglin_spark.table.sampling_design import SamplingDesign
 
-_CHUNK_VALUES = 2**22
 _MOST_ADJUSTED = 150
 _WORTH_ADJUSTING = 0.05
 """A regression is adjusted for its so many freest coefficients, whose prior variance is at least this share
@@ -27,21 +26,6 @@ _MOST_BUCKETS = 400
 _FEWEST_REPLICATES, _REPLICATE_VALUES = 8, 2**23
 _STEADYING_CLUSTERS = 30
 """A pair's own design effect is averaged with that of all pairs, which counts as so many clusters."""
-
-
-class Residuals(NamedTuple):
-    """For each score and case: its value, that less its conditional mean, and its conditional variance."""
-
-    values: np.ndarray
-    residuals: np.ndarray
-    variances: np.ndarray
-
-    @classmethod
-    def of(cls, model: PseudoLikelihood, theta: np.ndarray, scores: Scores, cases: Cases) -> "Residuals":
-        pairs = list(zip(scores.columns, model.chances(theta, cases), strict=True))
-        means, squares = (np.vstack([columns.T**n @ chances for columns, chances in pairs]) for n in (1, 2))
-        values = scores.of_cells(cases.cells)
-        return cls(values, values - means, (squares - means**2).clip(0))
 
 
 def score_variance(expected: np.ndarray, observed: np.ndarray, strict: bool = False) -> np.ndarray:
@@ -70,8 +54,7 @@ class Evidence:
 
 def evidence(
     data: Dataset,
-    model: PseudoLikelihood,
-    theta: np.ndarray,
+    sums: "PairSums",
     scores: Scores,
     correlation: np.ndarray,
     fitted: np.ndarray,
@@ -79,12 +62,10 @@ def evidence(
     strict: bool = False,
 ) -> Evidence:
     """`fitted` and `prior` hold each product's coefficient and prior variance, and 0 where it is absent."""
-    gradient, expected, observed, clusters = data.blocks.sum(
-        partial(_sums, model, theta, scores, data.sampling)
-    )
+    gradient, expected, observed, clusters = sums
     if data.sampling.replicates:
         clusters = _between_replicates(data, *clusters)
-    expected += _LEAST_INFORMATION
+    expected = expected + _LEAST_INFORMATION
     curvature = expected * (data.effective_cases / data.cases)
     inflation = score_variance(expected, observed, strict) / curvature
     design_effects = _design_effects(*clusters) if clusters else np.ones((len(data.domain),) * 2)
@@ -93,7 +74,7 @@ def evidence(
         inflation *= design_effects[np.ix_(leading, leading)]
         first = leading[scores.starts[:-1].clip(max=len(leading) - 1)]
         design_effects = design_effects[np.ix_(first, first)]
-    del expected, observed
+    del sums, expected, observed
 
     def regression(variable: int) -> tuple[np.ndarray, np.ndarray]:
         own = scores.span(variable)
@@ -146,25 +127,51 @@ def _left_out(
     return estimate / scale, information * curvature
 
 
-def _sums(
-    model: PseudoLikelihood, theta: np.ndarray, scores: Scores, sampling: SamplingDesign, block: Cases
-) -> tuple:
-    sums, size = (
-        np.zeros((3, scores.starts[-1], scores.starts[-1])),
-        max(256, _CHUNK_VALUES // scores.starts[-1]),
-    )
-    leading, kept = _leading(scores)[0], []
-    for start in range(0, len(block), size):
-        cases = block[start : start + size]
-        values, residuals, variances = Residuals.of(model, theta, scores, cases)
-        squares = values**2 * (cases.mass * cases.weight)
-        sums[0] += (residuals * cases.mass) @ values.T
-        sums[1] += variances @ squares.T
-        sums[2] += residuals**2 @ squares.T
-        if sampling.clustered or sampling.replicates:
-            kept.append((residuals[leading], values[leading]))
-    by_design = _cluster_sums if sampling.clustered else _replicate_sums
-    return *sums, by_design(block, *map(np.hstack, zip(*kept, strict=True))) if kept else None
+class PairSums(NamedTuple):
+    """Rows are the scores that respond, and columns those that predict.
+
+    `expected` and `observed` are two variances of the `gradient`. `by_design` is for the design effects.
+    """
+
+    gradient: np.ndarray
+    expected: np.ndarray
+    observed: np.ndarray
+    by_design: Any
+
+
+class PairCounter:
+    """Adds up a block's `PairSums`, a chunk at a time."""
+
+    def __init__(self, scores: Scores, sampling: SamplingDesign) -> None:
+        self.sampling, self.leading = sampling, _leading(scores)[0]
+        self.sums = np.zeros((3, scores.starts[-1], scores.starts[-1]))
+        self.kept: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def add(self, cases: Cases, found: Residuals) -> None:
+        values, residuals, variances = found
+        weighted = values * cases.mass.astype(np.float32)
+        self.sums[0] += residuals @ weighted.T
+        weighted *= values
+        weighted *= cases.weight.astype(np.float32)
+        self.sums[1] += variances @ weighted.T
+        self.sums[2] += residuals**2 @ weighted.T
+        if self.sampling.clustered or self.sampling.replicates:
+            self.kept.append((residuals[self.leading].astype(float), values[self.leading].astype(float)))
+
+    def total(self, block: Cases) -> PairSums:
+        by_design = _cluster_sums if self.sampling.clustered else _replicate_sums
+        gradient, expected, observed = self.sums
+        design = by_design(block, *map(np.hstack, zip(*self.kept, strict=True))) if self.kept else None
+        return PairSums(gradient, expected, observed, design)
+
+
+def pair_sums(
+    model: PseudoLikelihood, odds: np.ndarray, scores: Scores, sampling: SamplingDesign, block: Cases
+) -> PairSums:
+    counter = PairCounter(scores, sampling)
+    for cases, _, found in in_chunks(model, odds, scores, block):
+        counter.add(cases, found)
+    return counter.total(block)
 
 
 def _leading(scores: Scores) -> tuple[np.ndarray, np.ndarray]:

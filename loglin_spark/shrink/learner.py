@@ -1,26 +1,29 @@
 """Learning a prior, by turns of fitting the pseudo-likelihood and judging every term by its evidence."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from loglin_spark.engine.local import LocalEngine
 from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.objective import Effort, InCoordinates, SplitInformation
+from loglin_spark.estimate.objective import Effort, SplitInformation
 from loglin_spark.estimate.pilot import PSEUDO_COUNT
 from loglin_spark.estimate.prior import Prior
 from loglin_spark.progress import log
 from loglin_spark.shrink import higher, mixture
+from loglin_spark.shrink.anchor import Anchor, Tilted
 from loglin_spark.shrink.conditionals import PseudoLikelihood
-from loglin_spark.shrink.evidence import Evidence, evidence
+from loglin_spark.shrink.evidence import Evidence, PairSums, evidence, pair_sums
 from loglin_spark.shrink.scores import Kind, Scores, known_scores, learned_scores
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.coordinates import Coordinates, every_pick
 from loglin_spark.table.design import design_of
 from loglin_spark.table.keys import GAIN_DIGITS
+from loglin_spark.table.sampling_design import SIMPLE
 from loglin_spark.table.terms import Edge, Term, hierarchy, table_size
 
 MOST_SCORES = 4000
@@ -74,6 +77,8 @@ class Learner:
     correlation: np.ndarray
     cases: int
     covariate: int | None = None
+    anchor: Anchor | None = None
+    """With one, `data` are a sample that stands in for all rows."""
 
     @classmethod
     def of(cls, data: Dataset, cases: int, covariate: int | None = None) -> "Learner":
@@ -139,7 +144,11 @@ class Learner:
         design = design_of(self.data.domain.sizes, tuple(prior.coordinates.picks))
         # Half of a main effect's information is in its own conditional, and little in any other.
         guide = SplitInformation(prior.curvature * self.data.cases / (1 + (prior.coordinates.orders == 1)))
-        objective = InCoordinates(PseudoLikelihood(design), prior.coordinates.matrix(design), guide)
+        objective = Tilted(PseudoLikelihood(design), prior.coordinates.matrix(design), guide)
+        if self.anchor:
+            objective = replace(
+                objective, tilt=self.anchor.tilt(prior.coordinates), constant=self.anchor.value
+            )
         enough = (_ENOUGH + _ENOUGH_PER_COORDINATE * len(prior.start)) * dispersion
         solution = self.data.blocks.run(
             prior.maximum(objective, prior.start, Effort(dense=False), enough, dispersion)
@@ -154,8 +163,23 @@ class Learner:
                 fitted[a, b] = fitted[b, a] = prior.start[span]
                 variances[a, b] = variances[b, a] = prior.variances[span]
         return evidence(
-            self.data, *self.model(prior), self.scores, self.correlation, fitted, variances, strict
+            self.data, self._pair_sums(prior), self.scores, self.correlation, fitted, variances, strict
         )
+
+    def _pair_sums(self, prior: Prior) -> PairSums:
+        (model, theta), sampling = self.model(prior), SIMPLE if self.anchor else self.data.sampling
+        sums = self.data.blocks.sum(partial(pair_sums, model, model.odds(theta), self.scores, sampling))
+        return self.anchor.pair_sums(sums) if self.anchor else sums
+
+    def _corrections(self, prior: Prior, terms: Sequence[Term]) -> Iterator[higher.Correction]:
+        (model, theta), data = self.model(prior), self.data
+        tables = higher.HigherTables(terms, data.domain.sizes, self.scores)
+        found = tables.by_term(
+            data.blocks.sum(partial(tables.of_block, model, model.odds(theta), self.scores))
+        )
+        for term in terms:
+            table = self.anchor.higher_table(term, found[term]) if self.anchor else found[term]
+            yield higher.correction(term, table, self.scores, data.cases / data.effective_cases, data.cases)
 
     def dispersion(self, found: Evidence) -> float:
         return self.data.cases / self.data.effective_cases * float(found.design_effects.mean())
@@ -224,9 +248,7 @@ class Learner:
         if not terms:
             return {}
         columns = []
-        for term, change in zip(
-            terms, higher.corrections(self.data, *self.model(prior), self.scores, terms), strict=True
-        ):
+        for term, change in zip(terms, self._corrections(prior, terms), strict=True):
             picks = every_pick([np.arange(size) for size in change.step.shape])
             kinds = np.column_stack([self.scores.kinds[v][picks[:, axis]] for axis, v in enumerate(term)])
             clusters = found.design_effects[np.ix_(term, term)][np.triu_indices(len(term), 1)].mean()
@@ -292,11 +314,7 @@ class Search(NamedTuple):
 
 
 def _covariance(data: Dataset, scores: Scores) -> np.ndarray:
-    def sums(block: Cases) -> np.ndarray:
-        values = scores.of_cells(block.cells) * np.sqrt(block.mass)
-        return values @ values.T
-
-    return data.blocks.sum(sums) / data.cases
+    return scores.products(data.pair_counts) / data.cases
 
 
 def _table(prior: Prior, term: Term, shape: Sequence[int]) -> np.ndarray:
@@ -331,13 +349,13 @@ def starting_grades() -> np.ndarray:
     return np.tile(mixture.starting_grades(), (HIGHER + 1, 1))
 
 
-def in_one_task(data: Dataset) -> Dataset:
+def in_this_process(data: Dataset) -> Dataset:
     """The same cases in an order and in blocks that depend on content alone.
 
     Every sum is then taken in one order, so fits that stop early end alike on all engines.
     """
     cases = Cases.concatenate(data.held.sum(lambda block: [block]))
-    rows = data.held.engine.distribute([cases])
+    rows = LocalEngine().distribute([cases])
     return Dataset.of(data.domain, rows, len(cases), data.zeros, data.sampling)
 
 
@@ -360,7 +378,7 @@ def prior_for(
     larger, cases = [term for term in terms if len(term) > 2], data.cases
 
     def turns(local: Dataset, _: None) -> Prior:
-        learner, grades = Learner.of(in_one_task(local), cases, covariate), starting_grades()
+        learner, grades = Learner.of(in_this_process(local), cases, covariate), starting_grades()
         prior = learner.independence()
         for turn in range(_TURNS if pairs else 0):
             found = learner.evidence(prior)

@@ -5,6 +5,7 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.special import chdtri
 
 from loglin_spark.table.domain import Domain, Variable
@@ -52,9 +53,16 @@ class Scores:
     def span(self, variable: int) -> slice:
         return slice(self.starts[variable], self.starts[variable + 1])
 
-    def of_cells(self, cells: np.ndarray) -> np.ndarray:
-        """A row for each score, and a column for each cell."""
-        return np.vstack([columns.T[:, cells[:, v]] for v, columns in enumerate(self.columns)])
+    @cached_property
+    def by_level(self) -> np.ndarray:
+        """A row for each score, filled up with zeros."""
+        widest = max(map(len, self.columns))
+        return np.vstack([np.pad(own.T, ((0, 0), (0, widest - len(own)))) for own in self.columns]).copy()
+
+    def products(self, pair_counts: np.ndarray) -> np.ndarray:
+        """The sum over cases of each product of two scores."""
+        matrix = sparse.block_diag(self.columns, format="csc")
+        return matrix.T @ (matrix.T @ pair_counts).T
 
 
 def known_scores(domain: Domain, margins: list[np.ndarray]) -> Scores:

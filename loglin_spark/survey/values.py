@@ -14,6 +14,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from loglin_spark.survey.arrow_types import as_text
+
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _COMMA_FRACTION = re.compile(r"[+-]?[0-9]+,[0-9]+")
@@ -85,11 +87,14 @@ def dictionary(values: pa.ChunkedArray | pa.Array) -> tuple[pa.Array, np.ndarray
     """The distinct values that occur, a null among them, and each row's position in them."""
     if isinstance(values, pa.ChunkedArray):
         values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    if isinstance(values.type, pa.BaseExtensionType):
+        values = as_text(values)
     if pa.types.is_dictionary(values.type):
         null = len(values.dictionary)
         index = values.indices.cast(pa.int64()).fill_null(null).to_numpy()
         used, index = _renumbered(index, null + 1)
-        return values.dictionary.take(pa.array(used, mask=used == null)), index
+        distinct = values.dictionary.take(pa.array(used, mask=used == null))
+        return as_text(distinct) if isinstance(distinct.type, pa.BaseExtensionType) else distinct, index
     if pa.types.is_null(values.type) or str(values.type) == "string_view":
         values = values.cast(pa.string())
     elif pa.types.is_float16(values.type):

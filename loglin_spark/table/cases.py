@@ -1,6 +1,6 @@
 """A block of respondents as level codes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -56,7 +56,11 @@ class Cases:
         return len(self.cells)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Cases":
-        return Cases(*(getattr(self, field.name)[rows] for field in fields(self)))
+        arrays = (getattr(self, field.name) for field in fields(self))
+        if isinstance(rows, slice):
+            return Cases(*(array[rows] for array in arrays))
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Cases(*(array.take(rows, axis=0) for array in arrays))
 
     @property
     def mass(self) -> np.ndarray:
@@ -64,18 +68,21 @@ class Cases:
 
     def collapsed(self) -> "Cases":
         """Equal rows merged and copies numbered, in an order that depends on content alone."""
-        cases = self[(self.count > 0) & (self.weight > 0)]
+        real = (self.count > 0) & (self.weight > 0)
+        cases = self if real.all() else self[real]
         if not len(cases):
             return cases
         cell = keys.cell_keys(cases.cells)
-        order = np.lexsort((cases.cluster, cases.weight, cell, cases.group))
-        cases, cell = cases[order], cell[order]
-        new_cell = changes(cell) | changes(cases.group)
-        starts = np.flatnonzero(new_cell | changes(cases.weight) | changes(cases.cluster))
-        count = np.add.reduceat(cases.count, starts)
+        ranks = [
+            key for key in (cases.cluster, cases.weight, cell, cases.group) if key is cell or np.ptp(key)
+        ]
+        order = np.lexsort(ranks) if len(ranks) > 1 else np.argsort(cell)
+        new_cell = changes(cell[order]) | changes(cases.group[order])
+        starts = np.flatnonzero(new_cell | changes(cases.weight[order]) | changes(cases.cluster[order]))
+        count = np.add.reduceat(cases.count[order], starts)
         before = np.cumsum(count) - count
         before_cell = np.maximum.accumulate(np.where(new_cell[starts], before, 0))
-        return replace(cases[starts], count=count, first_copy=before - before_cell)
+        return replace(cases[order[starts]], count=count, first_copy=before - before_cell)
 
     def copies(self, number: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For `number[i]` copies of row i: the row that each copy comes from, and the copy's key."""
@@ -85,9 +92,12 @@ class Cases:
 
     def folds(self, shares: Sequence[float], salt: np.uint64, by_cluster: bool) -> list["Cases"]:
         """A random partition of the respondents, or of whole clusters. The shares add up to 1."""
+        return list(self.each_fold(shares, salt, by_cluster))
+
+    def each_fold(self, shares: Sequence[float], salt: np.uint64, by_cluster: bool) -> Iterator["Cases"]:
         own = self.cluster if by_cluster else keys.combine(keys.cell_keys(self.cells), self.first_copy)
         whole = np.ones(len(self), bool) if by_cluster else self.count == 1
-        left, parts = self.count.copy(), []
+        left = self.count.copy()
         for number, share in enumerate(shares):
             chance = min(1.0, share / sum(shares[number:]))
             uniform = keys.uniforms(keys.combine(own, number), salt)
@@ -97,8 +107,7 @@ class Cases:
 
                 taken[~whole] = binom.ppf(uniform[~whole], left[~whole], chance).clip(0)
             left -= taken
-            parts.append(replace(self, count=taken)[taken > 0])
-        return parts
+            yield replace(self, count=taken)[taken > 0]
 
 
 def cut(labels: np.ndarray, size: int) -> list[slice]:

@@ -6,45 +6,56 @@ from scipy.linalg import blas, lapack
 from loglin_spark.table.compiled import kernel
 from loglin_spark.table.design import Design, add_rows
 
+BAND_ENTRIES = 9_000_000
 _SPARSE_BELOW = 0.17
 """The share of non-zeros under which the sparse kernel beats BLAS."""
 
 
 class Gram:
-    """Accumulates Σ weight · v vᵀ in the upper triangle."""
+    """Accumulates Σ weight · v vᵀ in the upper triangle, or in a `band` of its rows."""
 
-    def __init__(self, size: int) -> None:
-        self.upper = np.zeros((size, size))
+    def __init__(self, size: int, band: range | None = None) -> None:
+        self.band = range(size) if band is None else band
+        self.upper = np.zeros((len(self.band), size))
+
+    def _add_sparse(self, vectors: "Sparse", weights: np.ndarray) -> None:
+        _add_sparse(*vectors, np.array(weights, float).ravel(), self.upper, self.band.start)
 
     def add_dense(self, rows: np.ndarray, weights: np.ndarray) -> None:
         """`weights` must all have one sign."""
         if not rows.size:
             return
         if np.count_nonzero(rows[:: max(1, len(rows) // 32)]) < _SPARSE_BELOW * rows[:32].size:
-            _add_sparse(*_compress(rows), np.array(weights, float), self.upper)
+            self._add_sparse(_compress(rows), weights)
             return
         sign = -1.0 if weights.min() < 0 else 1.0
         scaled = rows * np.sqrt(np.abs(weights))[:, None]
+        if len(self.band) < rows.shape[1]:
+            self.add_columns(scaled.T, sign)
+            return
         blas.dsyrk(sign, scaled.T, beta=1.0, c=self.upper.T, lower=1, overwrite_c=1)
 
-    def add_columns(self, columns: np.ndarray) -> None:
-        """v is each column, of weight 1.
+    def add_columns(self, columns: np.ndarray, weight: float = 1.0) -> None:
+        """v is each column.
 
         NumPy's product releases the interpreter lock, which SciPy's keeps.
         """
-        self.upper += columns @ columns.T
+        first = self.band.start
+        product = columns[first : self.band.stop] @ columns[first:].T
+        product *= weight
+        self.upper[:, first:] += product
 
     def add_cells(self, design: Design, cells: np.ndarray, weights: np.ndarray) -> None:
         """v = m(x), for each cell."""
         for rows in design.chunks(len(cells)):
-            _add_sparse(*_indicators(design.active(cells[rows])), np.array(weights[rows], float), self.upper)
+            self._add_sparse(_indicators(design.active(cells[rows])), weights[rows])
 
     def add_contrasts(self, design: Design, cells: np.ndarray, weights: np.ndarray) -> None:
         """v = m(control) − m(case). `weights` has a row for each stratum and a column for each control."""
         width = weights.shape[1] + 1
         for rows in design.chunks(len(cells), width):
-            part = np.array(weights[rows.start // width : rows.stop // width], float).ravel()
-            _add_sparse(*_contrasts(design.active(cells[rows]), width), part, self.upper)
+            part = weights[rows.start // width : rows.stop // width]
+            self._add_sparse(_contrasts(design.active(cells[rows]), width), part)
 
     def add_groups(
         self,
@@ -71,7 +82,15 @@ class Gram:
 
     def packed(self) -> np.ndarray:
         """The triangle alone: half the bytes, and sums of these are sums of the matrices."""
+        if len(self.band) < self.upper.shape[1]:
+            return np.concatenate([row[first:] for first, row in zip(self.band, self.upper, strict=True)])
         return lapack.dtrttp(self.upper.T, uplo="L")[0] if len(self.upper) else np.zeros(0)
+
+
+def bands(size: int) -> list[range]:
+    """Rows of a triangle, so few that a worker can hold their sums. Their packed parts join end to end."""
+    step = max(1, BAND_ENTRIES // max(1, size))
+    return [range(start, min(start + step, size)) for start in range(0, max(1, size), step)]
 
 
 def unpack(packed: np.ndarray) -> np.ndarray:
@@ -141,19 +160,27 @@ def _contrasts(active: np.ndarray, width: int) -> Sparse:
 
 @kernel
 def _add_sparse(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, weights: np.ndarray, upper: np.ndarray
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    upper: np.ndarray,
+    top: int,
 ) -> None:
     """Columns ascend within a row. A band of `upper` is finished at a time, so that it stays in cache."""
-    size = len(upper)
-    band = max(8, 2**16 // max(1, size))
+    band, bottom = max(8, 2**16 // max(1, upper.shape[1])), top + len(upper)
     cursors = starts[:-1].copy()
-    for limit in range(band, size + band, band):
+    for row in range(len(weights)):
+        while cursors[row] < starts[row + 1] and columns[cursors[row]] < top:
+            cursors[row] += 1
+    for start in range(top, bottom, band):
+        limit = min(start + band, bottom)
         for row in range(len(weights)):
             if weights[row] == 0:
                 continue
             first, stop = np.uint64(cursors[row]), np.uint64(starts[row + 1])
             while first < stop and columns[first] < limit:
-                target = upper[columns[first]]
+                target = upper[np.uint32(columns[first] - top)]
                 scale = weights[row] * values[first]
                 for second in range(first, stop):
                     target[columns[second]] += scale * values[second]

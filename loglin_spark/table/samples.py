@@ -1,12 +1,12 @@
 """Blocks of cases together with their controls."""
 
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from loglin_spark.table import keys
+from loglin_spark.table.packing import PackedCodes
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,7 @@ class Sample:
 
     A unit stands for `frequency` respondents of one `weight`. `key` is its cluster, or else its own key.
     `replicates` are those of its cases, under a design that has any.
+    In a thinned sample a unit `stands_for` several, and its weight has been multiplied by that.
     """
 
     cells: np.ndarray
@@ -22,19 +23,20 @@ class Sample:
     weight: np.ndarray
     key: np.ndarray
     replicates: np.ndarray | None = field(default=None, kw_only=True)
+    stands_for: np.ndarray | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Spark moves every block in every pass, so codes under 16 travel two to a byte.
         rest = self._by_unit()
-        if self.cells.dtype != np.uint8 or self.cells.max(initial=0) > 15:
-            return partial(type(self), **rest), (self.cells,)
-        low, high = np.array_split(self.cells.T, 2)
-        pairs = low.copy()
-        pairs[: len(high)] |= high * np.uint8(16)
-        return _unpacked, (type(self), pairs, self.cells.shape[1], rest)
+        constant = {
+            name: values[:1]
+            for name, values in rest.items()
+            if values.ndim == 1 and len(values) and (values == values[0]).all()
+        }
+        varying = {name: values for name, values in rest.items() if name not in constant}
+        return _unpacked, (type(self), PackedCodes.of(self.cells.T), len(self), varying, constant)
 
     def _by_unit(self) -> dict[str, np.ndarray]:
         named = ((part.name, getattr(self, part.name)) for part in fields(self)[1:])
@@ -61,11 +63,16 @@ class Sample:
         return replace(self, cells=self.cells_of(units), **by_unit)
 
 
-def _unpacked(kind: type[Sample], pairs: np.ndarray, variables: int, rest: dict[str, np.ndarray]) -> Sample:
-    columns = np.empty((variables, pairs.shape[1]), np.uint8)
-    np.bitwise_and(pairs, 15, out=columns[: len(pairs)])
-    np.right_shift(pairs[: variables - len(pairs)], 4, out=columns[len(pairs) :])
-    return kind(columns.T, **rest)
+def _unpacked(
+    kind: type[Sample],
+    codes: PackedCodes,
+    units: int,
+    varying: dict[str, Any],
+    constant: dict[str, np.ndarray],
+) -> Sample:
+    return kind(
+        codes.columns().T, **varying, **{name: value.repeat(units) for name, value in constant.items()}
+    )
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import runpy
 from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import pytest
 
@@ -72,11 +73,16 @@ def test_a_notebook_runs(serverless, tmp_path, notebook, expected):
             text=lambda name, default, _: widgets.setdefault(name, default), get=widgets.get
         ),
         library=SimpleNamespace(restartPython=lambda: None),
+        notebook=MagicMock(),
     )
+
+    context = dbutils.notebook.entry_point.getDbutils().notebook().getContext()
+    context.notebookPath().get.return_value = f"/Repos/me/loglin/notebooks/{notebook}"
 
     def display(table):
         shown.append(len(table.collect() if session.is_spark_frame(table) else table))
 
-    runpy.run_path(str(path), {"spark": serverless, "dbutils": dbutils, "display": display})
+    names = runpy.run_path(str(path), {"spark": serverless, "dbutils": dbutils, "display": display})
+    assert names["project"] == "/Workspace/Repos/me/loglin"
     assert min(shown) > 0 and expected(ll.load(tmp_path / "out"))
     assert not serverless.catalog.listTables()

@@ -94,7 +94,7 @@ def test_the_countries_job_groups_by_country(tmp_path):
 
 def test_platforms_get_every_dependency_but_pyspark():
     needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    listed = (ROOT / "conf/requirements-platform.txt").read_text().splitlines()[1:]
+    listed = (ROOT / "conf/requirements-platform.txt").read_text().split("\n#")[0].splitlines()[1:]
     assert listed == [name for name in needed if "pyspark" not in name]
 
 

@@ -3,6 +3,7 @@ import uuid
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark import TaskContext
 
 import loglin_spark as ll
 from loglin_spark.engine import spark as spark_engine
@@ -113,7 +114,7 @@ def test_the_driver_receives_a_bounded_number_of_sums(spark):
 
 def test_buckets_go_to_partitions_of_their_own(spark):
     blocks = SparkEngine(spark).distribute(range(5)).shuffle(5, lambda n: [(n, n)], lambda pieces: pieces)
-    assert blocks.sum(lambda n: {n: spark_engine._partition()}) == {n: n for n in range(5)}
+    assert blocks.sum(lambda n: {n: TaskContext.get().partitionId()}) == {n: n for n in range(5)}
 
 
 def test_an_input_error_on_an_executor_is_an_input_error_here(spark):

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from loglin_spark import limits
 from loglin_spark.errors import InputError
+from loglin_spark.survey.arrow_types import register_pandas_types
 from loglin_spark.survey.sources.memory import declared_order, is_ordered, keeps_order
 from loglin_spark.survey.sources.source import Column, Source, block_rows, in_blocks, streamed
 from loglin_spark.survey.values import tidy
@@ -77,11 +78,12 @@ def _arrow_tables(path: Path, name: str, names: Sequence[str]) -> Iterator[pa.Ta
             yield pa.table([batch[originals[column]] for column in names], list(names))
 
 
-def _schema(path: Path, kind: str) -> pa.Schema:
+def _schema(path: Path, kind: str, again: bool = True) -> pa.Schema:
     import pyarrow.parquet as pq
 
     with pa.OSFile(str(path)) as stream:
-        return pq.read_schema(stream) if kind == "parquet" else pa.ipc.open_file(stream).schema
+        schema = pq.read_schema(stream) if kind == "parquet" else pa.ipc.open_file(stream).schema
+    return _schema(path, kind, False) if again and register_pandas_types(schema) else schema
 
 
 def from_columnar(path: Path, name: str, kind: str) -> Source:
@@ -89,7 +91,13 @@ def from_columnar(path: Path, name: str, kind: str) -> Source:
     with _damage(name):
         schema = _schema(path, kind)
     columns = [
-        Column(tidy(f.name), is_ordered=is_ordered(f), row_names=is_row_index(f.name), stored_as=f.type)
+        Column(
+            tidy(f.name),
+            is_ordered=is_ordered(f),
+            row_names=is_row_index(f.name),
+            stored_as=f.type,
+            written_as=f.name,
+        )
         for f in schema
     ]
     source = Source(name, tuple(columns), streamed(lambda names: in_blocks(tables(names))))

@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import groupby, pairwise
@@ -17,7 +18,8 @@ from loglin_spark.engine import spark_io
 from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.sources import compression, encoding, folders
+from loglin_spark.survey.arrow_types import restored, spark_type
+from loglin_spark.survey.sources import compression, encoding, folders, lakes
 from loglin_spark.survey.sources.columnar import is_row_index, parquet_tables, row_groups
 from loglin_spark.survey.sources.delimited import parse
 from loglin_spark.survey.sources.dialect import Dialect, sniff
@@ -28,6 +30,7 @@ from loglin_spark.survey.values import tidy
 
 _NOT_UNPACKED_BY_SPARK = (".zip", ".xz", ".zst")
 _ON_DATABRICKS = "DATABRICKS_RUNTIME_VERSION"
+_DESCRIBED_BYTES = 2**28
 _VALUES_A_TASK = 50_000_000
 
 
@@ -161,7 +164,9 @@ def from_uri(uri: str, options: SurveyOptions, engine: Engine) -> Source:
     root = "" if one_file else _root(uri, paths[0])
     kind = kind_by_name(paths[0]) or "text"
     if kind == "parquet":
-        return replace(from_frame(spark_io.load(engine, kind, files, uri, root), uri, engine), notes=notes)
+        lakes.refuse_parts(paths, uri, partial(_marker_exists, engine))
+        source = _remote_parquet(files, uri, root, engine)
+        return replace(source, notes=(*notes, *source.notes))
     if kind == "text":
         dialect = _remote_dialect(files[0], uri, options, engine)
         own = {column.name for column in dialect.header.columns}
@@ -180,6 +185,75 @@ def from_uri(uri: str, options: SurveyOptions, engine: Engine) -> Source:
         for path, file in zip(paths, files, strict=True)
     }
     return parts[paths[0]] if one_file else folders.joined(uri, parts, root, notes)
+
+
+def _marker_exists(engine: Engine, path: str) -> bool:
+    folder, _, last = path.rpartition("/")
+    with suppress(Exception):  # A folder above the data may be closed to this user.
+        return spark_io.exists(engine, f"{spark_io.literal_path(folder)}/{last}")
+    return False
+
+
+def _remote_parquet(files: Sequence[str], name: str, root: str, engine: Engine) -> Source:
+    """Spark reads the rows. It knows no factor and few of Arrow's types, so pyarrow describes one file."""
+
+    def describe(url: str, from_start: bool, chunks: Iterator[bytes]) -> list[list[tuple[Column, ...]]]:
+        return [[from_content(chunks, ".parquet", name, SurveyOptions()).columns]]
+
+    smallest, size = spark_io.smallest_file(engine, files, name)
+    described: dict[str, Column] = {}
+    notes: tuple[str, ...] = ()
+    if size <= _DESCRIBED_BYTES:
+        with spark_io.read_errors(name):
+            [columns] = spark_io.whole_file_blocks(
+                engine, [spark_io.literal_path(_plain(smallest))], describe
+            ).sum(lambda found: found)
+        described = {column.name: column for column in columns}
+    else:
+        notes = (
+            f"The files of {name} are too large to look for the order of factors. A study file can give it.",
+        )
+    foreign = {
+        key: c.stored_as for key, c in described.items() if spark_type(c.stored_as) != _values(c.stored_as)
+    }
+    try:
+        frame = spark_io.load(engine, "parquet", files, name, root)
+        fields = [
+            pa.field(title, spark_type(foreign[tidy(title)]))
+            for title in frame.columns
+            if tidy(title) in foreign
+        ]
+    except InputError:
+        if not foreign:
+            raise
+        frame, fields = (
+            None,
+            [pa.field(c.written_as or key, spark_type(c.stored_as)) for key, c in described.items()],
+        )
+    if fields:
+        frame = spark_io.load(engine, "parquet", files, name, root, fields, frame)
+    source = from_frame(frame, name, engine)
+    columns = tuple(
+        replace(c, order=known.order, is_ordered=known.is_ordered) if (known := described.get(c.name)) else c
+        for c in source.columns
+    )
+
+    def tables(names: Sequence[str]) -> Blocks[pa.Table]:
+        return source.tables(names).map(partial(_restored, foreign))
+
+    return replace(source, columns=columns, tables=tables, notes=notes)
+
+
+def _values(kind: Any) -> Any:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def _restored(types: dict[str, Any], table: pa.Table) -> list[pa.Table]:
+    columns = [
+        restored(table[name], _values(types[name])) if name in types else table[name]
+        for name in table.column_names
+    ]
+    return [pa.table(columns, table.column_names)]
 
 
 def _root(uri: str, file: str) -> str:

@@ -18,7 +18,7 @@ from loglin_spark.engine.base import Engine
 from loglin_spark.engine.session import active_session, is_spark_frame
 from loglin_spark.errors import InputError, suggestion
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.sources import compression, files, folders, memory
+from loglin_spark.survey.sources import compression, files, folders, lakes, memory
 from loglin_spark.survey.sources.source import Source
 from loglin_spark.survey.values import Mark
 
@@ -117,6 +117,7 @@ def _open_named(data: Any, options: SurveyOptions, engine: Engine) -> Source:
             *folders.data_files(folders.files_under(Path(root)), name), root, name, options, engine
         )
     if os.path.isfile(path):
+        _refuse_parts_of_tables([path], name)
         if engine.name == "spark" and _is_large(path):
             return _open_files([path], (), "", name, options, engine)
         return files.from_file(Path(path), name, options)
@@ -126,6 +127,15 @@ def _open_named(data: Any, options: SurveyOptions, engine: Engine) -> Source:
     if matches := _matches(path):
         return _open_files(*folders.data_files(matches, name), "", name, options, engine)
     return _open_elsewhere(data, path, options, engine)
+
+
+def _refuse_parts_of_tables(paths: Sequence[str], name: str) -> None:
+    def exists(path: str) -> bool:
+        folder, _, last = path.rpartition("/")
+        return bool(glob.glob(f"{glob.escape(folder)}/{last}"))
+
+    parts = [Path(path).resolve().as_posix() for path in paths if files.kind_by_name(path) == "parquet"]
+    lakes.refuse_parts(parts, name, exists)
 
 
 def _open_delta(path: str, name: str, engine: Engine) -> Source:
@@ -145,6 +155,7 @@ def _open_files(
     paths: Sequence[str], notes: Sequence[str], root: str, name: str, options: SurveyOptions, engine: Engine
 ) -> Source:
     """Files of this machine. Spark reads their rows if it can see them and knows their format."""
+    _refuse_parts_of_tables(paths, name)
     paths = [path for path in paths if os.path.getsize(path)] or paths  # Spark writes empty parts.
     kinds = {path: files.identify(Path(path), path) for path in paths}
 

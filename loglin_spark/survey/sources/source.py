@@ -33,6 +33,8 @@ class Column:
     row_names: bool = False
     stored_as: pa.DataType | None = None
     """The type in the file, where blocks may hold the column in a more compact one."""
+    written_as: str | None = None
+    """The name in the file, before it was tidied."""
 
     def declares_missing(self, code: str) -> bool:
         if code in self.missing_codes:

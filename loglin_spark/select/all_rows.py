@@ -1,0 +1,127 @@
+"""The search by evidence on many rows: a sample proposes, and a few passes over all rows decide."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import xlogy
+
+from loglin_spark.estimate.covariance import MOST_PARAMETERS
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.progress import log
+from loglin_spark.select.by_evidence import STRONG, ByEvidence, State, held_pairs, is_settled, with_faces
+from loglin_spark.shrink.anchor import Anchor
+from loglin_spark.shrink.learner import HIGHER, Key, Learner, Part, in_this_process
+from loglin_spark.table import keys
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.terms import Term, faces, generators
+
+METHOD = "all rows"
+MOST_ROUNDS, _STEPS_IN_A_ROUND = 4, 5
+_ROWS_IN_A_CELL = 200
+"""Of each cell of the model's margins, the stand-in has so many rows, or all that there are."""
+_FREE = 2.0
+"""A coordinate whose prior variance is so many times its sampling variance needs a row of the Hessian."""
+_ROOM = 0.9 * MOST_PARAMETERS
+
+
+def stand_in(data: Dataset, terms: tuple[Term, ...], size: int, seed: int) -> Dataset:
+    """About `size` rows and up to as many rare ones, each counted for those that it stands for."""
+    rarity, salt, every = data.rarity(terms), keys.stream(seed, "stand-in"), data.cases / size
+    quota = rarity.quota(_ROWS_IN_A_CELL, size, every)
+
+    def some(cases: Cases) -> list[Cases]:
+        one_in = np.minimum(every, rarity.fewest(cases.cells) / max(quota, 1))
+        count = np.maximum(cases.count, np.rint(one_in).astype(np.int64))
+        lots = keys.uniforms(keys.combine(keys.cell_keys(cases.cells), cases.first_copy), salt)
+        return [replace(cases, count=count)[lots * count < cases.count]]
+
+    return replace(in_this_process(replace(data, held=data.held.map(some))), census=data.census)
+
+
+@dataclass
+class AllRows:
+    """`learner` has the stand-in. `full` is set if the model grew until no more terms could get errors."""
+
+    search: ByEvidence
+    data: Dataset
+    learner: Learner
+    full: bool = False
+
+    def advance(self, state: State, candidates: list[Term], keep: Callable[[State], None]) -> State:
+        """`candidates` are the higher terms that the first round tests."""
+        independent = sum(xlogy(counts, counts / counts.sum()).sum() for counts in self.data.margins) / 2
+        state = replace(state, baseline=float(independent), done=state.done and state.rounds > 0)
+        while not state.done and not self.search.constraints.out_of_time:
+            log.info("Testing every term on all %s cases, pass %d", f"{self.data.cases:,}", state.rounds + 1)
+            state, candidates = self._round(state, candidates)
+            keep(state)
+        return state
+
+    def _round(self, start: State, candidates: list[Term]) -> tuple[State, list[Term]]:
+        search, sizes = self.search, self.data.domain.sizes
+        larger = [term for term in start.prior.coordinates.picks if len(term) > 2]
+        model, theta = self.learner.model(start.prior)
+        anchor = Anchor.at(
+            model, theta, self.learner.scores, larger + candidates, self.data, self.learner.data
+        )
+        learner = replace(self.learner, anchor=anchor)
+        tied, required = search.tied(learner), search.constraints.required
+        prior, value = learner.fitted(start.prior, start.prior.dispersion)
+        state = replace(start, prior=prior, left=frozenset(), rounds=start.rounds + 1)
+        for step in range(1, _STEPS_IN_A_ROUND + 1):
+            terms, grades = tuple(state.prior.coordinates.picks), state.grades.copy()
+            found, judged = search.judged(learner, state.prior, terms, grades)
+            chosen = search.moved(state, judged, held_pairs(terms) | required, True, sizes)
+            chosen = self._affordable(state, chosen | state.parts.intersection(tied), judged)
+            if last := is_settled(state, chosen) or step == _STEPS_IN_A_ROUND:
+                judged |= learner.judge_higher(state.prior, found, sorted(larger + candidates), grades, True)
+            else:
+                judged |= learner.judge_higher(state.prior, found, larger, grades.copy(), True)
+            if last:
+                doubted = {
+                    t for t in generators(larger) if judged[Key(t, HIGHER)].log_factor < STRONG
+                } - required
+                larger = [term for term in larger if term not in doubted]
+            chosen |= {Key(term, HIGHER) for term in larger}
+            parts = {key: judged[key] for key in chosen}
+            prior, value = learner.fitted(learner.assembled(state.prior, parts), learner.dispersion(found))
+            if last:
+                break
+            state = state.after(METHOD, prior, grades, chosen, value)
+        # The anchor has no gap for a new higher term, so it waits at zero for the next round.
+        terms = tuple(prior.coordinates.picks)
+        growing = [t for t in candidates if state.rounds < MOST_ROUNDS and _can_join(t, terms, judged)]
+        new = with_faces(search.best_higher(growing, judged, terms, sizes), judged)
+        grown = self._affordable(replace(state, parts=frozenset(chosen)), chosen | new, judged)
+        if not new <= grown:
+            grown = chosen
+        prior = learner.assembled(prior, {key: judged[key] for key in grown})
+        state = state.after(
+            METHOD, replace(prior, dispersion=learner.dispersion(found)), grades, grown, value
+        )
+        # The sample's model may lie too far away for one anchor to be sure of what it adds.
+        rested = (
+            state.parts == start.parts if state.rounds == 1 else is_settled(start, grown) and grown == chosen
+        )
+        state = replace(state, done=rested or state.rounds == MOST_ROUNDS)
+        return state, search.candidates(tuple(prior.coordinates.picks), judged, sizes)
+
+    def _affordable(self, state: State, chosen: set[Key], judged: Mapping[Key, Part]) -> set[Key]:
+        """With millions of rows nearly every pair shows. The clearest join, while errors can be computed."""
+        prior, cases = state.prior, self.data.cases
+        room = _ROOM - (prior.variances * prior.information * cases > _FREE).sum()
+        kept = chosen & state.parts
+        for key in sorted(chosen - kept, key=lambda key: (-judged[key].log_factor, key)):
+            room -= (judged[key].variances * judged[key].information * cases > _FREE).sum()
+            if room < 0:
+                self.full = True
+                break
+            kept.add(key)
+        return kept
+
+
+def _can_join(term: Term, terms: tuple[Term, ...], judged: Mapping[Key, Part]) -> bool:
+    if len(term) > 3:
+        return all(face in terms for face in faces(term))
+    return all(any(Key(face, family) in judged for family in range(HIGHER)) for face in faces(term))

@@ -1,0 +1,107 @@
+"""What all rows say at one model, which lets a sample speak for them at every model nearby.
+
+A gradient at θ is taken as the sample's, plus the gap at the anchor between all rows and the sample.
+The sample's noise then cancels, but for a part that shrinks with the distance from the anchor. This is the
+surrogate likelihood of Jordan, Lee and Yang (2019). Variances change slowly, and stay those of all rows.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from loglin_spark.engine.base import Program
+from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.objective import Effort, Evaluation, InCoordinates
+from loglin_spark.shrink.conditionals import PseudoLikelihood
+from loglin_spark.shrink.evidence import PairCounter, PairSums
+from loglin_spark.shrink.higher import HigherTables
+from loglin_spark.shrink.residuals import in_chunks
+from loglin_spark.shrink.scores import Scores
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.coordinates import Coordinates
+from loglin_spark.table.design import Design
+from loglin_spark.table.sampling_design import SamplingDesign
+from loglin_spark.table.terms import Term
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """`value`, `score`, the pairs' gradient and the higher tables' residuals are gaps."""
+
+    design: Design
+    scores: Scores
+    value: float
+    score: np.ndarray
+    pairs: PairSums
+    higher: dict[Term, np.ndarray]
+
+    @classmethod
+    def at(
+        cls,
+        model: PseudoLikelihood,
+        theta: np.ndarray,
+        scores: Scores,
+        higher_terms: Sequence[Term],
+        data: Dataset,
+        sample: Dataset,
+    ) -> "Anchor":
+        """One pass over the data. The `sample` has counts that make it their size."""
+        tables = HigherTables(higher_terms, data.domain.sizes, scores)
+        sums = partial(_sums, model, model.odds(theta), scores, tables, data.sampling)
+        (value, totals, pairs, higher), own = data.blocks.sum(sums), sample.blocks.sum(sums)
+        gap = model.evaluation(value - own[0], totals - own[1])
+        higher[:, 0] -= own[3][:, 0]
+        pairs = pairs._replace(gradient=pairs.gradient - own[2].gradient)
+        return cls(
+            model.design, scores, gap.value - gap.score @ theta, gap.score, pairs, tables.by_term(higher)
+        )
+
+    def pair_sums(self, own: PairSums) -> PairSums:
+        return self.pairs._replace(gradient=own.gradient + self.pairs.gradient)
+
+    def higher_table(self, term: Term, own: np.ndarray) -> np.ndarray:
+        return np.concatenate([own[:1] + self.higher[term][:1], self.higher[term][1:]])
+
+    def tilt(self, coordinates: Coordinates) -> np.ndarray:
+        """The gap in each coordinate. Any pair will do, but other terms must be in the anchor's model."""
+        others = {term: picked for term, picked in coordinates.picks.items() if len(term) != 2}
+        tilt, gap = np.zeros(coordinates.size), self.pairs.gradient
+        tilt[coordinates.positions(others)] = self.score @ replace(coordinates, picks=others).matrix(
+            self.design
+        )
+        for term in coordinates.picks.keys() - others.keys():
+            a, b = (coordinates.picks[term] + self.scores.starts[list(term)]).T
+            tilt[coordinates.spans[term]] = (gap[a, b] + gap[b, a]) / 2
+        return tilt
+
+
+@dataclass(frozen=True)
+class Tilted(InCoordinates):
+    """With `constant` + `tilt` · β added."""
+
+    tilt: np.ndarray | float = 0.0
+    constant: float = 0.0
+
+    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
+        at = yield from super().evaluate(theta, effort)
+        added = self.constant + float(np.sum(self.tilt * (self.origin + theta)))
+        return Evaluation(at.value + added, at.score + self.tilt, at.information)
+
+
+def _sums(
+    model: PseudoLikelihood,
+    odds: np.ndarray,
+    scores: Scores,
+    tables: HigherTables,
+    sampling: SamplingDesign,
+    block: Cases,
+) -> tuple[float, np.ndarray, PairSums, np.ndarray]:
+    value, totals, pairs, higher = 0.0, np.zeros(len(odds)), PairCounter(scores, sampling), tables.zeros()
+    for cases, sweep, found in in_chunks(model, odds, scores, block, score=True):
+        value += sweep.value
+        totals += sweep.totals
+        pairs.add(cases, found)
+        tables.add(cases, found, higher)
+    return value, totals, pairs.total(block), higher

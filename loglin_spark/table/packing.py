@@ -1,0 +1,42 @@
+"""Level codes in as few bits as they need. Spark moves every block in every pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class PackedCodes(NamedTuple):
+    """`places` gives each variable's row of `packed`, its shift, and its number of bits."""
+
+    packed: np.ndarray
+    places: list[tuple[int, int, int]]
+
+    @classmethod
+    def of(cls, columns: np.ndarray) -> "PackedCodes":
+        widths = [int(top).bit_length() for top in columns.max(axis=1, initial=1)]
+        used: list[int] = []
+        places, room = [(0, 0, 0)] * len(widths), 8 * columns.itemsize
+        open_rows: list[int] = []
+        for variable in sorted(range(len(widths)), key=lambda variable: -widths[variable]):
+            row = next((row for row in open_rows if used[row] + widths[variable] <= room), len(used))
+            if row == len(used):
+                used.append(0)
+                open_rows.append(row)
+            places[variable] = row, used[row], widths[variable]
+            used[row] += widths[variable]
+            if used[row] == room:
+                open_rows.remove(row)
+        packed = np.zeros((len(used), columns.shape[1]), columns.dtype)
+        for column, (row, shift, _) in zip(columns, places, strict=True):
+            packed[row] |= column * columns.dtype.type(1 << shift)
+        return cls(packed, places)
+
+    def columns(self) -> np.ndarray:
+        columns, kind = (
+            np.empty((len(self.places), self.packed.shape[1]), self.packed.dtype),
+            self.packed.dtype.type,
+        )
+        for column, (row, shift, width) in zip(columns, self.places, strict=True):
+            np.right_shift(self.packed[row], kind(shift), out=column)
+            column &= kind((1 << width) - 1)
+        return columns

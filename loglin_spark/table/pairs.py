@@ -1,0 +1,25 @@
+"""The counts of all pairs of levels, as one square matrix."""
+
+import numpy as np
+
+from loglin_spark.table.design import main_effects
+from loglin_spark.table.gram import Gram, unpack
+
+
+def pair_sums(sizes: tuple[int, ...], cells: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """A block's part of what `pair_counts` needs."""
+    design = main_effects(sizes).with_intercept()
+    gram = Gram(design.size)
+    gram.add_cells(design, cells, mass)
+    return gram.packed()
+
+
+def pair_counts(sizes: tuple[int, ...], sums: np.ndarray) -> np.ndarray:
+    """The count of each pair of levels. A reference level's indicator is 1 less those of the other levels."""
+    design = main_effects(sizes).with_intercept()
+    expand = np.zeros((sum(sizes), design.size))
+    for variable, start in enumerate(np.cumsum((0, *sizes[:-1]))):
+        others = design.positions((variable,))
+        expand[start, 0], expand[start, others] = 1, -1
+        expand[start + 1 + np.arange(len(others)), others] = 1
+    return (expand @ unpack(sums) @ expand.T).round(6).clip(0)
