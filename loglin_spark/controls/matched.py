@@ -60,15 +60,22 @@ class Chained(Matched):
 
     def _fill(self, columns: np.ndarray, steps: list[Jumps | Gibbs], states: np.ndarray) -> None:
         behind = (keys.uniforms(states, np.uint64(0)) * (self.controls + 1)).astype(int)
-        for backward, lengths in (True, behind), (False, self.controls - behind):
-            going, chains = np.arange(len(states)), columns[:, :, 0]
-            for link in range(1, lengths.max(initial=0) + 1):
-                still = lengths[going] >= link
-                going, chains = going[still], np.ascontiguousarray(chains[:, still])
-                control = link if backward else self.controls + 1 - link
-                columns[:, going, control] = _move(
-                    chains, steps, keys.combine(states[going], control), backward
-                )
+        # In this order, the chains that still move are always a run at one end.
+        order = np.argsort(behind, kind="stable")
+        states, ends = states[order], np.searchsorted(behind[order], np.arange(self.controls + 1))
+        links = np.empty((self.controls + 1, len(columns), len(states)), columns.dtype)
+        links[0] = columns[:, :, 0].take(order, axis=1)
+        for backward in True, False:
+            last = 0
+            for control in range(1, self.controls + 1) if backward else range(self.controls, 0, -1):
+                going = slice(ends[control], None) if backward else slice(ends[control])
+                if len(states[going]):
+                    salted = keys.combine(states[going], control)
+                    links[control, :, going] = _move(links[last, :, going].copy(), steps, salted, backward)
+                last = control
+        back = np.argsort(order)
+        for control in range(1, self.controls + 1):
+            columns[:, :, control] = links[control].take(back, axis=1)
 
 
 def _move(

@@ -11,6 +11,8 @@ from loglin_spark.estimate.newton import Solution
 from loglin_spark.estimate.objective import DenseInformation, Sampled
 from loglin_spark.estimate.penalty import PINNED
 from loglin_spark.estimate.result import Covariance
+from loglin_spark.estimate.sketching import Sketch
+from loglin_spark.likelihood.curvature import Contrasts
 from loglin_spark.likelihood.sandwich import Meat, by_bands, projected_meat
 from loglin_spark.table.gram import symmetric
 from loglin_spark.table.samples import Sample, Strata
@@ -57,27 +59,39 @@ def needs_sandwich(objective: Sampled, data: Dataset, blocks: Blocks[Sample]) ->
 
 
 def moments(
-    objective: Sampled, theta: np.ndarray, data: Dataset, blocks: Blocks[Sample], robust: bool
+    objective: Sampled, theta: np.ndarray, data: Dataset, blocks: Blocks[Sample], robust: bool, thinned: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """H, and J if `robust`."""
-    sampling, design = data.sampling, objective.design
+    sampling, design, likelihood = data.sampling, objective.design, objective.likelihood
+    sketch = Sketch(design, data.cases)
 
     def matrices(band: range, block: Sample) -> tuple[np.ndarray, Meat | None]:
         eta = design.log_rates(theta, block.cells)
-        information = objective.likelihood.derivatives(block, eta).curvature.information(
-            design, block.cells, band
-        )
-        return information, objective.likelihood.meat(block, design, eta, sampling, band) if robust else None
+        curvature = likelihood.derivatives(block, eta).curvature
+        if thinned and isinstance(curvature, Contrasts):
+            information = sketch.information(block, curvature, band) * sketch.inflation
+        else:
+            information = curvature.information(design, block.cells, band)
+        if robust and thinned and block.frequency.max() == 1:
+            return information, Meat(sketch.meat(block, likelihood.random_residual(block, eta), band), {}, {})
+        return information, likelihood.meat(block, design, eta, sampling, band) if robust else None
 
     information, meat = by_bands(design.size, lambda band: blocks.sum(partial(matrices, band)))
     return information, meat and meat.matrix(data.sampling)
 
 
 def full(
-    objective: Sampled, theta: np.ndarray, penalty: np.ndarray, data: Dataset, blocks: Blocks[Sample]
+    objective: Sampled,
+    theta: np.ndarray,
+    penalty: np.ndarray,
+    data: Dataset,
+    blocks: Blocks[Sample],
+    thinned: bool = False,
 ) -> tuple[Covariance, Covariance | None]:
     """The covariance and, if that is a sandwich, its bread."""
-    information, meat = moments(objective, theta, data, blocks, needs_sandwich(objective, data, blocks))
+    information, meat = moments(
+        objective, theta, data, blocks, needs_sandwich(objective, data, blocks), thinned
+    )
     bread = inverted(information, penalty)
     if meat is None:
         return Covariance.full(bread), None

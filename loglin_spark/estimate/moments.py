@@ -23,8 +23,6 @@ _MOST_ROWS = 600_000
 """Past this, whole units or clusters are sampled."""
 _ROWS_PER_COORDINATE, _FEWEST_ROWS = 10, 20_000
 """Of those, so many give the Hessian's correlations. An error then has a noise of 1 or 2%."""
-_SPARE_FOR_A_ROW = 5e-6
-"""Seconds, which is about what drawing it and passing over it have cost."""
 _SHARE_FREE = 0.6
 """About how much of a chosen coordinate the prior leaves to the data."""
 # Seconds on one core, as measured.
@@ -48,12 +46,13 @@ class Measure:
     data: Dataset
     blocks: Blocks[Sample]
     rows: float
-    whole_rows: float = 0.0
-    """If more than `rows`, the blocks were thinned from so many."""
+    thinned: bool = False
 
     def prefers_levels(self, chosen: int) -> bool:
         """Whether the sparse Hessian of λ costs less than the dense one of so many coordinates."""
         design = self.objective.design
+        if self.thinned:  # The other way would thin the rows again, and miss rare cells.
+            return design.size <= covariance.MOST_PARAMETERS
         by_levels = (
             self.rows * len(design.terms) ** 2 * _TERM_PAIR
             + design.size**2 * _ENTRY
@@ -64,16 +63,14 @@ class Measure:
         )
         by_scores += chosen**3 * _INVERSION
         # The first is exact, which is worth some time.
-        return design.size <= covariance.MOST_PARAMETERS and by_levels < max(
-            1.0, 1.5 * by_scores, self.whole_rows * _SPARE_FOR_A_ROW * (self.whole_rows > self.rows)
-        )
+        return design.size <= covariance.MOST_PARAMETERS and by_levels < max(1.0, 1.5 * by_scores)
 
     def _kept_rows(self, chosen: int) -> float:
         return min(self.rows, max(_FEWEST_ROWS, _ROWS_PER_COORDINATE * chosen))
 
     def by_levels(self, beta: np.ndarray, chosen: np.ndarray, robust: bool) -> Moments:
         information, meat = covariance.moments(
-            self.objective, self.matrix @ beta, self.data, self.blocks, robust
+            self.objective, self.matrix @ beta, self.data, self.blocks, robust, self.thinned
         )
         matrix = self.matrix[:, chosen]
         return Moments(projected(information, matrix), None if meat is None else projected(meat, matrix))
@@ -81,7 +78,7 @@ class Measure:
     def by_scores(self, beta: np.ndarray, chosen: np.ndarray, robust: bool) -> Moments:
         # A stratum's or a replicate's total needs every case.
         by_totals = robust and (self.data.sampling.stratified or self.data.sampling.replicates)
-        share = 1.0 if by_totals or self.whole_rows > self.rows else min(1.0, _MOST_ROWS / self.rows)
+        share = 1.0 if by_totals else min(1.0, _MOST_ROWS / self.rows)
         thinning = self._kept_rows(len(chosen)) / (share * self.rows)
         sums = partial(self._without_data().on_block, self.matrix @ beta, chosen, robust, share, thinning)
         diagonals = []

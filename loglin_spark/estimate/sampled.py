@@ -78,8 +78,10 @@ def fit_sampled(
 
         if options.standard_errors and objective.design.size <= covariance.MOST_PARAMETERS:
             log.info("Computing standard errors")
-            blocks = (few if thinning.by_unit_alone(data) else drawn).blocks
-            whole, naive = covariance.full(objective, solution.theta, strengths, data, blocks)
+            sample = thinning.for_errors(data, drawn, few)
+            whole, naive = covariance.full(
+                objective, solution.theta, strengths, data, sample.blocks, sample.thinned
+            )
             estimate = replace(estimate, covariance=whole, naive=None if data.sampling.simple else naive)
         elif errors_for:
             log.info("Computing standard errors of the chosen terms")

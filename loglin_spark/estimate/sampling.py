@@ -41,6 +41,7 @@ class Drawn:
     intercept: float = 0.0
     """Where to start the intercept, if there is one, with all other parameters at zero."""
     log_pi: float | None = None
+    thinned: bool = False
 
     def __enter__(self) -> "Drawn":
         return self

@@ -129,7 +129,7 @@ class _Fitter:
             errors_for,
         )
         self.few = few
-        self.for_errors = few if thinning.by_unit_alone(data) else drawn
+        self.for_errors = thinning.for_errors(data, drawn, few)
         self.robust = covariance.needs_sandwich(objective, data, few.blocks)
         self.dispersion: float | None = None
 
@@ -137,7 +137,7 @@ class _Fitter:
         matrix = prior.coordinates.matrix(self.objective.design)
         sample = self.for_errors
         return Measure(
-            self.objective, prior.coordinates, matrix, self.data, sample.blocks, sample.rows, self.drawn.rows
+            self.objective, prior.coordinates, matrix, self.data, sample.blocks, sample.rows, sample.thinned
         )
 
     def _joint(self, prior: Prior, measure: Measure) -> tuple[np.ndarray, bool]:
@@ -177,20 +177,20 @@ class _Fitter:
                 prior.maximum(objective, beta, replace(_BY_DIAGONAL, steps=steps), dispersion=dispersion)
             )
 
-        if self.few is self.drawn and not self.drawn.blocks.engine.seconds_per_pass:
+        if not self.few.thinned and not self.drawn.blocks.engine.seconds_per_pass:
             solution = run(SplitInformation(diagonal), _DIAGONAL_STEPS)
             if solution.iterations < _DIAGONAL_STEPS - 1 and solution.max_score < SCORE_TOLERANCE:
                 return solution
             beta = solution.theta
-        joint = self._joint(prior, measure)[0]
+        steering = replace(measure, blocks=self.few.blocks, rows=self.few.rows, thinned=self.few.thinned)
+        joint = self._joint(prior, steering)[0]
         log.info("Computing the Hessian of %s coordinates", f"{len(joint):,}")
-        if self.few is self.drawn:
-            return run(SplitInformation(diagonal, joint, measure.by_scores(beta, joint, False).information))
-        rough = thinning.thinner(
-            self.data, self.drawn, self.few, self.objective.design, thinning.FOR_STEERING
+        moments = (
+            self._moments(steering, beta, joint, False)
+            if self.few.thinned
+            else steering.by_scores(beta, joint, False)
         )
-        steering = replace(measure, blocks=rough.blocks, rows=rough.rows)
-        return run(SplitInformation(diagonal, joint, self._moments(steering, beta, joint, False).information))
+        return run(SplitInformation(diagonal, joint, moments.information))
 
     def with_errors(self, estimate: Estimate, prior: Prior) -> Estimate:
         measure = self._measure(prior)

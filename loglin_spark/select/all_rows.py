@@ -63,9 +63,15 @@ class AllRows:
         larger = [term for term in start.prior.coordinates.picks if len(term) > 2]
         model, theta = self.learner.model(start.prior)
         anchor = Anchor.at(
-            model, theta, self.learner.scores, larger + candidates, self.data, self.learner.data
+            model,
+            theta,
+            self.learner.scores,
+            larger + candidates,
+            self.data,
+            self.learner.data,
+            self.learner.anchor,
         )
-        learner = replace(self.learner, anchor=anchor)
+        self.learner = learner = replace(self.learner, anchor=anchor)
         tied, required = search.tied(learner), search.constraints.required
         prior, value = learner.fitted(start.prior, start.prior.dispersion)
         state = replace(start, prior=prior, left=frozenset(), rounds=start.rounds + 1)

@@ -46,14 +46,19 @@ class Anchor:
         higher_terms: Sequence[Term],
         data: Dataset,
         sample: Dataset,
+        before: "Anchor | None",
     ) -> "Anchor":
-        """One pass over the data. The `sample` has counts that make it their size."""
+        """One pass over the data. The `sample` has counts that make it their size.
+
+        The pairs keep the variances that they had `before`.
+        """
         tables = HigherTables(higher_terms, data.domain.sizes, scores)
-        sums = partial(_sums, model, model.odds(theta), scores, tables, data.sampling)
-        (value, totals, pairs, higher), own = data.blocks.sum(sums), sample.blocks.sum(sums)
+        sums = partial(_sums, model, model.odds(theta), scores, tables)
+        value, totals, pairs, higher = data.blocks.sum(partial(sums, None if before else data.sampling))
+        own = sample.blocks.sum(partial(sums, None))
         gap = model.evaluation(value - own[0], totals - own[1])
         higher[:, 0] -= own[3][:, 0]
-        pairs = pairs._replace(gradient=pairs.gradient - own[2].gradient)
+        pairs = (before.pairs if before else pairs)._replace(gradient=pairs.gradient - own[2].gradient)
         return cls(
             model.design, scores, gap.value - gap.score @ theta, gap.score, pairs, tables.by_term(higher)
         )
@@ -95,7 +100,7 @@ def _sums(
     odds: np.ndarray,
     scores: Scores,
     tables: HigherTables,
-    sampling: SamplingDesign,
+    sampling: SamplingDesign | None,
     block: Cases,
 ) -> tuple[float, np.ndarray, PairSums, np.ndarray]:
     value, totals, pairs, higher = 0.0, np.zeros(len(odds)), PairCounter(scores, sampling), tables.zeros()

@@ -20,7 +20,7 @@ from loglin_spark.table.design import Design
 from loglin_spark.table.lookup import Tables
 
 _ROWS = 512
-_TINY = 1e-200
+_TINY, _NEARLY_TINY = 1e-200, 1e-100
 
 
 class Sweep(NamedTuple):
@@ -44,8 +44,9 @@ class PseudoLikelihood:
     def sweep(self, odds: np.ndarray, cases: Cases, score: bool, keep: bool) -> Sweep:
         (fold, first), sizes = stars(self.design), np.array(self.design.sizes)
         totals, chances = np.zeros(len(odds) * score), np.empty((sizes.sum(), len(cases) * keep))
+        room = np.empty((np.diff(first).max(), _ROWS), np.uint32), np.empty((sizes.max(), _ROWS))
         value = _conditionals(
-            fold.tables, first, sizes, odds, lookup.by_column(cases.cells), cases.mass, totals, chances
+            fold.tables, first, sizes, odds, lookup.by_column(cases.cells), cases.mass, totals, chances, *room
         )
         return Sweep(value, totals, chances)
 
@@ -72,11 +73,13 @@ def _conditionals(
     mass: np.ndarray,
     totals: np.ndarray,
     kept: np.ndarray,
+    slots: np.ndarray,
+    chances: np.ndarray,
 ) -> float:
     """The log-likelihood. Residuals are added to `totals`, and probabilities go to `kept`, unless empty."""
-    slots = np.empty((np.diff(first).max(), _ROWS), np.uint32)
-    chances, sums = np.empty((sizes.max(), _ROWS)), np.empty(_ROWS)
-    value, place = 0.0, 0
+    sums = np.empty(_ROWS)
+    # A case's probabilities are multiplied until they near underflow, which saves most of the logarithms.
+    products, value, place = np.ones(len(mass)), 0.0, 0
     for variable, levels in enumerate(sizes):
         for start in range(0, len(mass), _ROWS):
             weights = mass[start : start + _ROWS]
@@ -100,7 +103,12 @@ def _conditionals(
                     sums[row] += chances[level, row]
             for row in range(rows):
                 sums[row] = 1 / sums[row]
-                value += weights[row] * np.log(chances[answers[row], row] * sums[row] + _TINY)
+            so_far = products[start : start + _ROWS]
+            for row in range(rows):
+                so_far[row] *= chances[answers[row], row] * sums[row] + _TINY
+                if so_far[row] < _NEARLY_TINY:
+                    value += weights[row] * np.log(so_far[row])
+                    so_far[row] = 1.0
             for level in range(levels):
                 product = chances[level]
                 if kept.size:
@@ -115,4 +123,6 @@ def _conditionals(
                     for row in range(rows):
                         entries[own[row]] += product[row]
         place += levels
+    for row in range(len(mass)):
+        value += mass[row] * np.log(products[row])
     return value

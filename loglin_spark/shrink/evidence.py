@@ -140,9 +140,9 @@ class PairSums(NamedTuple):
 
 
 class PairCounter:
-    """Adds up a block's `PairSums`, a chunk at a time."""
+    """Adds up a block's `PairSums`, a chunk at a time. With no `sampling`, it has the gradient alone."""
 
-    def __init__(self, scores: Scores, sampling: SamplingDesign) -> None:
+    def __init__(self, scores: Scores, sampling: SamplingDesign | None) -> None:
         self.sampling, self.leading = sampling, _leading(scores)[0]
         self.sums = np.zeros((3, scores.starts[-1], scores.starts[-1]))
         self.kept: list[tuple[np.ndarray, np.ndarray]] = []
@@ -151,6 +151,8 @@ class PairCounter:
         values, residuals, variances = found
         weighted = values * cases.mass.astype(np.float32)
         self.sums[0] += residuals @ weighted.T
+        if self.sampling is None:
+            return
         weighted *= values
         weighted *= cases.weight.astype(np.float32)
         self.sums[1] += variances @ weighted.T
@@ -159,6 +161,8 @@ class PairCounter:
             self.kept.append((residuals[self.leading].astype(float), values[self.leading].astype(float)))
 
     def total(self, block: Cases) -> PairSums:
+        if self.sampling is None:
+            return PairSums(self.sums[0], np.zeros(0), np.zeros(0), None)
         by_design = _cluster_sums if self.sampling.clustered else _replicate_sums
         gradient, expected, observed = self.sums
         design = by_design(block, *map(np.hstack, zip(*self.kept, strict=True))) if self.kept else None
@@ -166,7 +170,7 @@ class PairCounter:
 
 
 def pair_sums(
-    model: PseudoLikelihood, odds: np.ndarray, scores: Scores, sampling: SamplingDesign, block: Cases
+    model: PseudoLikelihood, odds: np.ndarray, scores: Scores, sampling: SamplingDesign | None, block: Cases
 ) -> PairSums:
     counter = PairCounter(scores, sampling)
     for cases, _, found in in_chunks(model, odds, scores, block):

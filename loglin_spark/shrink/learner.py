@@ -23,7 +23,6 @@ from loglin_spark.table.cases import Cases
 from loglin_spark.table.coordinates import Coordinates, every_pick
 from loglin_spark.table.design import design_of
 from loglin_spark.table.keys import GAIN_DIGITS
-from loglin_spark.table.sampling_design import SIMPLE
 from loglin_spark.table.terms import Edge, Term, hierarchy, table_size
 
 MOST_SCORES = 4000
@@ -167,7 +166,7 @@ class Learner:
         )
 
     def _pair_sums(self, prior: Prior) -> PairSums:
-        (model, theta), sampling = self.model(prior), SIMPLE if self.anchor else self.data.sampling
+        (model, theta), sampling = self.model(prior), None if self.anchor else self.data.sampling
         sums = self.data.blocks.sum(partial(pair_sums, model, model.odds(theta), self.scores, sampling))
         return self.anchor.pair_sums(sums) if self.anchor else sums
 
