@@ -18,6 +18,15 @@ def listing(items: Sequence[object], most: int = 8) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
+def cut_short(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1].rstrip() + "…"
+
+
+def quoted(names: Iterable[str], most: int = 8) -> str:
+    """The first few names, for a message. A platform may name a column by a whole paragraph."""
+    return listing([repr(cut_short(name, 50)) for name in names], most)
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists the choices."""
     by_folded = {name.casefold(): name for name in known}

@@ -100,6 +100,7 @@ def sample(folder: str, rows: int, out: str, seed: int, flags: dict[str, Any]) -
 
 def inspect(data: str, out: str | None, config: str | None, flags: dict[str, Any]) -> None:
     from loglin_spark.survey.inspect import inspect
+    from loglin_spark.survey.starter import starter
 
     options = options_from(flags, config)
     path = places.local_path(out) if out is not None else None
@@ -114,7 +115,7 @@ def inspect(data: str, out: str | None, config: str | None, flags: dict[str, Any
         print("\nAdd --out study.toml to write a starter study file.")
         return
     with replacing(path) as aside:
-        aside.write_text(found.starter(), encoding="utf-8")
+        aside.write_text(starter(found), encoding="utf-8")
     print(f"\nWrote {out}. Edit it, and pass it to `loglin fit` with --config.")
 
 

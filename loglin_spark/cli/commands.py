@@ -19,7 +19,17 @@ app = typer.Typer(
 )
 
 _RUNNING = list(EngineOptions.model_fields)
-_READING = ["encoding", "delimiter", "decimal", "header_row", "sheet", "missing_codes", "answer_codes"]
+_READING = [
+    "encoding",
+    "delimiter",
+    "decimal",
+    "header_row",
+    "label_row",
+    "first_row",
+    "sheet",
+    "missing_codes",
+    "answer_codes",
+]
 
 Data = Annotated[
     str, typer.Argument(metavar="DATA", help="A file, folder, URI or table.", show_default=False)
@@ -93,6 +103,11 @@ def sample(
     [
         "columns",
         "exclude",
+        "include",
+        "by",
+        "multi_select",
+        "no_answer_codes",
+        "max_levels",
         "count",
         "weight",
         "cluster",

@@ -30,6 +30,10 @@ def with_flags(names: Iterable[str]) -> Callable[[Command], Command]:
     return decorate
 
 
+def _shown(default: Any) -> Any:
+    return ",".join(default) if isinstance(default, tuple) else default
+
+
 def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
     kinds = get_args(field.annotation) or (field.annotation,)
     if name == "likelihood":
@@ -41,7 +45,7 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
     default = (
         ""
         if field.default in (None, (), False)
-        else f"  [default: {'on' if field.default is True else field.default}]"
+        else f"  [default: {'on' if field.default is True else _shown(field.default)}]"
     )
     # Values stay text here, and the options class converts and checks them.
     option = typer.Option(help=f"{field.description}{default}", metavar=shape, show_default=False)

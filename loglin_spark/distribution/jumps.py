@@ -173,11 +173,13 @@ def _settle(
     block: np.ndarray, before: np.ndarray, log_ratio: np.ndarray, columns: np.ndarray, states: np.ndarray
 ) -> None:
     """Undo the rejected moves."""
-    accepted = np.empty(len(states), np.bool_)
+    accepted = np.empty(len(states), columns.dtype)
     for chain in range(len(states)):
         states[chain], uniform = draw(states[chain])
         accepted[chain] = uniform < np.exp(log_ratio[chain])
     for place, variable in enumerate(block):
         own, old = columns[variable], before[place]
         for chain in range(len(states)):
-            own[chain] = own[chain] if accepted[chain] else old[chain]
+            own[chain] = old[chain] + accepted[chain] * (
+                own[chain] - old[chain]
+            )  # A branch would be a toss-up.

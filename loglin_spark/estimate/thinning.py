@@ -18,7 +18,7 @@ from loglin_spark.table.samples import Sample
 
 FEWEST_STRATA, _STRATA_PER_PARAMETER = 150_000, 100
 """The plain sample. The inverse of its Hessian is too large by the parameters over the strata."""
-_CASES_IN_A_CELL, _BUDGET = 3000, 3_000_000
+_CASES_IN_A_CELL, _BUDGET = 2000, 2_000_000
 """What a cell of a margin keeps, and at most what all cells do together."""
 _RARE = 500
 """The cases in a stratum's rarest cell under which a random contrast of its rows is too rough."""

@@ -1,7 +1,7 @@
 """Options that say how to read and prepare a survey."""
 
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
@@ -83,10 +83,15 @@ class VariableOptions(Strict):
 
 
 class SurveyOptions(Strict):
+    as_first_release: ClassVar[bool] = False
+
     columns: Names = Field(
         default=(), description="Use only these columns as variables, separated by commas."
     )
     exclude: Names = Field(default=(), description="Leave these columns out, separated by commas.")
+    include: Names = Field(
+        default=(), description="Keep these columns, though they do not look like questions."
+    )
     count: str | None = Field(default=None, description="A column of cell counts.")
     weight: str | None = Field(default=None, description="A column of survey weights.")
     cluster: str | None = Field(default=None, description="A column of sampling clusters.")
@@ -153,6 +158,16 @@ class SurveyOptions(Strict):
         le=1000,
         description="The line that names the columns, from 1, or 0 if there is none.",
     )
+    label_row: int | None = Field(
+        default=None, ge=1, le=1000, description="The line that has the questions' texts or sub-headings."
+    )
+    first_row: int | None = Field(
+        default=None, ge=1, le=1000, description="The line of the first respondent."
+    )
+    multi_select: Names = Field(
+        default=("auto",),
+        description="Columns of joined answers, such as 'Bus;Bike', to split into yes-or-no variables; or off.",
+    )
     sheet: Text | None = Field(default=None, description="The name or number of a workbook's sheet.")
     empty_rows: Literal["drop", "keep"] = Field(
         default="drop",
@@ -189,3 +204,9 @@ class SurveyOptions(Strict):
         if len(text) != 1 or not text.isascii() or text.isalnum() or text in '"\r\n\0':
             raise ValueError("give one punctuation character, or 'tab' or 'space'")
         return text
+
+
+class FirstReading(SurveyOptions):
+    """For a model whose training data were read by the first release, and whose levels are named so."""
+
+    as_first_release: ClassVar[bool] = True

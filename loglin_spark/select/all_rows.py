@@ -9,7 +9,15 @@ from scipy.special import xlogy
 from loglin_spark.estimate.covariance import MOST_PARAMETERS
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.progress import log
-from loglin_spark.select.by_evidence import STRONG, ByEvidence, State, held_pairs, is_settled, with_faces
+from loglin_spark.select.by_evidence import (
+    STRONG,
+    ByEvidence,
+    State,
+    held_pairs,
+    is_settled,
+    pays,
+    with_faces,
+)
 from loglin_spark.shrink.anchor import Anchor
 from loglin_spark.shrink.learner import HIGHER, Key, Learner, Part, in_this_process
 from loglin_spark.table import keys
@@ -61,6 +69,8 @@ class AllRows:
     def _round(self, start: State, candidates: list[Term]) -> tuple[State, list[Term]]:
         search, sizes = self.search, self.data.domain.sizes
         larger = [term for term in start.prior.coordinates.picks if len(term) > 2]
+        # The nearer the anchor lies to the fit of all rows, the less of the stand-in's noise is left.
+        start = self._refitted(start)
         model, theta = self.learner.model(start.prior)
         anchor = Anchor.at(
             model,
@@ -98,7 +108,8 @@ class AllRows:
         # The anchor has no gap for a new higher term, so it waits at zero for the next round.
         terms = tuple(prior.coordinates.picks)
         growing = [t for t in candidates if state.rounds < MOST_ROUNDS and _can_join(t, terms, judged)]
-        new = with_faces(search.best_higher(growing, judged, terms, sizes), judged)
+        best = search.best_higher(growing, judged, terms, sizes)
+        new = with_faces(best, judged)
         grown = self._affordable(replace(state, parts=frozenset(chosen)), chosen | new, judged)
         if not new <= grown:
             grown = chosen
@@ -106,12 +117,14 @@ class AllRows:
         state = state.after(
             METHOD, replace(prior, dispersion=learner.dispersion(found)), grades, grown, value
         )
-        # The sample's model may lie too far away for one anchor to be sure of what it adds.
-        rested = (
-            state.parts == start.parts if state.rounds == 1 else is_settled(start, grown) and grown == chosen
-        )
-        state = replace(state, done=rested or state.rounds == MOST_ROUNDS)
+        more = best and any(pays(term, judged, len(growing)) for term in growing if term not in best)
+        state = replace(state, done=(is_settled(start, grown) and not more) or state.rounds == MOST_ROUNDS)
+        if state.done and grown != chosen:
+            state = self._refitted(state)
         return state, search.candidates(tuple(prior.coordinates.picks), judged, sizes)
+
+    def _refitted(self, state: State) -> State:
+        return replace(state, prior=self.learner.fitted(state.prior, state.prior.dispersion, self.data)[0])
 
     def _affordable(self, state: State, chosen: set[Key], judged: Mapping[Key, Part]) -> set[Key]:
         """With millions of rows nearly every pair shows. The clearest join, while errors can be computed."""

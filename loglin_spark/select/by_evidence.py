@@ -229,14 +229,17 @@ class ByEvidence:
         factors = {term: judged[Key(term, HIGHER)].log_factor for term in candidates}
         chosen: list[Term] = []
         for term in sorted(candidates, key=lambda term: (-factors[term], term)):
-            pays = factors[term] > _HIGHER_PRICE + math.log(len(candidates))
             if (
-                pays
+                pays(term, judged, len(candidates))
                 and all(len(set(term) & set(other)) < 2 for other in chosen)
                 and self._admitted([*terms, *chosen, term], sizes)
             ):
                 chosen.append(term)
         return chosen
+
+
+def pays(term: Term, judged: Mapping[Key, Part], candidates: int) -> bool:
+    return judged[Key(term, HIGHER)].log_factor > _HIGHER_PRICE + math.log(candidates)
 
 
 def held_pairs(terms: Iterable[Term]) -> set[Term]:

@@ -138,13 +138,20 @@ class Learner:
         design = design_of(self.data.domain.sizes, tuple(prior.coordinates.picks))
         return PseudoLikelihood(design), prior.coordinates.matrix(design) @ prior.start
 
-    def fitted(self, prior: Prior, dispersion: float) -> tuple[Prior, float]:
-        """The prior with `start` at the pseudo-likelihood's penalised maximum, and the value there."""
+    def fitted(self, prior: Prior, dispersion: float, whole: Dataset | None = None) -> tuple[Prior, float]:
+        """The prior with `start` at the pseudo-likelihood's penalised maximum, and the value there.
+
+        Given the `whole` data, one pass over them anchors this fit alone.
+        """
         design = design_of(self.data.domain.sizes, tuple(prior.coordinates.picks))
         # Half of a main effect's information is in its own conditional, and little in any other.
         guide = SplitInformation(prior.curvature * self.data.cases / (1 + (prior.coordinates.orders == 1)))
         objective = Tilted(PseudoLikelihood(design), prior.coordinates.matrix(design), guide)
-        if self.anchor:
+        if whole:
+            at, own = (d.blocks.run(objective.evaluate(prior.start, None)) for d in (whole, self.data))
+            tilt = at.score - own.score
+            objective = replace(objective, tilt=tilt, constant=at.value - own.value - tilt @ prior.start)
+        elif self.anchor:
             objective = replace(
                 objective, tilt=self.anchor.tilt(prior.coordinates), constant=self.anchor.value
             )

@@ -84,7 +84,7 @@ def _plain(label: str) -> str:
 
 
 def is_non_answer(label: str) -> bool:
-    return bool(_NON_ANSWER.fullmatch(_plain(label)))
+    return bool(_NON_ANSWER.fullmatch(_plain(re.sub(r" \((-?\d+|\.\w)\)$", "", label))))
 
 
 def in_scale_order(labels: Sequence[str]) -> list[str] | None:

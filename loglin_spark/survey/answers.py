@@ -11,10 +11,11 @@ from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.engine.local import LocalBlocks
 from loglin_spark.errors import InputError, listing, suggestion
 from loglin_spark.options.study import validate
-from loglin_spark.options.survey import SurveyOptions, VariableOptions
+from loglin_spark.options.survey import FirstReading, SurveyOptions, VariableOptions
 from loglin_spark.survey import checks
 from loglin_spark.survey.codebook import Codebook, Entry, read_codebook
 from loglin_spark.survey.coding import Codes, Coding, coded_rows, packed_blocks
+from loglin_spark.survey.derived import deriving
 from loglin_spark.survey.groups import make_groups
 from loglin_spark.survey.plan import Plan, roles
 from loglin_spark.survey.rules import Rule
@@ -43,7 +44,7 @@ def read_answers(
     plan = new.plan()
     with packed_blocks(new.source, plan, engine) as packed:
         if new.is_recoded(plan):
-            plan = new.settled(plan, packed.sum(Seen.in_block))
+            plan = new.settled(plan, packed.sum(partial(Seen.in_block, plan)))
         counted = checks.check_rows_left(plan, packed.sum(partial(tally, plan, "level")), "level")
         groups, group_notes = make_groups(plan, counted, domain, "level")
         codes = new.codes()
@@ -71,7 +72,9 @@ def answers_with_rows(
     plan = Plan(new.source.name, new.plan().variables)
     if new.is_recoded(plan):
         with read_errors(new.source, engine):
-            plan = new.settled(plan, new.source.tables(plan.needed).map(plan.pack).sum(Seen.in_block))
+            plan = new.settled(
+                plan, new.source.tables(plan.needed).map(plan.pack).sum(partial(Seen.in_block, plan))
+            )
     paired = partial(_paired, Coding(plan, domain, new.codes()), new.source.columns)
     pairs = new.source.tables(list(new.source.by_name)).map(paired)
     if isinstance(pairs, LocalBlocks) and engine.name != "local":
@@ -82,7 +85,9 @@ def answers_with_rows(
 def _paired(coding: Coding, columns: Sequence[Column], table: pa.Table) -> Iterator[tuple[pa.Table, Cases]]:
     if table.num_rows:
         original = {
-            c.name: table[c.name].cast(c.stored_as) if c.stored_as else table[c.name] for c in columns
+            c.name: table[c.name].cast(c.stored_as) if c.stored_as else table[c.name]
+            for c in columns
+            if not c.derived or c.name in c.derived.sources
         }
         yield pa.table(original), coding.cases(next(coding.plan.pack(table)))
 
@@ -107,8 +112,11 @@ class _NewData:
         book = read_codebook(codebook)
         stated = {name: value for name, value in overrides.items() if value not in (None, (), [], {})}
         stated.pop("prepared", None)
-        options = validate(SurveyOptions, book.options.model_dump(exclude_defaults=True) | stated)
-        source = open_source(data, options, engine)
+        options = validate(
+            SurveyOptions if book.reading > 1 else FirstReading,
+            book.options.model_dump(exclude_defaults=True) | stated,
+        )
+        source = _as_trained(open_source(data, options, engine), book)
         if absent := [name for name in domain.names if not source.find(name)]:
             raise InputError(
                 f"{source.name} has no column {listing([repr(name) for name in absent])}, which the "
@@ -193,6 +201,21 @@ class _NewData:
             pooled = exact.get(self._entry(variable).pooled_into or "")
             codes.append(Codes(variable, known, exact.get(MISSING_LEVEL, self.domain.gap), pooled))
         return tuple(codes)
+
+
+def _as_trained(source: Source, book: Codebook) -> Source:
+    """With the variables that were made from a platform's columns, where the new data have those."""
+    made: dict[str, list[Column]] = {}
+    for name, entry in book.columns.items():
+        if (recipe := entry.derived) and (recipe.kind == "box" or not source.find(name)):
+            found = tuple(column.name for raw in recipe.sources if (column := source.find(raw)))
+            if len(found) == len(recipe.sources):
+                own = Column(
+                    found[0] if recipe.kind == "box" else name,
+                    derived=recipe.model_copy(update={"sources": found}),
+                )
+                made.setdefault(found[0], []).append(own)
+    return deriving(source, made)
 
 
 def _keys(variable: Variable) -> set[str]:

@@ -1,12 +1,16 @@
 """What to refuse, and what to tell the user, once the values have been counted."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import os
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import pairwise, permutations
 
 from loglin_spark import limits
-from loglin_spark.errors import InputError, listing, suggestion
+from loglin_spark.errors import InputError, listing, quoted, suggestion
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey import screening
+from loglin_spark.survey.joined_answers import joined_options
 from loglin_spark.survey.levels import Levels
 from loglin_spark.survey.plan import Plan
 from loglin_spark.survey.rules import CODE_OPTIONS, NO_ANSWER, Rule
@@ -14,27 +18,28 @@ from loglin_spark.survey.sources.labelled import TAGS
 from loglin_spark.survey.sources.source import Source
 from loglin_spark.survey.tally import Seen, Tally
 from loglin_spark.survey.values import key, natural, plain_number
-from loglin_spark.table.domain import MISSING_LEVEL
+from loglin_spark.table.domain import MISSING_LEVEL, Variable
 
+_MOST_COMPARED, _RARER, _MOST_TYPOS, _LONGEST_FLAG = 100, 5, 0.05, 200
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum"}
 _LOOK_MISSING = {"n/a", "#n/a", "nan", "null", ".", "<na>", "\\n", "#null!"}
-
-
-def _quoted(names: Iterable[str]) -> str:
-    return listing([repr(name) for name in names])
 
 
 def check_header(source: Source, plan: Plan, seen: Seen) -> None:
     """A header that is also a row of answers is either no header, or repeated."""
     names = [rule.column.name for rule in plan.variables]
-    echoed = [name for name in names if name in seen.texts[name]]
+    echoed = [
+        r.column.name
+        for r in plan.variables
+        if (r.column.written_as or r.column.name) in seen.texts[r.column.name]
+    ]
     # Questions called a, b, c or 1, 2, 3 may well have such answers, and then in one another's columns too.
     counting = all(len(name) == 1 for name in names) and all(ord(b) - ord(a) == 1 for a, b in pairwise(names))
     if counting and any(other in seen.texts[name] for name, other in permutations(names, 2)):
         return
     if source.header_guessed and len(echoed) > max(1, len(names) / 2):
         raise InputError(
-            f"In {source.name}, the column names {_quoted(echoed)} are also answers. If the file has no "
+            f"In {source.name}, the column names {quoted(echoed)} are also answers. If the file has no "
             "header, give --header-row 0. If the header is repeated further down, delete the repeats. "
             "If all is as meant, give the header's row, as in --header-row 1."
         )
@@ -102,7 +107,7 @@ def check_rows_left(plan: Plan, tally: Tally | None, missing: str) -> Tally:
         raise InputError(
             f"Every row of {plan.source} has a missing answer, so --missing drop leaves none. Use --missing "
             "level or impute, or leave out the columns most often missing: "
-            f"{_quoted(f.column for f in worst)}."
+            f"{quoted(f.column for f in worst)}."
         )
     used = tally.used_levels(missing) or ()
     if not any(respondents for found in used for _, respondents in found.of.values()):
@@ -110,12 +115,16 @@ def check_rows_left(plan: Plan, tally: Tally | None, missing: str) -> Tally:
     return tally
 
 
-def check_questions(plan: Plan, gathered: Sequence[Levels], max_levels: int | None) -> None:
+def check_questions(
+    plan: Plan, gathered: Sequence[Levels], max_levels: int | None, included: Collection[str]
+) -> None:
     """Refuse all the columns that are not questions at once, so that one rerun is enough."""
     suspects: dict[str, tuple[str, Collection[str]]] = {}
     for rule, levels in zip(plan.variables, gathered, strict=True):
         found, counted, others = levels.respondents, "count" in plan.design, len(gathered) - 1
-        if kind := screening.verdict(rule, found, levels.answered_rows, counted, others, max_levels):
+        trusted = rule.column.name in included or rule.column.name in plan.optional
+        most = limits.LEVELS if trusted else max_levels
+        if kind := screening.verdict(rule, found, levels.answered_rows, counted, others, most):
             suspects[rule.column.name] = kind, found
     if suspects:
         raise screening.refusal(suspects)
@@ -146,17 +155,20 @@ def row_notes(plan: Plan, tally: Tally) -> Iterator[str]:
         r.column.name for r in rules if "NA" in tally.seen.texts[r.column.name] and r.level("NA") is None
     ]
     if with_na:
-        yield f"NA is read as missing in {_quoted(with_na)}. If it is an answer, give --answer-codes NA."
+        yield f"NA is read as missing in {quoted(with_na)}. If it is an answer, give --answer-codes NA."
 
 
-def value_notes(plan: Plan, options: SurveyOptions, seen: Seen, gathered: Sequence[Levels]) -> Iterator[str]:
+def value_notes(
+    plan: Plan, options: SurveyOptions, seen: Seen, gathered: Sequence[Levels], unpeeked: bool
+) -> Iterator[str]:
+    """A source whose first rows only Spark could have shown is `unpeeked`."""
     pairs = [(rule, levels.respondents) for rule, levels in zip(plan.variables, gathered, strict=True)]
     if blank := [rule.column.name for rule, found in pairs if not found]:
-        yield f"Columns with no answer in any row are left out: {_quoted(blank)}."
+        yield f"Columns with no answer in any row are left out: {quoted(blank, 4)}."
     declared = {key(code) for code in options.answer_codes}
     odd = {level for _, found in pairs for level in found if key(level) in _LOOK_MISSING - declared}
     if odd:
-        yield f"{_quoted(sorted(odd))} is read as an answer. If it means missing, give --missing-codes."
+        yield f"{quoted(sorted(odd))} is read as an answer. If it means missing, give --missing-codes."
     for rule, found in pairs:
         name = rule.column.name
         role = screening.likely_role(name, found)
@@ -166,10 +178,56 @@ def value_notes(plan: Plan, options: SurveyOptions, seen: Seen, gathered: Sequen
             yield f"Each of the {len(found)} numbers in {name!r} is a level. A study file can bin them."
         if totals := [level for level in found if key(level) in _TOTALS]:
             yield f"{name!r} has the level {totals[0]!r}. If those rows are totals, drop them with a filter."
-        labels = [rule.shown(t) for t in seen.texts[name] if t in rule.column.value_labels and t is not None]
-        if shared := sorted({label for label in labels if labels.count(label) > 1 and label in found}):
-            yield f"In {name!r}, codes that share a label are one level: {_quoted(shared)}."
+        if close := _near_copies(rule, found):
+            yield f"In {name!r}, rare levels look like misspellings: {listing(close, 4)}. A recode in a study file merges them."
+        if unpeeked and not rule.own.recode and joined_options(found):
+            yield f"{name!r} looks like joined answers. To split them, give --multi-select {screening.as_flag([name])}."
     yield from _unused_codes(plan, options, seen)
+
+
+def _near_copies(rule: Rule, found: Mapping[str, int]) -> list[str]:
+    """Only named, since Iran may be rare beside Iraq."""
+
+    def plain(level: str) -> str:
+        letters = unicodedata.normalize("NFKD", level).casefold()
+        return "".join(
+            letter
+            for letter in letters
+            if letter.isalnum() or letter in "+<>" or (letter in "-.," and re.search(r"\d", level))
+        )
+
+    if rule.column.value_labels or len(found) > _MOST_COMPARED:
+        return []
+    pairs = []
+    for rare, common in permutations(sorted(found), 2):
+        if found[rare] * _RARER <= found[common] and (a := plain(rare)) and (b := plain(common)):
+            typo = min(len(a), len(b)) > 3 and not re.search(r"\d", a + b) and _one_slip_apart(a, b)
+            if a == b or (typo and found[rare] <= _MOST_TYPOS * found[common]):
+                pairs.append(f"{rare!r} for {common!r}")
+    return pairs
+
+
+def _one_slip_apart(a: str, b: str) -> bool:
+    """A letter added, dropped or changed, or two swapped."""
+    same = len(os.path.commonprefix([a, b]))
+    a, b = a[same:], b[same:]
+    return a[1:] == b or a == b[1:] or a[1:] == b[1:] or (a[:2] == b[1::-1] and a[2:] == b[2:])
+
+
+def non_answer_notes(variables: Sequence[Variable]) -> Iterator[str]:
+    codes = {v.name: own for v in variables if (own := set(v.non_answers) - {MISSING_LEVEL, NO_ANSWER})}
+    levels = sorted(set().union(*codes.values()), key=natural)
+    answers = {key(level) for v in variables for level in v.levels if level not in v.non_answers}
+    if not levels:
+        return
+    fix = "give missing_codes for those columns in a study file"
+    if answers.isdisjoint(map(key, levels)) and len(flag := screening.as_flag(levels)) < _LONGEST_FLAG:
+        fix = f"give --missing-codes={flag}"
+    yield (
+        f"These look like non-answers: {quoted(levels, 6)}, in {quoted(codes, 4)}. They stay as levels, outside any scale, "
+        f"and count for no strength or sign. To read them as missing, {fix}. --no-answer-codes merges them, "
+        "and --answer-codes makes them answers."
+    )
 
 
 def _unused_codes(plan: Plan, options: SurveyOptions, seen: Seen) -> Iterator[str]:

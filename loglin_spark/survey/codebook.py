@@ -13,7 +13,7 @@ from loglin_spark.survey.levels import Levels
 from loglin_spark.survey.plan import Plan
 from loglin_spark.survey.rules import CODE_OPTIONS, NO_ANSWER
 from loglin_spark.survey.sources.labelled import TAGS
-from loglin_spark.survey.sources.source import Column
+from loglin_spark.survey.sources.source import Column, Derived
 from loglin_spark.survey.tally import Seen
 from loglin_spark.survey.values import key, plain_number
 
@@ -32,6 +32,8 @@ class Entry(Strict):
     pooled_into: str | None = None
     made: tuple[str, ...] = ()
     clashes: tuple[str, ...] = ()
+    derived: Derived | None = None
+    file_labels: dict[str, str] = {}
 
     def describe(self, column: Column) -> Column:
         """A column of bare codes gets the labels and missing codes that the training file had."""
@@ -41,12 +43,16 @@ class Entry(Strict):
         return replace(
             column,
             value_labels=self.value_labels,
+            file_labels=self.file_labels,
             missing_codes=(*column.missing_codes, *self.missing_codes, *tags),
             missing_ranges=(*column.missing_ranges, *self.missing_ranges),
         )
 
 
 class Codebook(Strict):
+    """`reading` is 1 where the data were read as the first release read them."""
+
+    reading: int = 1
     options: SurveyOptions = SurveyOptions()
     columns: dict[str, Entry] = {}
 
@@ -72,12 +78,15 @@ def write_codebook(
             pooled_into=found.pooled_into if found else None,
             made=tuple(sorted(keys - {key(text) for text in raw} - clashes - {NO_ANSWER})),
             clashes=tuple(sorted(clashes)),
+            derived=column.derived,
+            file_labels=column.file_labels,
         )
         if written := entry.model_dump(mode="json", exclude_defaults=True):
             columns[name] = written
     return {
         "options": options.model_dump(mode="json", include=_REMEMBERED, exclude_defaults=True),
         "columns": columns,
+        "reading": 2,
     }
 
 

@@ -35,3 +35,20 @@ def guesses(names: Sequence[str], numeric: Sequence[str]) -> dict[str, str]:
     method = [method for mark, method in _METHODS.items() if mark in stem.lower()]
     guessed = {"weight": weight, "replicates": [f"{stem}*"], "replicate_method": method}
     return {option: values[0] for option, values in guessed.items() if values}
+
+
+def is_surely_design(name: str) -> bool:
+    """Stricter than a guess, which may take "frustrated" for a stratum."""
+    return bool(
+        re.fullmatch(
+            r"(?i)(\w+_|v|sdmv|var)?(stratum|strata|psu)(_?id)?|sdmvstra|vstrat|(var|v)str|cluster_?id", name
+        )
+    )
+
+
+def is_country(name: str) -> bool:
+    return bool(
+        re.fullmatch(
+            r"(?i)(\w_)?(country|cntry|cnt|nation|pays|pa[ií]s)(_?(code|name|id|alpha|iso\d?))?", name
+        )
+    )

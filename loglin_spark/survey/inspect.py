@@ -1,35 +1,39 @@
 """A first look at a file: what each column holds, and a study file to start from."""
 
-import json
+import math
+import os
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from loglin_spark import limits
-from loglin_spark.engine.base import Engine, add
-from loglin_spark.errors import InputError, listing
+from loglin_spark.engine.base import Engine
+from loglin_spark.errors import InputError, cut_short, listing
 from loglin_spark.options.survey import SurveyOptions, VariableOptions
-from loglin_spark.survey import design_columns, design_guesses, screening
+from loglin_spark.survey import design_guesses, screening
 from loglin_spark.survey.levels import gather, make_variable
 from loglin_spark.survey.ordering import overruled
-from loglin_spark.survey.plan import Plan, make_plan
+from loglin_spark.survey.plan import Plan
+from loglin_spark.survey.profile import Values
+from loglin_spark.survey.read import opened, read_survey
 from loglin_spark.survey.rules import Rule
-from loglin_spark.survey.sources.locate import open_source, read_errors
-from loglin_spark.survey.sources.source import Column
+from loglin_spark.survey.sifting import sift
+from loglin_spark.survey.sources.locate import read_errors
+from loglin_spark.survey.sources.source import SPLIT
 from loglin_spark.survey.tally import Frequencies
-from loglin_spark.survey.values import Distinct, dictionary, plain_number, tidy
+from loglin_spark.survey.values import Distinct, dictionary, plain_number
 from loglin_spark.table.domain import Scale
 
+_SPARSEST_TABLE = 10
+"""Rows that fill fewer than one in so many of the cells are no table of counts."""
 QUESTION, _REPLICATE = "question", "replicate"
-_REFUSAL = re.compile(r"do(n.?t| not) know|dk|refus.*|no answer|prefer not.*|can.?t choose")
-_MOST_VALUES = 2 * limits.LEVELS
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class ColumnSummary:
     truncated: bool = False
     missing_codes: tuple[str, ...] = ()
     scale: Scale | None = None
+    non_answers: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,9 @@ class Inspection:
     options: SurveyOptions
     notes: tuple[str, ...] = ()
     design: dict[str, str] = field(default_factory=dict)
+    count: str | None = None
+    """The column of counts, if the rows are plainly the cells of a table."""
+    stated: frozenset[str] = frozenset()
 
     def __str__(self) -> str:
         return self.text()
@@ -64,7 +72,7 @@ class Inspection:
     def text(self) -> str:
         width = min(30, max(len("column"), *(len(column.name) for column in self.columns)))
         lines = [f"{self.source}: {self.rows:,} rows, {len(self.columns):,} columns", ""]
-        lines.append(f"{'column':<{width}}  {'kind':<12} {'levels':>6} {'missing':>7}  values (rows)")
+        lines.append(f"{'column':<{width}}  {'kind':<15} {'levels':>6} {'missing':>7}  values (rows)")
         replicates = [column for column in self.columns if column.kind == _REPLICATE]
         for column in self.columns:
             if column in replicates[1:]:
@@ -75,13 +83,13 @@ class Inspection:
                     f"and {len(replicates) - 1} more to {replicates[-1].name}"
                 )
                 continue
-            size = f">{limits.LEVELS}" if column.truncated else len(column.levels)
+            size = f">{limits.DISTINCT_VALUES}" if column.truncated else len(column.levels)
             lines.append(
-                f"{column.name:<{width}}  {column.kind:<12} {size:>6} {column.missing_share:>7.1%}  "
+                f"{column.name:<{width}}  {column.kind:<15} {size:>6} {column.missing_share:>7.1%}  "
                 f"{_values(column)}".rstrip()
             )
             if column.label:
-                lines.append(f"{'':<{width}}  {column.label}")
+                lines.append(f"{'':<{width}}  {cut_short(column.label, 200)}")
             if column.kind == QUESTION and column.scale and len(column.scale.levels) > 2:
                 lines.append(f"{'':<{width}}  ordered ({column.scale.source}): {_steps(column.scale.levels)}")
             if column.missing_codes:
@@ -90,80 +98,16 @@ class Inspection:
             f"--{name.replace('_', '-')} {shlex.quote(value)}" for name, value in self.design.items()
         )
         notes = [
-            *self.notes,
+            *(f"Note: {note}" for note in self.notes),
             *[f"Some columns look like the survey's design. If its documentation agrees, give: {flags}"]
             * bool(flags),
         ]
         text = "\n".join([*lines, *([""] if notes else []), *notes])
         return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", text)  # Data must not steer a terminal.
 
-    def starter(self) -> str:
-        """TOML that fits as it is: the options given, and those that the columns call for."""
-        values = self.options.model_dump(
-            mode="json", exclude_defaults=True, include=set(SurveyOptions.model_fields)
-        )
-        for role in ("count", "weight"):
-            if found := [column.name for column in self.columns if column.kind == role]:
-                values.setdefault(role, found[0])
-        playing = {tidy(name) for name in (values.get("count"), values.get("weight")) if name}
-        unfit = [
-            c for c in self.columns if c.kind not in (QUESTION, "cluster", "strata", "group", "row names")
-        ]
-        values["exclude"] = [column.name for column in unfit if column.name not in playing]
-        lines = ["# A study file. Use it with: loglin fit DATA --config FILE --out DIR", ""]
-        lines += [f"# Left out: {_toml(c.name)} ({c.kind})" for c in unfit if c.name not in playing]
-        sections: dict[str, Any] = {
-            name: values.pop(name) for name in ("filters", "variables", "topics") if name in values
-        }
-        lines += [f"{name} = {_toml(value)}" for name, value in values.items()]
-        lines += ["", *self._suggestions(values, sections)]
-        for section, entries in sections.items():
-            lines += ["", f"[{section}]", *(f"{_toml(k)} = {_toml(v)}" for k, v in entries.items())]
-        return "\n".join(lines) + "\n"
 
-    def _suggestions(self, values: dict[str, Any], sections: dict[str, Any]) -> Iterator[str]:
-        questions = [column for column in self.columns if column.kind == QUESTION]
-        for name, value in self.design.items():
-            yield from [f"# {name} = {_toml(value)}  # a guess from the names"] * (name not in values)
-        if "missing" not in values:
-            yield '# missing = "level"  # or "drop", or "impute"'
-        if "missing_codes" not in values:
-            yield '# missing_codes = ["-9"]  # values that mean "not asked", as a blank does'
-        refusals = sorted({x for column in questions for x in column.levels if _REFUSAL.fullmatch(x.lower())})
-        if "no_answer_codes" not in values:
-            yield f"# no_answer_codes = {_toml(refusals or ['refused'])}  # don't know or refused"
-        if sections:
-            return
-        for column in questions[:1]:
-            name, levels = _toml(column.name), list(column.levels)
-            yield from ("", "# [filters]", f"# {name} = {{ keep = {_toml(levels[:8])} }}")
-            yield from ("", "# [topics]", f"# first = {_toml([c.name for c in questions[:3]])}")
-            yield from ("", f"# [variables.{name}]", f"# order = {_toml(levels[:8])}")
-            yield f"# recode = {{ merged = {_toml(levels[:2])} }}"
-        for column in self.columns:
-            if column.kind == screening.CONTINUOUS and (cuts := _quartiles(column)):
-                yield from ("", "# To use this column, take it out of exclude and give it bins.")
-                yield from (f"# [variables.{_toml(column.name)}]", f"# bins = {_toml(cuts)}")
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _numbers(column: ColumnSummary) -> dict[float, int]:
+def numbers_in(column: ColumnSummary) -> dict[float, int]:
     return {n: rows for level, rows in column.levels.items() if (n := plain_number(level)) is not None}
-
-
-def _quartiles(column: ColumnSummary) -> list[float]:
-    numbers = sorted(_numbers(column).items())
-    if not numbers or column.truncated:
-        return []
-    below = np.cumsum([rows for _, rows in numbers])
-    return sorted({numbers[np.searchsorted(below, share * below[-1])][0] for share in (0.25, 0.5, 0.75)})
 
 
 def _steps(levels: tuple[str, ...]) -> str:
@@ -171,112 +115,99 @@ def _steps(levels: tuple[str, ...]) -> str:
 
 
 def _values(column: ColumnSummary) -> str:
-    numbers = _numbers(column)
+    numbers = numbers_in(column)
     if column.truncated or (column.kind != QUESTION and len(column.levels) > 8 and not numbers):
-        return f"such as {', '.join(level[:30] for level in list(column.levels)[:3])}"
+        return f"such as {', '.join(cut_short(level, 30) for level in list(column.levels)[:3])}"
     if len(numbers) == len(column.levels) > 12:
         return f"from {min(numbers):g} to {max(numbers):g}"
-    return listing([f"{level[:40]} ({rows:,})" for level, rows in column.levels.items()], 12)
+    return listing([f"{cut_short(level, 40)} ({rows:,})" for level, rows in column.levels.items()], 12)
 
 
-@dataclass(frozen=True)
-class _Values:
-    """A column's rows for each of its values, or for some if there are very many."""
-
-    rows: dict[str | None, int]
-    missing: int
-    truncated: bool
-    fit_for: frozenset[str]
-    """Those of "count" and "weight" that every value would be valid as."""
-
-    def __add__(self, other: "_Values") -> "_Values":
-        truncated = self.truncated or other.truncated
-        rows = self.rows if self.truncated else add(self.rows, other.rows)
-        return _Values(
-            rows,
-            self.missing + other.missing,
-            truncated or len(rows) > _MOST_VALUES,
-            self.fit_for & other.fit_for,
-        )
-
-
-class _Profile(NamedTuple):
-    rows: int
-    columns: dict[str, _Values]
-
-
-def _profile(rules: Sequence[Rule], table: pa.Table) -> _Profile:
-    readable = (rule for rule in rules if not pa.types.is_nested(table[rule.column.name].type))
-    return _Profile(table.num_rows, {r.column.name: _count_values(r, table[r.column.name]) for r in readable})
-
-
-def _count_values(rule: Rule, values: pa.ChunkedArray) -> _Values:
-    distinct, index = dictionary(values)
-    texts = Distinct.of(distinct, index, rule.column.decimal).texts
-    rows: Counter[str | None] = Counter()
-    for text, times in zip(texts, np.bincount(index, minlength=len(texts)).tolist(), strict=True):
-        rows[text] += times
-    missing = sum(times for text, times in rows.items() if rule.meaning(text) == "missing_codes")
-    if truncated := len(rows) > _MOST_VALUES:
-        rows = Counter(dict(rows.most_common(_MOST_VALUES)))
-    return _Values(dict(rows), missing, truncated, _fit_for(distinct, rule.column))
-
-
-def _fit_for(values: pa.Array, column: Column) -> frozenset[str]:
-    roles = set()
-    try:
-        design_columns.weights(values, column)
-        roles.add("weight")
-        design_columns.counts(values, column)
-        roles.add("count")
-    except InputError:
-        pass
-    return frozenset(roles)
+def _profile(rules: Sequence[Rule], table: pa.Table) -> tuple[int, dict[str, Values]]:
+    readable = (rule.column for rule in rules if not pa.types.is_nested(table[rule.column.name].type))
+    return table.num_rows, {
+        c.name: Values.of(Distinct.bounded(*dictionary(table[c.name]), c.decimal)) for c in readable
+    }
 
 
 def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     """The columns as the file has them, with missing codes applied but no filter, recode or bin."""
-    source = open_source(data, options, engine)
-    plan = make_plan(source, options, most_variables=limits.COLUMNS)
+    source, plan = opened(data, options, engine)
     stated = {column.name: role.split()[0] for role, column in plan.design.items()}
     stated |= {rule.column.name: "group" for rule in plan.by}
     asked = {rule.column.name: rule for rule in plan.variables}
-    shown = [c for c in source.columns if c.name in asked or c.name in stated or not options.columns]
+    shown = [
+        c
+        for c in source.columns
+        if c.name in asked or c.name in stated or not (options.columns or c.hint == SPLIT)
+    ]
     rules = [
         Rule(c, _codes_only(asked[c.name].own) if c.name in asked else VariableOptions(), options)
         for c in shown
     ]
     with read_errors(source, engine):
         profile = source.tables([column.name for column in shown]).sum(partial(_profile, rules))
-    if profile is None or not profile.rows:
+    if profile is None or not profile[0]:
         raise InputError(f"{source.name} has no rows, so it is empty. It needs a row for each respondent.")
-
-    ordered = overruled(source, options)
-    columns = [_summary(rule, profile, ordered.get(rule.column.name)) for rule in rules]
-    likely = {c.name: _likely_role(c, profile) for c in columns if c.name in asked and not options.columns}
-    numeric = [
-        name for name, values in profile.columns.items() if "weight" in values.fit_for and name in asked
-    ]
+    (rows, values), ordered = profile, overruled(source, options)
+    columns = [_summary(rule, values.get(rule.column.name), ordered.get(rule.column.name)) for rule in rules]
+    candidates = (
+        {} if options.columns else {c.name: c for c in columns if c.name in asked and not c.missing_share}
+    )
+    likely = {name: screening.likely_role(name, column.levels) for name, column in candidates.items()}
+    numeric = [name for name, column in candidates.items() if screening.could_be_weights(column.levels)]
     likely |= dict.fromkeys(design_guesses.replicate_family(numeric)[1], _REPLICATE)
-    guessed = design_guesses.guesses(list(asked), numeric)
-    if (
-        guessed
-        and not options.weight
-        and (weights := [name for name, role in likely.items() if role == "weight"])
-    ):
-        guessed = {"weight": weights[0]} | guessed
-    counted = bool(options.count) or "count" in likely.values()
+    count = None if options.count else _count_column(likely, columns, rows)
+    if count:
+        plan = replace(plan, design=plan.design | {"count": source.by_name[count]})
+    reasons = sift(plan, options, values, source.platform).reasons
     for position, column in enumerate(columns):
         if column.name in stated:
             kind = stated[column.name]
         elif column.name not in asked:
             kind = "row names" if source.by_name[column.name].row_names else "excluded"
+        elif column.name == count or likely.get(column.name) in ("weight", _REPLICATE):
+            kind = str(likely[column.name])
         else:
-            kind = likely.get(column.name) or _kind(
-                column, asked[column.name], profile, counted, plan, options
-            )
+            kind = reasons.get(column.name) or _kind(column, asked[column.name], plan, options)
         columns[position] = replace(column, kind=kind)
-    return Inspection(source.name, profile.rows, tuple(columns), options, source.notes, guessed)
+    design = _guesses(likely, candidates, numeric, list(asked), options)
+    notes = _notes_of_a_fit(data, options, engine) or source.notes
+    return Inspection(source.name, rows, tuple(columns), options, notes, design, count, frozenset(stated))
+
+
+def _count_column(likely: dict[str, str | None], columns: list[ColumnSummary], rows: int) -> str | None:
+    for name in (name for name, role in likely.items() if role == "count"):
+        if (
+            rows
+            <= math.prod(len(c.levels) + bool(c.missing_share) for c in columns if c.name != name)
+            <= _SPARSEST_TABLE * rows
+        ):
+            return name
+    return None
+
+
+def _guesses(
+    likely: dict[str, str | None],
+    columns: dict[str, ColumnSummary],
+    numeric: list[str],
+    names: list[str],
+    options: SurveyOptions,
+) -> dict[str, str]:
+    varying = [name for name, column in columns.items() if len(column.levels) > 1]
+    found = {role: name for name in reversed(varying) if (role := likely[name]) in ("count", "weight")}
+    found |= dict(zip(["by"], filter(design_guesses.is_country, varying), strict=False))
+    found |= design_guesses.guesses(names, numeric)
+    return {str(option): name for option, name in found.items() if not getattr(options, str(option))}
+
+
+def _notes_of_a_fit(data: Any, options: SurveyOptions, engine: Engine) -> tuple[str, ...]:
+    if isinstance(data, str | os.PathLike) and Path(data).is_fifo():  # It could be read only once.
+        return ()
+    try:
+        return read_survey(data, options, engine).notes
+    except InputError as error:
+        return (f"A fit with these options would stop. {error}",)
 
 
 def _codes_only(own: VariableOptions) -> VariableOptions:
@@ -285,42 +216,38 @@ def _codes_only(own: VariableOptions) -> VariableOptions:
     return VariableOptions(**own.model_dump(include=kept), pool_below=0)
 
 
-def _summary(rule: Rule, profile: _Profile, ordered: bool | None) -> ColumnSummary:
+def _summary(rule: Rule, values: Values | None, ordered: bool | None) -> ColumnSummary:
     name = rule.column.name
-    if (values := profile.columns.get(name)) is None:
+    if values is None:
         return ColumnSummary(name, rule.column.label, "nested", {}, 0.0)
-    rows: Counter[str | None] = Counter()
-    for text, times in values.rows.items():
+    rows: Counter[str | None] = Counter({None: values.blanks})
+    for text, times in values.texts.items():
         rows[rule.level(text)] += times
     levels = gather(rule, Frequencies(name, {level: (times, times) for level, times in rows.items()}))
     variable = make_variable(rule, levels, SurveyOptions(missing="drop", reference="first"), {}, ordered)
-    codes = sorted(text for text in values.rows if text and rule.level(text) is None)
+    codes = sorted(text for text in values.texts if rule.level(text) is None)
     return ColumnSummary(
         name,
         variable.label,
         QUESTION,
         {level: levels.respondents[level] for level in variable.shown_levels},
-        values.missing / profile.rows,
+        rows[None] / values.rows,
         values.truncated,
         tuple(code if rule.shown(code) == code else f"{code} ({rule.shown(code)})" for code in codes),
         variable.scale,
+        variable.non_answers,
     )
 
 
-def _likely_role(column: ColumnSummary, profile: _Profile) -> str | None:
-    role = screening.likely_role(column.name, column.levels)
-    return role if role and role in profile.columns[column.name].fit_for else None
-
-
-def _kind(
-    column: ColumnSummary, rule: Rule, profile: _Profile, counted: bool, plan: Plan, options: SurveyOptions
-) -> str:
+def _kind(column: ColumnSummary, rule: Rule, plan: Plan, options: SurveyOptions) -> str:
+    """Of a column that the sifting leaves in."""
     if not column.levels:
         return "empty" if column.kind == QUESTION else column.kind
-    if rule.own.bins or rule.own.recode or (rule.pool_below and not column.truncated):
+    trusted = column.name in plan.optional or column.name in options.include
+    if trusted or rule.own.bins or rule.own.recode or (rule.pool_below and not column.truncated):
         return QUESTION
-    rows = sum(column.levels.values())
+    rows, others = sum(column.levels.values()), len(plan.variables) - 1
     return (
-        screening.verdict(rule, column.levels, rows, counted, len(plan.variables) - 1, options.max_levels)
+        screening.verdict(rule, column.levels, rows, "count" in plan.design, others, options.max_levels)
         or QUESTION
     )

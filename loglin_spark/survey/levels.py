@@ -104,7 +104,7 @@ def _ordered(levels: Iterable[str], first: Iterable[str], pool: str | None) -> t
 def topic_of_each(source: Source, options: SurveyOptions) -> dict[str, str]:
     topics: dict[str, str] = {}
     for topic, names in options.topics.items():
-        for name in (source.column(name, f"the topic {topic!r}").name for name in names):
+        for name in (column.name for column in source.standing_for(names, f"the topic {topic!r}")):
             if topics.setdefault(name, topic) != topic:
                 raise InputError(f"{name!r} is in the topics {topics[name]!r} and {topic!r}. Remove one.")
     return topics

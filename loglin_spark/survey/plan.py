@@ -1,9 +1,10 @@
 """Which column plays which part, and the steps that every block of rows goes through."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +15,10 @@ from loglin_spark.options.survey import Filter, SurveyOptions, VariableOptions
 from loglin_spark.survey import design_columns
 from loglin_spark.survey.rules import Rule
 from loglin_spark.survey.screening import too_many_values
-from loglin_spark.survey.sources.source import EMPTY_ROWS, Column, Source
+from loglin_spark.survey.sources.source import EMPTY_ROWS, SPLIT, Column, Source
 from loglin_spark.survey.values import Distinct, dictionary, key
 from loglin_spark.table.domain import MISSING_LEVEL
+from loglin_spark.table.packing import PackedCodes
 
 GroupKey = tuple[str, ...]
 
@@ -29,6 +31,28 @@ class Packed:
     empty_rows: int
     answers: dict[str, Distinct]
     design: dict[str, pa.Array]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        narrow = [name for name, values in self.answers.items() if values.index.dtype == np.uint8]
+        codes = PackedCodes.of(
+            np.array([self.answers[name].index for name in narrow], np.uint8).reshape(len(narrow), self.rows)
+        )
+        answers = self.answers | {name: replace(self.answers[name], index=np.zeros(0)) for name in narrow}
+        return _unpacked, (self.rows, self.empty_rows, answers, self.design, narrow, codes)
+
+
+def _unpacked(
+    rows: int,
+    empty_rows: int,
+    answers: dict[str, Distinct],
+    design: dict[str, pa.Array],
+    narrow: list[str],
+    codes: PackedCodes,
+) -> Packed:
+    whole = {
+        name: replace(answers[name], index=index) for name, index in zip(narrow, codes.columns(), strict=True)
+    }
+    return Packed(rows, empty_rows, answers | whole, design)
 
 
 @dataclass(frozen=True)
@@ -54,6 +78,8 @@ class Plan:
     filters: tuple[tuple[Rule, Filter], ...] = ()
     design: dict[str, Column] = field(default_factory=dict)
     """The columns of "count", "weight", "cluster", "strata" and "replicate 1" onward, where there are any."""
+    optional: frozenset[str] = frozenset()
+    """Variables that nobody named, and that are left out if they are no questions."""
 
     @cached_property
     def rules(self) -> dict[str, Rule]:
@@ -77,32 +103,43 @@ class Plan:
         )
 
     def pack(self, table: pa.Table) -> Iterator[Packed]:
-        for name in self.needed:
-            if pa.types.is_nested(table[name].type):
+        spare = self.optional - {rule.column.name for rule, _ in self.filters}
+        nested = {name for name in self.needed if pa.types.is_nested(table[name].type)}
+        for name in sorted(nested):
+            if name not in spare:
                 raise InputError(
                     f"Column {name!r} of {self.source} holds lists or records, not single answers. "
                     "Leave it out with --exclude."
                 )
-        encoded = {name: dictionary(table[name]) for name in self.rules}
+        encoded = {name: dictionary(table[name]) for name in self.rules if name not in nested}
         crowded = [
             rule.column.name
             for rule in (*self.variables, *self.by)
-            if not rule.own.bins and len(encoded[rule.column.name][0]) > limits.DISTINCT_VALUES
+            if not rule.own.bins
+            and rule.column.name not in self.optional
+            and len(encoded[rule.column.name][0]) > limits.DISTINCT_VALUES
         ]
         if crowded:
             raise too_many_values(crowded)
         answers = {
-            name: Distinct.of(*encoded[name], rule.column.decimal) for name, rule in self.rules.items()
+            name: (Distinct.bounded if name in spare else Distinct.of)(
+                *found, self.rules[name].column.decimal
+            )
+            for name, found in encoded.items()
         }
         # A copy, since a slice would be stored with all of the array that it was cut from.
         everyone = pa.array(np.arange(table.num_rows))
         sample = {role: table[c.name].take(everyone).combine_chunks() for role, c in self.design.items()}
         yield Packed(table.num_rows, int((table.schema.metadata or {}).get(EMPTY_ROWS, 0)), answers, sample)
 
-    def select(self, block: Packed) -> Selected:
+    def passing(self, block: Packed) -> np.ndarray:
         passed = np.ones(block.rows, bool)
         for rule, wanted in self.filters:
             passed &= block.answers[rule.column.name].each(partial(rule.passes, wanted=wanted), bool)
+        return passed
+
+    def select(self, block: Packed) -> Selected:
+        passed = self.passing(block)
         used, weight = passed.copy(), None
         if "weight" in self.design:
             weight = design_columns.weights(block.design["weight"].filter(passed), self.design["weight"])
@@ -146,25 +183,38 @@ def check_groups(groups: int) -> None:
         )
 
 
-def make_plan(source: Source, options: SurveyOptions, most_variables: int = limits.VARIABLES) -> Plan:
-    """Check every name in the options against the source, before any row is read."""
+def check_variables(name: str, variables: int) -> None:
+    if variables > limits.VARIABLES:
+        raise InputError(
+            f"{name} has {variables:,} variables, and the limit is {limits.VARIABLES:,}. Choose some with --columns."
+        )
+
+
+def make_plan(source: Source, options: SurveyOptions, named: Collection[str] = ()) -> Plan:
+    """Check every name in the options against the source, before any row is read.
+
+    Columns that are `named` elsewhere, as in a formula, are never left out.
+    """
     own = {source.column(name, "[variables]").name: rule for name, rule in options.variables.items()}
     plan = roles(source, options, own)
     taken = {rule.column.name for rule in plan.by} | {column.name for column in plan.design.values()}
-    taken |= {source.column(name, "--exclude").name for name in options.exclude}
-    chosen = [source.column(name, "--columns") for name in options.columns]
-    chosen = chosen or [column for column in source.columns if not column.row_names]
+    taken |= {column.name for column in source.standing_for(options.exclude, "--exclude")}
+    included = source.standing_for(options.include, "--include")
+    chosen = source.standing_for(options.columns, "--columns")
+    chosen = (
+        [*chosen, *included] if chosen else [c for c in source.columns if not c.row_names and c.hint != SPLIT]
+    )
     variables = {column.name: column for column in chosen if column.name not in taken}
     if not variables:
         raise InputError(f"No column of {source.name} is left as a variable. Check --columns and --exclude.")
-    if len(variables) > most_variables:
-        raise InputError(
-            f"{source.name} has {len(variables):,} variables, and the limit is {limits.VARIABLES:,}. "
-            "Choose some with --columns."
-        )
+    kept = {*named, *own, *(c.name for c in included)}
+    optional = frozenset(() if options.columns else variables.keys() - kept)
+    check_variables(source.name, len(variables) - len(optional))
     plain = VariableOptions()
     return replace(
-        plan, variables=tuple(Rule(c, own.get(c.name, plain), options) for c in variables.values())
+        plan,
+        variables=tuple(Rule(c, own.get(c.name, plain), options) for c in variables.values()),
+        optional=optional,
     )
 
 

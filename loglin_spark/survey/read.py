@@ -4,22 +4,27 @@ The input is read once and kept in a compact form. One pass over that counts eve
 follows from those counts alone, so that row order, partitioning and engine change nothing.
 """
 
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from loglin_spark.engine.base import Engine
+from loglin_spark.engine.session import is_spark_frame
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey import checks, units
 from loglin_spark.survey.answers import answers_with_rows, read_answers
 from loglin_spark.survey.codebook import write_codebook
 from loglin_spark.survey.coding import Codes, Coding, coded_rows, packed_blocks
+from loglin_spark.survey.derived import with_derived
 from loglin_spark.survey.groups import make_groups
 from loglin_spark.survey.levels import Levels, gather, make_variable, topic_of_each
 from loglin_spark.survey.ordering import overruled
-from loglin_spark.survey.plan import make_plan
-from loglin_spark.survey.sources.locate import open_source, wants_spark
+from loglin_spark.survey.plan import Plan, check_variables, make_plan
+from loglin_spark.survey.sifting import Sifted, block_values, refuse_unreadable, sift
+from loglin_spark.survey.sources.locate import open_source, read_errors, wants_spark
+from loglin_spark.survey.sources.source import Source
 from loglin_spark.survey.survey import Survey
 from loglin_spark.survey.tally import tally
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
@@ -30,10 +35,16 @@ __all__ = ["answers_with_rows", "read_answers", "read_survey", "wants_spark"]
 def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
     """`data` is a path, pattern, URI or table name, a pandas or Spark DataFrame, or an Arrow table."""
     units.check_options(options)
-    source = open_source(data, options, engine)
-    plan, topics, missing = make_plan(source, options), topic_of_each(source, options), options.missing
+    source, plan = opened(data, options, engine)
+    topics, missing = topic_of_each(source, options), options.missing
     ordered = overruled(source, options)
     with packed_blocks(source, plan, engine) as packed:
+        sifted = Sifted(plan, {}, ())
+        if plan.optional and (values := packed.sum(partial(block_values, plan))) is not None:
+            sifted = sift(plan, options, values, source.platform)
+            refuse_unreadable(sifted.plan, values)
+            plan = sifted.plan
+        check_variables(source.name, len(plan.variables))
         counted = packed.sum(partial(tally, plan, missing))
         if counted is not None and counted.counts(missing).read > counted.empty_rows:
             checks.check_header(source, plan, counted.seen)
@@ -42,7 +53,12 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
         frequencies = counted.used_levels(missing) or ()
         gathered = [gather(rule, found) for rule, found in zip(plan.variables, frequencies, strict=True)]
         checks.check_no_totals(plan, gathered)
-        checks.check_questions(plan, gathered, options.max_levels)
+        checks.check_questions(
+            plan,
+            gathered,
+            options.max_levels,
+            {c.name for c in source.standing_for(options.include, "--include")},
+        )
 
         variables = [
             make_variable(rule, levels, options, topics, ordered.get(rule.column.name))
@@ -69,15 +85,50 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
         )
         notes = (
             *source.notes,
+            *sifted.notes,
             *checks.row_notes(plan, counted),
             *(note for levels in gathered for note in levels.notes),
             *group_notes,
             *units.design_notes(plan, sampling, by_group.values()),
-            *checks.value_notes(plan, options, counted.seen, gathered),
+            *checks.value_notes(
+                plan, options, counted.seen, gathered, is_spark_frame(data) and "auto" in options.multi_select
+            ),
+            *checks.non_answer_notes(domain.variables),
         )
         codebook = write_codebook(plan, options, gathered, counted.seen)
         rows = coded_rows(packed, coding, engine)
     return Survey(domain, rows, counted.counts(missing), tuple(groups.values()), codebook, notes, sampling)
+
+
+def opened(data: Any, options: SurveyOptions, engine: Engine) -> tuple[Source, Plan]:
+    """The source, with the variables that are made from a platform's columns, and the plan for reading it."""
+    source = open_source(data, options, engine)
+    named = _named(source, options)
+    stated = [*options.variables, *options.filters, *options.by, *options.exclude]
+    untouched = named | {column.name for name in stated if (column := source.find(name))}
+    with read_errors(source, engine):
+        source = with_derived(source, options, untouched)
+    return source, make_plan(
+        source,
+        options,
+        named | {c.name for c in map(source.find, [*options.ordered, *options.unordered]) if c},
+    )
+
+
+def _named(source: Source, options: SurveyOptions) -> set[str]:
+    """The columns that a formula, a list of terms or a declared zero speaks of."""
+    given = [getattr(options, name, None) for name in ("model", "start", "require", "errors_for", "zeros")]
+    texts = [
+        str(getattr(value, "nodes", None) or getattr(value, "terms", value))
+        for value in given
+        if value is not None and str(value) not in ("()", "auto", "pairwise", "independence")
+    ]
+    text = " ".join(texts)
+    return {
+        name
+        for name in source.by_name
+        if name in text and re.search(rf"(?<!\w){re.escape(name)}(?!\w| \[)", text)
+    }
 
 
 def _codes(variable: Variable, levels: Levels, gap: int) -> Codes:

@@ -62,7 +62,8 @@ class Rule:
         if text not in self.column.value_labels:
             return (key(text),)
         label = key(self.shown(text))
-        return (label,) if key(text) in self._label_keys else (label, key(text))
+        labels = (label, key(self.column.file_labels[text])) if text in self.column.file_labels else (label,)
+        return labels if key(text) in self._label_keys and key(text) != label else (*labels, key(text))
 
     def meaning(self, text: str | None) -> str:
         """Which of the `CODE_OPTIONS` the value is in, or would be in."""

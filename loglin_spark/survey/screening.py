@@ -1,10 +1,11 @@
 """Telling questions from identifiers, measurements, weights and counts."""
 
 import re
+import shlex
 from collections.abc import Collection, Mapping, Sequence
 
 from loglin_spark import limits
-from loglin_spark.errors import InputError, listing
+from loglin_spark.errors import InputError, listing, quoted
 from loglin_spark.survey.rules import Rule
 from loglin_spark.survey.values import plain_number
 
@@ -12,6 +13,7 @@ IDENTIFIER = "identifier"
 CONTINUOUS = "continuous"
 CROWDED = "too detailed"
 
+_LONGEST_FLAG = 160
 _ID_NAME = re.compile(
     r"(.*[\W_]|case|resp|respondent|person|user|uu)?id|respondent|row_?names?|index|unnamed: 0"
 )
@@ -19,10 +21,10 @@ _WEIGHT_NAME = re.compile(r".*(weight|wgt|wght|gewicht|poids).*|(.*[\W_])?wt.*|.
 _COUNT_NAME = re.compile(r"freq|frequency|counts?|n")
 
 
-def _numbers(levels: Collection[str]) -> list[float] | None:
+def numbers_of(levels: Collection[str], share: float = 0.9) -> list[float] | None:
     """The levels' values, if all but a few codes such as "refused" are numbers."""
     found = [n for level in levels if (n := plain_number(level.replace(",", "."))) is not None]
-    return found if found and len(found) >= 0.9 * len(levels) else None
+    return found if found and len(found) >= share * len(levels) else None
 
 
 def verdict(
@@ -41,7 +43,7 @@ def _suspicion(name: str, levels: Collection[str], rows: int, counted: bool, oth
 
     A row of a `counted` table is a cell, so there each level may well occur once.
     """
-    size, numbers = len(levels), _numbers(levels)
+    size, numbers = len(levels), numbers_of(levels)
     fractional = numbers is not None and not all(number.is_integer() for number in numbers)
     if fractional and (size > 20 or (size >= 8 and 2 * size > rows and not counted)):
         return CONTINUOUS
@@ -61,7 +63,7 @@ def _suspicion(name: str, levels: Collection[str], rows: int, counted: bool, oth
 
 def likely_role(name: str, levels: Collection[str]) -> str | None:
     """The option, "count" or "weight", if the column's name and values suggest it."""
-    numbers = _numbers(levels)
+    numbers = numbers_of(levels)
     if numbers is None or min(numbers) < 0:
         return None
     whole = all(number.is_integer() for number in numbers)
@@ -70,35 +72,50 @@ def likely_role(name: str, levels: Collection[str]) -> str | None:
     return "weight" if _WEIGHT_NAME.fullmatch(name.lower()) and (not whole or len(numbers) > 20) else None
 
 
-def _flag(names: Sequence[str]) -> str:
-    joined = ",".join(f'"{name}"' if "," in name else name for name in names[:20])
-    return joined if re.fullmatch(r"[\w.,-]+", joined) else f"'{joined}'"
+def could_be_weights(levels: Collection[str]) -> bool:
+    numbers = numbers_of(levels)
+    return (
+        numbers is not None
+        and min(numbers) >= 0
+        and (len(numbers) > 20 or not all(n.is_integer() for n in numbers))
+    )
+
+
+def as_flag(names: Sequence[str]) -> str:
+    joined = ",".join(f'"{name}"' if "," in name else name for name in names)
+    return f'"{joined}"' if "'" in joined and not set(joined) & set('"$`\\!') else shlex.quote(joined)
+
+
+def _leave_out(names: Sequence[str]) -> str:
+    if len(flag := as_flag(names)) > _LONGEST_FLAG:
+        return "Take them out of --columns (`loglin inspect` marks them all)"
+    return f"Leave {'it' if len(names) == 1 else 'them'} out with --exclude {flag}"
 
 
 def refusal(suspects: Mapping[str, tuple[str, Collection[str]]]) -> InputError:
     """For each column, what it looks like and its levels."""
     verbs = {IDENTIFIER: "looks like an", CONTINUOUS: "looks", CROWDED: "is"}
     causes = [
-        f"{name!r} {verbs[kind]} {kind} ({len(levels):,} different values)"
+        f"{quoted([name])} {verbs[kind]} {kind} ({len(levels):,} different values)"
         for name, (kind, levels) in suspects.items()
     ]
-    fixes = [f"Leave {'it' if len(causes) == 1 else 'them'} out with --exclude {_flag(list(suspects))}"]
+    fixes = [_leave_out(list(suspects))]
     for name, (_, levels) in suspects.items():
-        if role := likely_role(name, levels):
-            fixes.append(f"give --{role} {_flag([name])}")
+        if len(fixes) < 3 and (role := likely_role(name, levels)):
+            fixes.append(f"give --{role} {as_flag([name])}")
     if any(kind != IDENTIFIER for kind, _ in suspects.values()):
         fixes.append("make fewer levels with bins or pool_below in a study file")
     most = max(len(levels) for _, levels in suspects.values())
     last = f"If the values are real answers, give --max-levels {most}."
     if most > limits.LEVELS:
         last = f"The limit is {limits.LEVELS:,} levels."
-    return InputError(f"Column {listing(causes)}. {', or '.join(fixes)}. {last}")
+    return InputError(f"Column {listing(causes, 3)}. {', or '.join(fixes)}. {last}")
 
 
 def too_many_values(names: Sequence[str]) -> InputError:
     return InputError(
-        f"Column {listing([repr(name) for name in names])} has more than {limits.DISTINCT_VALUES:,} "
+        f"Column {quoted(names, 3)} has more than {limits.DISTINCT_VALUES:,} "
         f"different values, so it is an identifier or continuous, and the limit is {limits.LEVELS:,} levels. "
-        f"Leave it out with --exclude {_flag(names)}, name it with --weight or --cluster, or give it bins "
+        f"{_leave_out(names)}, name it with --weight or --cluster, or give it bins "
         "in a study file."
     )

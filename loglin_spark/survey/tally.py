@@ -59,8 +59,10 @@ class Seen:
         )
 
     @classmethod
-    def in_block(cls, block: Packed) -> "Seen":
-        return cls({name: frozenset(values.texts) for name, values in block.answers.items()})
+    def in_block(cls, plan: Plan, block: Packed) -> "Seen":
+        return cls(
+            {name: frozenset(values.texts) for name, values in block.answers.items() if name in plan.rules}
+        )
 
 
 class Part(NamedTuple):
@@ -137,7 +139,7 @@ def tally(plan: Plan, missing: str, block: Packed) -> Tally:
         tuple(
             Frequencies.count(r.column.name, block.answers[r.column.name].renamed(r.level)) for r in plan.by
         ),
-        Seen.in_block(block),
+        Seen.in_block(plan, block),
         Units.in_block(plan, block, selected),
     )
 

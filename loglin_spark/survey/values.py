@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
 
@@ -14,8 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from loglin_spark import limits
 from loglin_spark.survey.arrow_types import as_text
 
+_FEW = 200
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _COMMA_FRACTION = re.compile(r"[+-]?[0-9]+,[0-9]+")
@@ -120,6 +122,8 @@ class Distinct:
 
     texts: list[str | None]
     index: np.ndarray
+    truncated: bool = False
+    """Only a few of very many texts were kept, and the other rows point to one of those."""
 
     @classmethod
     def of(cls, distinct: pa.Array, index: np.ndarray, mark: Mark) -> "Distinct":
@@ -127,12 +131,19 @@ class Distinct:
         texts = [text_of(value, mark) for value in widened(distinct).to_pylist()]
         return cls(texts, index.astype(np.min_scalar_type(len(texts))))
 
+    @classmethod
+    def bounded(cls, distinct: pa.Array, index: np.ndarray, mark: Mark) -> "Distinct":
+        """For a column that may yet be left out, which need not be spelled out if it is an identifier."""
+        if len(distinct) <= limits.DISTINCT_VALUES:
+            return cls.of(distinct, index, mark)
+        return replace(cls.of(distinct[:_FEW], index % _FEW, mark), truncated=True)
+
     def rows(self, chosen: np.ndarray) -> "Distinct":
         """The chosen rows, with only the texts that occur in them."""
         if chosen.dtype == bool and chosen.all():
             return self
         used, index = _renumbered(self.index[chosen], len(self.texts))
-        return Distinct([self.texts[position] for position in used], index)
+        return Distinct([self.texts[position] for position in used], index, self.truncated)
 
     def renamed(self, function: Callable[[str | None], str | None]) -> "Distinct":
         return Distinct([function(text) for text in self.texts], self.index)

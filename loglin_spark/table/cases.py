@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
-from loglin_spark.table import keys
+from loglin_spark.table import keys, lookup, packing
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,10 @@ class Cases:
     def concatenate(cls, blocks: Sequence["Cases"]) -> "Cases":
         return cls(*(np.concatenate([getattr(b, field.name) for b in blocks]) for field in fields(cls)))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return packing.reduced(self, lookup.by_column(self.cells), arrays, len(self))
+
     def __len__(self) -> int:
         return len(self.cells)
 
@@ -60,7 +65,10 @@ class Cases:
         if isinstance(rows, slice):
             return Cases(*(array[rows] for array in arrays))
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return Cases(*(array.take(rows, axis=0) for array in arrays))
+        # Codes that came by column are taken so, which is several times as fast.
+        cells = next(arrays)
+        cells = cells.take(rows, axis=0) if cells.flags.c_contiguous else cells.T.take(rows, axis=1).T
+        return Cases(cells, *(array.take(rows, axis=0) for array in arrays))
 
     @property
     def mass(self) -> np.ndarray:

@@ -171,6 +171,8 @@ def by_column(cells: np.ndarray) -> np.ndarray:
     """One row for each variable, as the kernels read cells. Free if `cells` is in Fortran order."""
     if cells.flags.f_contiguous and cells.flags.writeable:
         return cells.T
+    if cells.strides[0] == cells.itemsize:  # A run of rows from such cells.
+        return cells.T.copy()
     return _transposed(np.require(cells, requirements=["C", "W"]))
 
 

@@ -1,6 +1,6 @@
 """Level codes in as few bits as they need. Spark moves every block in every pass."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,3 +40,20 @@ class PackedCodes(NamedTuple):
             np.right_shift(self.packed[row], kind(shift), out=column)
             column &= kind((1 << width) - 1)
         return columns
+
+
+def reduced(block: Any, columns: np.ndarray, arrays: dict[str, np.ndarray], units: int) -> tuple[Any, ...]:
+    """For pickle: a block's codes packed, and each of its other arrays as one value if it has no other."""
+    constant = {
+        name: own[:1] for name, own in arrays.items() if own.ndim == 1 and units and (own == own[0]).all()
+    }
+    varying = {name: own for name, own in arrays.items() if name not in constant}
+    return _restored, (type(block), PackedCodes.of(columns), units, varying, constant)
+
+
+def _restored(
+    kind: type, codes: PackedCodes, units: int, varying: dict[str, Any], constant: dict[str, Any]
+) -> Any:
+    return kind(
+        codes.columns().T, **varying, **{name: value.repeat(units) for name, value in constant.items()}
+    )

@@ -5,8 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from loglin_spark.table import keys
-from loglin_spark.table.packing import PackedCodes
+from loglin_spark.table import keys, packing
 
 
 @dataclass(frozen=True)
@@ -31,14 +30,7 @@ class Sample:
         return len(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        rest = self._by_unit()
-        constant = {
-            name: values[:1]
-            for name, values in rest.items()
-            if values.ndim == 1 and len(values) and (values == values[0]).all()
-        }
-        varying = {name: values for name, values in rest.items() if name not in constant}
-        return _unpacked, (type(self), PackedCodes.of(self.cells.T), len(self), varying, constant)
+        return packing.reduced(self, self.cells.T, self._by_unit(), len(self))
 
     def _by_unit(self) -> dict[str, np.ndarray]:
         named = ((part.name, getattr(self, part.name)) for part in fields(self)[1:])
@@ -63,18 +55,6 @@ class Sample:
     def take(self, units: np.ndarray) -> Self:
         by_unit: dict[str, Any] = {name: values[units] for name, values in self._by_unit().items()}
         return replace(self, cells=self.cells_of(units), **by_unit)
-
-
-def _unpacked(
-    kind: type[Sample],
-    codes: PackedCodes,
-    units: int,
-    varying: dict[str, Any],
-    constant: dict[str, np.ndarray],
-) -> Sample:
-    return kind(
-        codes.columns().T, **varying, **{name: value.repeat(units) for name, value in constant.items()}
-    )
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import pytest
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey.inspect import inspect
+from loglin_spark.survey.starter import starter as starter_of
 
 ROWS = np.arange(3000)
 FRAME = pd.DataFrame(
@@ -39,13 +40,13 @@ def test_each_column_is_described():
     ],
 )
 def test_the_starter_fits_as_it_is(options, names, read):
-    starter = tomllib.loads(inspect(FRAME, SurveyOptions(**options), LocalEngine()).starter())
+    starter = tomllib.loads(starter_of(inspect(FRAME, SurveyOptions(**options), LocalEngine())))
     assert read(FRAME, **starter).domain.names == names
 
 
 def test_a_counted_table_is_recognised(read):
     table = pd.DataFrame({"deaths": range(12), "Freq": range(12, 0, -1)})
-    starter = tomllib.loads(inspect(table, SurveyOptions(), LocalEngine()).starter())
+    starter = tomllib.loads(starter_of(inspect(table, SurveyOptions(), LocalEngine())))
     assert read(table, **starter).rows.sum(lambda cases: cases.count.sum()) == 78
 
 

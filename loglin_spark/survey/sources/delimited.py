@@ -70,8 +70,9 @@ class _Parser:
         try:
             for row in reader:
                 self.rows_to_skip -= 1
-                if not self.rows_to_skip:
+                if self.dialect.header.rows - self.rows_to_skip == self.dialect.header.names_row:
                     self._check_header(row)
+                if not self.rows_to_skip:
                     break
         except csv.Error:
             raise self.open_quote(lines[:200].decode(errors="ignore")) from None

@@ -13,7 +13,8 @@ from loglin_spark import limits
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey.sources.encoding import as_utf8
-from loglin_spark.survey.sources.header import SAMPLE_ROWS, Header, find_header
+from loglin_spark.survey.sources.header import Header, find_header
+from loglin_spark.survey.sources.source import SAMPLE_ROWS
 from loglin_spark.survey.values import Mark
 
 SAMPLE_BYTES = 2**20

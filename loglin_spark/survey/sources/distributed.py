@@ -24,8 +24,7 @@ from loglin_spark.survey.sources.columnar import is_row_index, parquet_tables, r
 from loglin_spark.survey.sources.delimited import parse
 from loglin_spark.survey.sources.dialect import Dialect, sniff
 from loglin_spark.survey.sources.files import from_content, kind_by_name
-from loglin_spark.survey.sources.header import SAMPLE_ROWS
-from loglin_spark.survey.sources.source import Column, Source, in_blocks
+from loglin_spark.survey.sources.source import SAMPLE_ROWS, Column, Source, distinctly_named, in_blocks
 from loglin_spark.survey.values import tidy
 
 _NOT_UNPACKED_BY_SPARK = (".zip", ".xz", ".zst")
@@ -41,12 +40,13 @@ def from_frame(frame: Any, name: str, engine: Engine) -> Source:
         Column(tidy(title), label=comment, row_names=is_row_index(title))
         for title, comment in zip(frame.columns, spark_io.column_comments(frame), strict=True)
     )
+    columns, notes = distinctly_named(columns, name)
     positions = {column.name: position for position, column in enumerate(columns)}
 
     def tables(names: Sequence[str]) -> Blocks[pa.Table]:
         return spark_io.frame_blocks(engine, frame, [positions[n] for n in names], partial(_named, names))
 
-    return Source(name, columns, tables)
+    return Source(name, columns, tables, notes)
 
 
 def _named(names: Sequence[str], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -173,7 +173,14 @@ def from_uri(uri: str, options: SurveyOptions, engine: Engine) -> Source:
         extra = [Column(name) for name in folders.partition_values(paths[0], root) if name not in own]
         tables = partial(_text_tables, engine, files, root, dialect)
         notes = (*notes, *dialect.header.notes)
-        return Source(uri, (*dialect.header.columns, *extra), tables, notes, options.header_row is None)
+        return Source(
+            uri,
+            (*dialect.header.columns, *extra),
+            tables,
+            notes,
+            options.header_row is None,
+            dialect.header.platform,
+        )
     # Only a library on one machine can read the other formats.
     parts = {
         path: from_content(

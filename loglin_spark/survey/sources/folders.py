@@ -110,7 +110,7 @@ def joined(name: str, parts: dict[str, Source], root: str, notes: Sequence[str])
 
     columns = tuple(_merged(found) for found in versions.values())
     guessed = any(part.header_guessed for part in parts.values())
-    return Source(name, columns, streamed(read), tuple(notes), guessed)
+    return Source(name, columns, streamed(read), tuple(notes), guessed, next(iter(parts.values())).platform)
 
 
 def _merged(versions: Sequence[Column]) -> Column:
@@ -121,6 +121,7 @@ def _merged(versions: Sequence[Column]) -> Column:
     return replace(
         versions[0],
         value_labels={code: label for column in versions for code, label in column.value_labels.items()},
+        examples=tuple(dict.fromkeys(text for column in versions[:8] for text in column.examples)),
         order=tuple(dict.fromkeys(code for column in versions for code in column.order)),
         stored_as=versions[0].stored_as if len({column.stored_as for column in versions}) == 1 else None,
         decimal=marks.pop() if len(marks) == 1 else Mark.UNKNOWN,

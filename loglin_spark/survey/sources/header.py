@@ -2,28 +2,30 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey.numerals import decimal_mark
-from loglin_spark.survey.sources.source import Column, check_width
+from loglin_spark.survey.sources import header_rows
+from loglin_spark.survey.sources.header_rows import TITLE_ROWS, Row
+from loglin_spark.survey.sources.source import Column, check_width, commonest, distinctly_named
 from loglin_spark.survey.values import Mark, tidy
-
-SAMPLE_ROWS = 2_000
-_TITLE_ROWS = 50
-
-Row = Sequence[str]
 
 
 @dataclass(frozen=True)
 class Header:
-    """`rows` is the number of rows above the data, the header included. `cells` is the header as written."""
+    """`rows` is the number of rows above the data, the header included.
+
+    `cells` is the row of names as written, and `names_row` its number.
+    """
 
     rows: int
     cells: tuple[str, ...]
     columns: tuple[Column, ...]
     notes: tuple[str, ...] = field(default=(), compare=False)
+    names_row: int = 0
+    platform: str | None = None
 
 
 def trimmed(row: Row) -> tuple[str, ...]:
@@ -41,10 +43,12 @@ def find_header(sample: Sequence[Row], name: str, options: SurveyOptions, usual:
     if not any(any(row) for row in rows):
         raise InputError(f"{name} is empty. It needs a header, and a row for each respondent.")
     stated = options.header_row is not None
-    above = _first_full_row(rows) + 1 if options.header_row is None else options.header_row
+    if (above := options.header_row) is None:
+        above = header_rows.surveymonkey_row(rows) or _first_full_row(rows, options.label_row) + 1
     if above > len(rows) or (above and not any(rows[above - 1])):
         raise InputError(f"Row {above} of {name} is empty, so it is not the header. Check --header-row.")
-    body = [row for row in rows[above:] if any(row)]
+    layout = header_rows.layout_of(rows, above, name, options)
+    body = [row for row in rows[layout.last :] if any(row)]
     cells = trimmed(rows[above - 1]) if above else ()
     if not above:
         names = [""] * _usual_width(body)
@@ -54,29 +58,50 @@ def find_header(sample: Sequence[Row], name: str, options: SurveyOptions, usual:
         names = list(cells)
 
     notes = []
-    if titles := [row for row in rows[: max(above - 1, 0)] if any(row)]:
+    if titles := [
+        row for n, row in enumerate(rows[: max(above - 1, 0)], 1) if any(row) and n != layout.labels
+    ]:
         notes.append(
             f"Row {above} of {name} is read as the header, and the text above it, from "
             f"{next(cell for cell in titles[0] if cell)[:40]!r}, is skipped. "
             "To change that, give --header-row."
         )
+    if layout.last > above:
+        whose = f"the header of an export from {layout.platform}" if layout.platform else "the header"
+        notes.append(
+            f"Rows {above or 1} to {layout.last} of {name} are read as {whose}. "
+            "To change that, give --header-row, --label-row and --first-row."
+        )
     columns = []
-    for position, title in enumerate(names):
+    for position, column in enumerate(
+        [Column(title) for title in names]
+        if options.as_first_release and not layout.labels
+        else header_rows.titled(names, rows[layout.labels - 1] if layout.labels else (), layout.platform)
+    ):
+        title = column.name
         values = [row[position] for row in body if position < len(row)]
         row_names = bool(above) and position == 0 and not title and _are_row_names(values)
         if row_names:
             notes.append(f"The unnamed first column of {name} holds row names, and is left out.")
-        elif not title and any(values) and not stated:
+        elif not title and any(values) and not (stated or layout.labels):
             raise InputError(
                 f"Column {position + 1} of {name} has no name in row {above}. Name it, or give the header's "
                 f"row with --header-row, which calls an unnamed column column_{position + 1}."
             )
         mark = decimal_mark(values, usual) if options.decimal == "auto" else Mark(options.decimal)
         title = title or f"column_{position + 1}"
-        columns.append(Column(title, missing_codes=("NA",), decimal=mark, row_names=row_names))
-    if not stated:
-        _refuse_second_header(body, name, above)
-    return Header(above, cells, tuple(columns), tuple(notes))
+        columns.append(
+            replace(
+                column,
+                name=title,
+                missing_codes=("NA",),
+                decimal=mark,
+                row_names=row_names,
+                examples=commonest(values),
+            )
+        )
+    distinct, repeats = distinctly_named(columns, name)
+    return Header(layout.last, cells, distinct, (*notes, *repeats), above, layout.platform)
 
 
 def _usual_width(rows: Sequence[Row]) -> int:
@@ -84,12 +109,18 @@ def _usual_width(rows: Sequence[Row]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _first_full_row(rows: Sequence[Row]) -> int:
+def _first_full_row(rows: Sequence[Row], label_row: int | None) -> int:
     """A title is narrower than the table, or fills few of its columns."""
     width = _usual_width(rows)
     used = {position for row in rows if len(row) == width for position, cell in enumerate(row) if cell}
-    filled_rows = [number for number, row in enumerate(rows) if any(row)]
-    for number in filled_rows[:_TITLE_ROWS]:
+    filled_rows = [number for number, row in enumerate(rows) if any(row) and number + 1 != label_row]
+    if (
+        label_row
+        and (before := [number for number in filled_rows if number < label_row])
+        and sum(map(bool, rows[before[-1]])) > 1
+    ):
+        return before[-1]
+    for number in filled_rows[:TITLE_ROWS]:
         row = rows[number]
         filled = sum(map(bool, row))
         below = [rows[later] for later in filled_rows if later > number]
@@ -97,7 +128,7 @@ def _first_full_row(rows: Sequence[Row]) -> int:
             return number
         if _lacks_row_name(row, below):
             return number
-    return filled_rows[0]
+    return filled_rows[0] if filled_rows else 0
 
 
 def _names_all_but_row_names(row: Row, below: Sequence[Row]) -> bool:
@@ -119,22 +150,3 @@ def _are_row_names(values: Sequence[str]) -> bool:
     distinct = len(set(values))
     numbered = all(map(str.isdecimal, values)) and distinct > min(20, len(values) / 3)
     return bool(values) and all(values) and (distinct == len(values) or numbered)
-
-
-def _refuse_second_header(body: Sequence[Row], name: str, above: int) -> None:
-    """A first row that shares no answer with any other holds names or question texts."""
-    if len(body) < 20:
-        return
-    lone = 0
-    for position, cell in enumerate(body[0]):
-        others = {row[position] for row in body[1:] if position < len(row)}
-        if len(others) <= len(body) / 4:
-            if not cell or cell in others:
-                return
-            lone += 1
-    if lone >= 2:
-        raise InputError(
-            f"The row below row {above} of {name}, from {body[0][0][:40]!r}, looks like a second header. "
-            f"Delete the one that is not, or give the header's row, as in --header-row {above + 1}. "
-            f"If it is a respondent, give --header-row {above}."
-        )

@@ -1,18 +1,24 @@
 """SPSS, Stata and SAS files, with their labels and missing codes."""
 
+import re
 import string
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey.sources.source import Column, Source, block_rows, streamed
-from loglin_spark.survey.values import natural, text_of, tidy
+from loglin_spark.survey.values import key, natural, plain_number, text_of, tidy
 
 TAGS = tuple(f".{letter}" for letter in string.ascii_lowercase + "_")
 """The tagged missing values of Stata and SAS."""
@@ -29,13 +35,23 @@ def from_labelled(path: Path, name: str, kind: str, options: SurveyOptions) -> S
         for original in about.column_names
     )
 
+    singles = {original for original, stored in about.readstat_variable_types.items() if stored == "float"}
+    if options.as_first_release:
+        singles = set()
+    else:
+        columns = tuple(
+            _codes_apart(c, numeric[original])
+            for c, original in zip(columns, about.column_names, strict=True)
+        )
+
     def read(names: Sequence[str]) -> Iterator[pa.Table]:
         wanted = [originals[name] for name in names]
         size, start = block_rows(len(names)), 0
         while True:
-            values, _ = read_file(usecols=wanted, row_offset=start, row_limit=size)
+            values = _values(partial(read_file, row_offset=start, row_limit=size), wanted, about, kind)
             table = pa.table(
-                [_array(values[original], numeric[original]) for original in wanted], list(names)
+                [_array(values[original], numeric[original], original in singles) for original in wanted],
+                list(names),
             )
             yield table
             start += table.num_rows
@@ -57,13 +73,53 @@ def _reader(path: Path, name: str, kind: str, encoding: str | None) -> Callable[
     def read_file(**arguments: Any) -> Any:
         try:
             return function(**arguments)
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError) as error:
-            raise InputError(
-                f"Cannot read {name} ({error}). If its text is in another encoding, give it, as in "
-                "--encoding latin1. Otherwise copy or save the file again."
-            ) from None
+        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+            fix = "Copy or save the file again."
+            if isinstance(error, UnicodeError) or re.search(
+                "(?i)encoding|byte sequence|character set", str(error)
+            ):
+                fix = "Its text is in another encoding. Give it, as in --encoding latin1."
+            raise InputError(f"Cannot read {name} ({error}). {fix}") from None
 
     return read_file
+
+
+def _values(read: Callable[..., Any], wanted: list[str], about: Any, kind: str) -> dict[str, Any]:
+    """One date outside the years 1 to 9999 stops pyreadstat, so the columns that hold one are converted here."""
+    try:
+        return read(usecols=wanted)[0]
+    except InputError:
+        raise
+    except (OverflowError, ValueError):
+        if len(wanted) > 1:
+            halves = wanted[: len(wanted) // 2], wanted[len(wanted) // 2 :]
+            return _values(read, halves[0], about, kind) | _values(read, halves[1], about, kind)
+    [original], shown = wanted, (about.original_variable_types.get(wanted[0]) or "").lower()
+    origin = datetime(1582, 10, 14) if kind in ("sav", "por") else datetime(1960, 1, 1)
+    seconds = 1 if kind in ("sav", "por") or "time" in shown else 0.001 if shown.startswith("%tc") else 86400
+
+    def moment(value: Any) -> Any:
+        with suppress(OverflowError, ValueError, TypeError):
+            return origin + timedelta(seconds=value * seconds)
+        return value
+
+    return {original: list(map(moment, read(usecols=wanted, disable_datetime_conversion=True)[0][original]))}
+
+
+def _codes_apart(column: Column, numeric: bool) -> Column:
+    """Labels that would make one level of two codes are changed.
+
+    A placeholder such as "." gives way to its code, and a shared label is followed by it. A number that is one
+    code's label may also be another code, which is then marked.
+    """
+    labels, times = dict(column.value_labels), Counter(map(key, column.value_labels.values()))
+    changed = {code: label for code, label in labels.items() if times[key(label)] > 1}
+    for code, label in changed.items():
+        labels[code] = f"{label} ({code})" if re.search(r"\w", label) or key(code) in times else code
+    for label in list(labels.values()) if numeric else ():
+        if plain_number(label) is not None and label not in labels:
+            labels[label] = f"{label} (unlabelled code)"
+    return replace(column, value_labels=labels, order=tuple(sorted(labels, key=natural)), file_labels=changed)
 
 
 def _catalogue_labels(path: Path, name: str, kind: str, about: Any) -> dict[str, dict[Any, str]]:
@@ -109,13 +165,17 @@ def _column(original: str, about: Any, labels: dict[Any, str], numeric: bool, ki
     )
 
 
-def _array(values: Any, numeric: bool) -> pa.Array:
+def _array(values: Any, numeric: bool, single: bool) -> pa.Array:
     if not numeric:
         return pa.array(values, pa.string(), from_pandas=True)
     try:
         if not any(isinstance(value, str) for value in set(values)):
-            return pa.array(values, from_pandas=True)
+            return pa.array(values, pa.float32() if single else None, from_pandas=True)
     except pa.ArrowException:
         pass
-    codes = {value: _code(value, numeric) for value in set(values) if value == value}
+    codes = {
+        value: _code(float(str(np.float32(value))) if single and isinstance(value, float) else value, numeric)
+        for value in set(values)
+        if value == value
+    }
     return pa.array(list(map(codes.get, values)), pa.string())

@@ -18,8 +18,8 @@ from loglin_spark.engine.base import Engine
 from loglin_spark.engine.session import active_session, is_spark_frame
 from loglin_spark.errors import InputError, suggestion
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.sources import compression, files, folders, lakes, memory
-from loglin_spark.survey.sources.source import Source
+from loglin_spark.survey.sources import compression, files, folders, lakes, memory, platforms
+from loglin_spark.survey.sources.source import Source, with_examples
 from loglin_spark.survey.values import Mark
 
 LARGE_FILE_BYTES = 2**28
@@ -67,6 +67,7 @@ def _is_table_name(data: Any) -> bool:
 
 def open_source(data: Any, options: SurveyOptions, engine: Engine) -> Source:
     source = _open(data, options, engine)
+    source = source if options.as_first_release else platforms.recognised(source)
     if options.decimal == "auto":
         return source
     return replace(source, columns=tuple(replace(c, decimal=Mark(options.decimal)) for c in source.columns))
@@ -168,7 +169,7 @@ def _open_files(
 
     if set(kinds.values()) == {("parquet", False)}:
         with suppress(InputError):  # Out of Spark's sight, or of types that it cannot read or merge.
-            return distributed.parquet_on_spark(here(paths), paths, root, engine)
+            return distributed.parquet_on_spark(with_examples(here(paths)), paths, root, engine)
     # Spark goes by a file's name to unpack it.
     if all(kind == ("text", path.endswith((".gz", ".bz2"))) for path, kind in kinds.items()):
         sample = paths[:: -(-len(paths) // _FILES_SNIFFED)]  # Tasks check the header of every other file.

@@ -5,7 +5,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from loglin_spark.survey.sources.source import Column, Source, check_width, in_blocks, streamed
+from loglin_spark.survey.sources.source import (
+    Column,
+    Source,
+    check_width,
+    distinctly_named,
+    in_blocks,
+    streamed,
+)
 from loglin_spark.survey.values import text_of, tidy, widened
 
 
@@ -16,8 +23,9 @@ def from_arrow(table: pa.Table) -> Source:
         )
         for field, values in zip(table.schema, table.columns, strict=True)
     )
+    columns, notes = distinctly_named(columns, "The table")
     named = table.rename_columns([column.name for column in columns])
-    return Source("The table", columns, streamed(lambda names: in_blocks([named.select(names)])))
+    return Source("The table", columns, streamed(lambda names: in_blocks([named.select(names)])), notes)
 
 
 def is_ordered(field: pa.Field) -> bool:
@@ -49,6 +57,7 @@ def from_pandas(frame: Any) -> Source:
         else Column(tidy(str(name)))
         for name, values in zip(frame.columns, series, strict=True)
     )
+    columns, notes = distinctly_named(columns, "The DataFrame")
     by_name = {column.name: values for column, values in zip(columns, series, strict=True)}
 
     def read(names: Sequence[str]) -> Iterator[pa.Table]:
@@ -56,7 +65,7 @@ def from_pandas(frame: Any) -> Source:
 
     index = [repr(name) for name in frame.index.names if name is not None and name not in frame.columns]
     note = f"The DataFrame's index ({', '.join(index)}) is not read. To use it, call reset_index()."
-    return Source("The DataFrame", columns, streamed(read), (note,) if index else ())
+    return Source("The DataFrame", columns, streamed(read), (*notes, note) if index else notes)
 
 
 def _as_arrow(values: Any) -> pa.Array | pa.ChunkedArray:

@@ -2,19 +2,39 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import count
+from typing import Literal
 
 import pyarrow as pa
 
 from loglin_spark import limits
 from loglin_spark.engine.base import Blocks
 from loglin_spark.engine.local import LocalBlocks
-from loglin_spark.errors import InputError, listing, suggestion
+from loglin_spark.errors import InputError, listing, quoted, suggestion
+from loglin_spark.options.base import Strict
 from loglin_spark.survey.values import Mark, plain_number, tidy
 
+SPLIT = "split"
+"""The hint of a column whose parts stand in for it."""
+SAMPLE_ROWS, _EXAMPLES = 2_000, 60
 EMPTY_ROWS = b"loglin.empty_rows"
 """The key, in a table's metadata, of the number of empty rows that its reader dropped."""
+
+
+class Derived(Strict):
+    """How a variable is made from a platform's columns. A model saves it, for new data.
+
+    A `box` is ticked by its one option. An `option` is among the answers that the separator joins, and
+    `other` is any but the options. A `choice` has a column for each of its options.
+    """
+
+    kind: Literal["box", "option", "other", "choice"]
+    sources: tuple[str, ...]
+    options: tuple[str, ...]
+    separator: str = ""
+    blank_is_no: bool = True
 
 
 @dataclass(frozen=True)
@@ -35,6 +55,16 @@ class Column:
     """The type in the file, where blocks may hold the column in a more compact one."""
     written_as: str | None = None
     """The name in the file, before it was tidied."""
+    file_labels: dict[str, str] = field(default_factory=dict)
+    """Those that `value_labels` has changed, to keep codes apart."""
+    examples: tuple[str, ...] = field(default=(), compare=False)
+    """The commonest texts among the first rows."""
+    question: str | None = None
+    option: str | None = None
+    """A platform's column may be one `option` of a `question` that has several columns."""
+    hint: str | None = None
+    """Why the platform's layout says that this is no question."""
+    derived: Derived | None = None
 
     def declares_missing(self, code: str) -> bool:
         if code in self.missing_codes:
@@ -52,6 +82,7 @@ class Source:
     tables: Callable[[Sequence[str]], Blocks[pa.Table]]
     notes: tuple[str, ...] = ()
     header_guessed: bool = False
+    platform: str | None = None
 
     def __post_init__(self) -> None:
         check_width(self.name, len(self.columns))
@@ -76,6 +107,14 @@ class Source:
         alike = [column for column in self.columns if column.name.lower() == name.lower()]
         return alike[0] if len(alike) == 1 else None
 
+    def standing_for(self, names: Iterable[str], wanted_by: str) -> list[Column]:
+        """The named columns, with its parts in place of one that was split."""
+        columns: list[Column] = []
+        for column in (self.column(name, wanted_by) for name in names):
+            own = (c for c in self.columns if c.derived and column.name in c.derived.sources)
+            columns += own if column.hint == SPLIT else [column]
+        return columns
+
     def column(self, name: str, wanted_by: str) -> Column:
         if column := self.find(name):
             return column
@@ -84,6 +123,45 @@ class Source:
             f"{self.name} has no column {name!r}, which {wanted_by} names. "
             f"{suggestion(name, self.by_name)}{unset}"
         )
+
+
+def distinctly_named(columns: Sequence[Column], name: str) -> tuple[tuple[Column, ...], tuple[str, ...]]:
+    """With a number after each repeat of a name, and a note if there is any."""
+    taken, seen, renamed = {column.name for column in columns}, Counter[str](), []
+    for column in columns:
+        seen[column.name] += 1
+        if seen[column.name] > 1:
+            new = next(n for k in count(seen[column.name]) if (n := f"{column.name} ({k})") not in taken)
+            taken.add(new)
+            column = replace(column, name=new, written_as=column.name)
+        renamed.append(column)
+    twice = [title for title, times in seen.items() if times > 1]
+    note = (
+        f"{name} repeats the column names {quoted(twice, 4)}. Each repeat gets a suffix: (2), (3) and so on."
+    )
+    return tuple(renamed), (note,) if twice else ()
+
+
+def commonest(texts: Iterable[str]) -> tuple[str, ...]:
+    return tuple(text[:1000] for text, _ in Counter(filter(None, texts)).most_common(_EXAMPLES))
+
+
+def with_examples(source: Source) -> Source:
+    """From the first block, if this process reads the rows and the reader gave none."""
+    if any(column.examples for column in source.columns):
+        return source
+    blocks = source.tables([column.name for column in source.columns])
+    if not isinstance(blocks, LocalBlocks) or (first := next(iter(blocks), None)) is None:
+        return source
+
+    def examples(values: pa.ChunkedArray) -> tuple[str, ...]:
+        kind = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
+        is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+        return commonest(values[:SAMPLE_ROWS].cast(pa.large_string()).to_pylist()) if is_text else ()
+
+    return replace(
+        source, columns=tuple(replace(c, examples=examples(first[c.name])) for c in source.columns)
+    )
 
 
 def check_width(name: str, columns: int) -> None:

@@ -2,20 +2,21 @@
 
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import pyarrow as pa
 
 from loglin_spark import limits
-from loglin_spark.errors import InputError, listing, suggestion
+from loglin_spark.errors import InputError, listing, quoted, suggestion
 from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.survey.sources import sheet_parts
 from loglin_spark.survey.sources.compression import check_expansion
 from loglin_spark.survey.sources.delimited import without_empty_rows
-from loglin_spark.survey.sources.header import SAMPLE_ROWS, find_header
-from loglin_spark.survey.sources.source import Source, block_rows, streamed
+from loglin_spark.survey.sources.header import Header, find_header
+from loglin_spark.survey.sources.source import SAMPLE_ROWS, Source, block_rows, streamed
 from loglin_spark.survey.values import Mark, text_of
 
 
@@ -24,10 +25,12 @@ def from_workbook(path: Path, name: str, options: SurveyOptions) -> Source:
 
     try:
         _check_size(path, name)
-        with path.open("rb") as file:
+        with sheet_parts.opened(path) as file:
             sheet, notes = _chosen_sheet(CalamineWorkbook.from_filelike(file), name, options.sheet)
             rows = sheet.to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+            merged, errors = sheet_parts.merges_and_errors(path, sheet.name)
+            merged = merged or sheet.merged_cell_ranges or []
+    except (CalamineError, zipfile.BadZipFile, OSError, ParseError) as error:
         raise InputError(
             f"Cannot read the workbook {name} ({error}). Save it again, with no password."
         ) from None
@@ -35,6 +38,9 @@ def from_workbook(path: Path, name: str, options: SurveyOptions) -> Source:
     sample = [[_cell(value) for value in row[left:]] for row in rows[:SAMPLE_ROWS]]
     header = find_header(sample, name, options, Mark.LIKELY_POINT)
     width = len(header.columns)
+    if not options.as_first_release:
+        notes += _fill_merged(rows, [cells for cells in merged if cells[0][0] >= header.rows], name)
+        notes += _without_errors(rows, errors, header, left, name)
     for number, row in enumerate(rows[header.rows :], header.rows + 1):
         if any(map(_cell, row[left + width :])):
             raise InputError(
@@ -52,8 +58,33 @@ def from_workbook(path: Path, name: str, options: SurveyOptions) -> Source:
             table = pa.table([_column(*pair) for pair in zip(columns, comma, strict=True)], names)
             yield without_empty_rows(table, wanted, options.empty_rows == "keep")
 
-    source = Source(name, header.columns, streamed(read), (*notes, *header.notes))
-    return replace(source, header_guessed=options.header_row is None)
+    guessed = options.header_row is None
+    return Source(name, header.columns, streamed(read), (*notes, *header.notes), guessed, header.platform)
+
+
+def _fill_merged(rows: list[list[Any]], merged: Sequence[sheet_parts.Range], name: str) -> tuple[str, ...]:
+    for (top, first), (bottom, last) in merged:
+        for row in rows[top + 1 if first == last else top : bottom + 1] if top < len(rows) else ():
+            row[first : last + 1] = rows[top][first : first + 1] * len(row[first : last + 1])
+    return (f"Merged ranges in {name} are filled with their value: {len(merged):,}.",) if merged else ()
+
+
+def _without_errors(
+    rows: list[list[Any]], errors: Mapping[int, int], header: Header, left: int, name: str
+) -> tuple[str, ...]:
+    """Excel's come as blanks, and OpenDocument's as their text."""
+    columns = {
+        place: header.columns[place - left].name
+        for place in sorted(errors)
+        if 0 <= place - left < len(header.columns)
+    }
+    for row in rows[header.rows :] if columns else ():
+        for place in columns:
+            if isinstance(row[place], str) and re.fullmatch(r"#[A-Z/0]+[!?]?|Err:\d+", row[place]):
+                row[place] = ""
+    count = sum(errors[place] for place in columns)
+    note = f"Error cells such as #N/A are read as missing: {count:,} in {quoted(columns.values())} of {name}."
+    return (note,) if columns else ()
 
 
 def _cell(value: Any, comma: bool = False) -> str:
@@ -101,7 +132,7 @@ def _check_size(path: Path, name: str) -> None:
             with archive.open(member) as sheet:
                 corner = re.search(rb'<dimension ref="\w+:([A-Z]{1,3})([0-9]{1,9})"', sheet.read(4096))
             if corner:
-                width = sum((letter - 64) * 26**power for power, letter in enumerate(corner[1][::-1]))
+                width = sheet_parts.column_number(corner[1])
                 if width * int(corner[2]) > limits.SHEET_CELLS:
                     raise InputError(
                         f"A sheet of {name} reaches to cell {(corner[1] + corner[2]).decode()}, past the "
