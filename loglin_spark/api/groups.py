@@ -117,9 +117,9 @@ class Groups(Mapping[str, Model]):
 
     def plot_networks(self) -> "Figure":
         """Each group's network, on one layout."""
-        from loglin_spark.report import plots
+        from loglin_spark.report import network_plots
 
-        return plots.networks(self._comparison)
+        return network_plots.networks(self._comparison)
 
     def plot_distances(self) -> "Figure":
         """A map of the groups, and their dendrogram."""

@@ -1,7 +1,7 @@
 """A fitted loglinear model."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,7 +14,7 @@ from loglin_spark.engine.base import Engine
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import FitWarning, InputError
 from loglin_spark.job.engines import engine_for
-from loglin_spark.model import association, queries, residuals, summary, tables
+from loglin_spark.model import association, nodes, queries, residuals, summary, tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.nested import NestedTest, nested_test
 from loglin_spark.model.saved_facts import fit_json, search_json
@@ -25,6 +25,7 @@ from loglin_spark.survey.read import read_answers
 from loglin_spark.table.cases import Cases
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -60,7 +61,7 @@ class Model:
     def __repr__(self) -> str:
         fitted = self._fitted
         pairs = sum(len(term) == 2 for term in fitted.design.terms)
-        size = f"{len(fitted.domain)} variables, {pairs} edges, {fitted.design.size} parameters"
+        size = f"{len(fitted.domain)} variables, {pairs} edge{'s' * (pairs != 1)}, {fitted.design.size} parameters"
         return f"<Model: {size}, {fitted.status}>"
 
     def _repr_html_(self) -> str:
@@ -111,6 +112,10 @@ class Model:
     def edges(self) -> pd.DataFrame:
         """The edges, strongest first."""
         return tables.edges(self._fitted)
+
+    def nodes(self) -> pd.DataFrame:
+        """Each variable's total strength, and how well the other answers predict it, from 0 to 1."""
+        return nodes.nodes(self._fitted)
 
     def edge_scores(self, first: str, second: str) -> pd.DataFrame:
         """An edge's row and column scores, their `association`, and the share of it `explained`."""
@@ -190,10 +195,22 @@ class Model:
         """The fit's cases and controls, labelled, with `stratum`, `is_case`, `offset` and `case_weight`."""
         return frames.strata(self._fitted, self._given_or_own(data), options)
 
-    def plot_network(self) -> "Figure":
+    def plot_network(
+        self, threshold: float | None = None, variables: Sequence[str] | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """The edges of at least `threshold` strength among the `variables`, in a new figure or on `ax`.
+
+        By default, as many of the strongest edges are drawn as can be read.
+        """
+        from loglin_spark.report import network_plots
+
+        return network_plots.network(self._fitted, threshold, variables, ax)
+
+    def plot_scores(self, variable: str) -> "Figure":
+        """How far apart a variable's answers lie, in the way that they go with its neighbours."""
         from loglin_spark.report import plots
 
-        return plots.network(self._fitted)
+        return plots.scores(self._fitted, variable)
 
     def plot_effect(self, *variables: str) -> "Figure":
         """A heatmap of the sum-to-zero effects of two variables, or panels for three."""

@@ -134,6 +134,9 @@ class Dataset:
     def tabulate(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """The weighted counts in each term's margin. Only those not counted before cost a pass."""
         sizes, known = self.domain.sizes, self._tabulated
+        if "pair_counts" in vars(self):
+            spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+            known.update({t: self.pair_counts[spans[t[0]], spans[t[1]]] for t in terms if len(t) == 2})
         if new := [term for term in dict.fromkeys(terms) if term not in known]:
             tables = Tables.over(new, sizes)
             counts = self.blocks.sum(lambda cases: lookup.tabulate(tables, cases.cells, cases.mass))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
+from loglin_spark import progress
 from loglin_spark.engine.base import Program
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.objective import Effort, Information, Objective, Sampled, Solve
@@ -91,13 +92,15 @@ def maximise(
     score = at.score - 2 * penalty * theta
     budget = _DENSE if effort.dense else _TERMWISE
     shortest = _SHORTEST_NEWTON_STEP if effort.dense and effort.stride == 1 else _SHORTEST_STEP
-    spare = budget.polishing
+    spare, first = budget.polishing, np.abs(score).max(initial=1.0)
     for iteration in range(effort.steps or budget.steps):
         step = _direction(score, solve, memory)
         promise, length = score @ step, np.abs(step).max(initial=0)
         flat = np.abs(score).max(initial=0) < SCORE_TOLERANCE
         spare -= flat
         if (flat and (length < shortest or spare < 0)) or (enough is not None and promise < 2 * enough):
+            break
+        if at.value > effort.ceiling:
             break
         height = at.value - penalty @ theta**2
         fraction = min(1.0, _LONGEST_STEP / length)
@@ -126,6 +129,11 @@ def maximise(
         shift, turn = trial_theta - theta, score - trial_score
         theta, at, score, age = trial_theta, trial, trial_score, age + 1
         keep(theta)
+        if enough is None and not flat:
+            # Each digit of the largest score takes about as long.
+            progress.reached(
+                np.log(first / np.abs(score).max(initial=1e-300)) / np.log(first / SCORE_TOLERANCE)
+            )
         if shift @ turn > 0:
             memory.append((shift, turn))
         if trial.information is not None:

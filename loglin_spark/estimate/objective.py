@@ -111,7 +111,8 @@ class Effort:
     The information is `dense` or termwise, comes from one unit in `stride`, and is computed anew once λ has
     moved further than `reuse`. A termwise fit that has not converged in `patience` steps turns dense.
     With `skim`, units are taken by their weight, and those under `negligible` seldom. The steps then depend
-    on how units fall into blocks, so it is not for a fit that stops early. `steps` cuts a fit short.
+    on how units fall into blocks, so it is not for a fit that stops early. `steps` cuts a fit short,
+    and so does a log-likelihood above the `ceiling`.
     """
 
     dense: bool
@@ -121,6 +122,7 @@ class Effort:
     skim: bool = False
     negligible: float = 1e-300
     steps: int | None = None
+    ceiling: float = math.inf
 
 
 NEWTON = Effort(dense=True, reuse=0)

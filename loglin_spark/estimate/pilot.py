@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from loglin_spark import progress
 from loglin_spark.controls.matched import Chained, Matched
 from loglin_spark.controls.strata import strata_by
 from loglin_spark.distribution.jumps import Proposal
@@ -117,7 +118,9 @@ def _rounds(
     first = Pilot(design, theta, start.rounds if start else (), controls)
     settled = _SETTLED + _NOISE_GAIN * min(1, design.size / data.cases)
     solve = partial(maximise, objective, strengths, effort=effort)
-    return in_rounds(data, first, theta, lambda theta: theta, solve, sweeps, seed, settled)[0]
+    return in_rounds(data, first, theta, lambda theta: theta, solve, sweeps, seed, lambda gap: gap < settled)[
+        0
+    ]
 
 
 def in_rounds(
@@ -128,15 +131,17 @@ def in_rounds(
     solve: Callable[..., Program[Solution]],
     sweeps: int,
     seed: int,
-    settled: float,
+    settled: Callable[[float], bool],
+    damped: Callable[[], bool] = lambda: False,
 ) -> tuple[Pilot, np.ndarray]:
     """Fit, take the fit as the next pilot, and stop when the cases can hardly be told from their controls.
 
-    The mean log-likelihood then lies within `settled` of −log(m + 1), above it by what fitting the noise
-    gains.
+    The mean log-likelihood then lies near −log(m + 1), above it by what fitting the noise gains. `settled`
+    judges that gap, and `damped` says whether `solve` shortens its own steps.
     """
     proposal, pilot, pace, last_gap = proposal_for(data, first.design), first, 1.0, math.inf
-    for _ in range(_MOST_ROUNDS):
+    for number in range(_MOST_ROUNDS):
+        progress.approach(number, 3)
         salt = keys.stream(seed, "round", len(pilot.rounds))
         sampler = pilot.sampler(data, proposal, pilot.controls, sweeps, salt)
         strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling)).keep()
@@ -145,11 +150,13 @@ def in_rounds(
         log.info("  round %d of matched controls: mean log-likelihood %.3f", len(pilot.rounds) + 1, mean)
         gap = abs(mean + math.log(pilot.controls + 1))
         # A fit knows nothing of cells that no control reached, and whole steps can swing between two faults.
-        if gap > last_gap:
+        if damped():
+            pace = 1.0
+        elif gap > last_gap:
             pace = max(_SLOWEST_PACE, pace / 2)
         parameters = parameters + pace * (solution.theta - parameters)
         pilot = replace(pilot, theta=as_theta(parameters), rounds=(*pilot.rounds, mean))
-        if gap < settled:
+        if settled(gap):
             break
         last_gap = gap
     return pilot, parameters

@@ -84,6 +84,16 @@ class Prior:
         )
         return replace(solution, theta=solution.theta + centre)
 
+    def held_near(self, beta: np.ndarray, cases: float) -> "Prior":
+        """Times a normal about `beta`, with about the information of so many cases."""
+        pull, centre = cases * self.curvature / self.dispersion, self.centre.values if self.centre else 0
+        variances, none = 1 / (1 / self.variances + pull), np.zeros(len(beta))
+        return replace(
+            self,
+            variances=variances,
+            centre=Centre((centre / self.variances + pull * beta) * variances, none, none),
+        )
+
     @property
     def typical_ridge(self) -> float:
         """One number to stand for all: the median ρ of the interactions' coordinates, if there are any."""

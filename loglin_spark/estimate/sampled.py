@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from loglin_spark import progress
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.estimate import covariance, thinning
 from loglin_spark.estimate.dataset import Dataset
@@ -52,7 +53,9 @@ def fit_sampled(
     """Without a `penalty`, one is chosen by the options' rule."""
     assumed = penalty.ridge if penalty else options.ridge
     matched = options.sampler == "matched"
-    pilot = _pilot(data, design, options, assumed, start, checkpoint, "pilot") if matched else None
+    steps = progress.Parts(2 * matched, 3 * (penalty is None), 2, 2)
+    with steps[0]:
+        pilot = _pilot(data, design, options, assumed, start, checkpoint, "pilot") if matched else None
     with ExitStack() as stack:
         drawn = stack.enter_context(draw(data, options, pilot))
         objective = Sampled(drawn.likelihood, design.with_intercept(drawn.likelihood.has_intercept))
@@ -71,7 +74,8 @@ def fit_sampled(
         theta = np.array(checkpoint.load("estimates") or theta)
         slow = drawn.rows > _WORTH_SAVING or drawn.blocks.engine.seconds_per_pass
         keep = (lambda theta: checkpoint.save("estimates", theta.tolist())) if slow else (lambda theta: None)
-        solution = drawn.blocks.run(maximise(objective, strengths, theta, effort, keep=keep))
+        with steps[2]:
+            solution = drawn.blocks.run(maximise(objective, strengths, theta, effort, keep=keep))
         few = stack.enter_context(thinning.thinned(data, drawn, design))
         facts = sampled_facts(solution.facts(penalty), few, pilot, objective.design, solution.theta)
         estimate = Estimate(objective.design, solution.theta, None, facts=facts, penalty=penalty)

@@ -7,8 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from loglin_spark import progress
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.estimate import covariance, thinning
+from loglin_spark.estimate.damping import DampedSolver
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.moments import Measure, Moments
 from loglin_spark.estimate.newton import SCORE_TOLERANCE, Solution
@@ -31,7 +33,7 @@ _TASK_CODES = 4e7
 """Cases and controls with fewer codes are fitted in one task, since each of many passes would cost a job."""
 _SETTLED = 0.1
 """The rounds' last gap. The fit itself is one more round."""
-_MANY_MORE = 2.5
+_MANY_MORE, _PILOT_CASES = 2.5, 20_000
 _DIAGONAL_STEPS = 300
 """Steps by the diagonal alone, after which a Hessian steers."""
 _JOINT, _JOINT_FREEDOM = 2000, 0.3
@@ -58,9 +60,11 @@ def fit_shrunk(
         )[0]
     assert penalty.prior is not None
     prior, pilot = penalty.prior, None
+    steps = progress.Parts(4 * min(1, _PILOT_CASES / data.cases), 3, 3, 1)
     if options.sampler == "matched":
         log.info("Finding a pilot for the matched controls")
-        rounds, start = checkpoint.once("pilot", partial(_rounds, data, design, prior, options))
+        with steps[0]:
+            rounds, start = checkpoint.once("pilot", partial(_rounds, data, design, prior, options))
         prior = replace(prior, start=np.array(start))
         pilot = Pilot(
             design, prior.coordinates.matrix(design) @ prior.start, tuple(rounds), options.controls, True
@@ -71,13 +75,15 @@ def fit_shrunk(
         if drawn.likelihood.has_intercept:
             prior = prior.with_intercept(_intercept(data, drawn, design, prior))
         fitter = _Fitter(data, drawn, few, objective, options.standard_errors or bool(errors_for), errors_for)
-        prior, solution = settled(penalty, prior, fitter.solve)
+        with steps[2]:
+            prior, solution = settled(penalty, prior, fitter.solve)
         theta = prior.coordinates.matrix(objective.design) @ prior.start
         facts = sampled_facts(solution.facts(penalty), few, pilot, objective.design, theta)
         estimate = Estimate(
             objective.design, theta, None, facts=facts, penalty=penalty, shrunk=Shrunk(prior, prior.start)
         )
-        estimate = fitter.with_errors(estimate, prior)
+        with steps[3]:
+            estimate = fitter.with_errors(estimate, prior)
     return intercept_apart(estimate, registry.method(options.likelihood).reports_intercept)
 
 
@@ -87,10 +93,18 @@ def _rounds(data: Dataset, design: Design, prior: Prior, options: EstimateOption
     def rounds(local: Dataset, _: None) -> list:
         matrix, guide = prior.coordinates.matrix(design), SplitInformation(prior.curvature * local.cases)
         objective = InCoordinates(Sampled(NestedCaseControl(), design), matrix, guide)
-        solve = partial(prior.maximum, objective, effort=_BY_DIAGONAL)
+        solve = DampedSolver(prior, objective, _BY_DIAGONAL, local.cases, options.controls)
         first = Pilot(design, matrix @ prior.start, (), options.controls, chained=True)
         pilot, start = in_rounds(
-            local, first, prior.start, matrix.dot, solve, options.sweeps, options.seed, _SETTLED
+            local,
+            first,
+            prior.start,
+            matrix.dot,
+            solve,
+            options.sweeps,
+            options.seed,
+            partial(solve.is_settled, tolerance=_SETTLED),
+            lambda: solve.was_held,
         )
         # A start from many more rows is the better pilot, once a round has found no fault in it.
         confirmed = len(pilot.rounds) == 1 and cases > _MANY_MORE * local.cases

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from loglin_spark import progress
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.engine.base import Blocks
 from loglin_spark.engine.local import LocalEngine
@@ -60,6 +61,7 @@ class GroupRunner:
                 results[number] = found
         waiting = sorted(places.keys() - results.keys(), key=lambda number: -groups[number].counts.used)
         for outcomes in self._outcomes(step, work, waiting, places):
+            progress.reached((len(results) + len(outcomes)) / len(places))
             for number, (result, failure) in outcomes.items():
                 if failure is None:
                     results[number] = result
@@ -90,14 +92,19 @@ class GroupRunner:
         for number in large:
             log.info("%s: starting the %s, over all executors", groups[number].name, step)
             own = rows.map(lambda cases, number=number: [cases[cases.group == number]])  # type: ignore[misc]
-            yield {number: _guarded(work, groups[number], own, places[number])}
+            before = waiting.index(number)
+            with progress.part(before / len(waiting), (before + 1) / len(waiting)):
+                outcome = _guarded(work, groups[number], own, places[number])
+            yield {number: outcome}
         small = [number for number in waiting if number not in large]
         # Waves, so that the finished groups are saved as the job goes.
         width = _TASKS_PER_CORE * max(2, rows.engine.buckets(1))
         for wave in (small[start : start + width] for start in range(0, len(small), width)):
             log.info("Starting the %s of %d groups as parallel tasks", step, len(wave))
             try:
-                yield self._as_tasks(work, wave, places)
+                with progress.part(0, 0):  # A lone task runs in this thread, and is not all of the work.
+                    outcomes = self._as_tasks(work, wave, places)
+                yield outcomes
             except Exception:  # A worker died. Run the groups one by one, to lose only the one that kills it.
                 for number in wave:
                     try:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from loglin_spark import progress
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.compare.differences import differences
@@ -47,12 +48,14 @@ def fit_groups(
         return fit_pooled(survey, work, runner, checkpoint.within(settings), earlier)
     searches: dict[str, Any] = {}
     if options.graphs == "shared" and spec.terms is None:
-        searches = runner.run("search", work.search)
+        with progress.part(0, 0.3):
+            searches = runner.run("search", work.search)
         union = hierarchy(
             (term for search in searches.values() for term in search["terms"]), survey.domain.sizes
         )
         work = replace(work, spec=replace(spec, terms=union))
-    saved = runner.run("fit", partial(work.fit, searches), work.spec.terms, earlier)
+    with progress.part(0.3 * bool(searches), 0.7):
+        saved = runner.run("fit", partial(work.fit, searches), work.spec.terms, earlier)
     models = {name: storage.from_json(document, name) for name, document in saved.items()}
     failures = dict(runner.failures)
     runner.check_some_left()
@@ -69,11 +72,12 @@ def fit_groups(
     shares = [counts / counts.sum() for counts in shares]
     profiles = {}
     if len(models) > 1 and kept:
-        found = runner.run(
-            "comparison",
-            partial(work.profile, kept, terms, shares),
-            (kept, terms, [s.round(9).tolist() for s in shares]),
-        )
+        with progress.part(0.7, 1):
+            found = runner.run(
+                "comparison",
+                partial(work.profile, kept, terms, shares),
+                (kept, terms, [s.round(9).tolist() for s in shares]),
+            )
         profiles = {name: Profile.from_json(document) for name, document in found.items()}
     design = design_of(common.sizes, terms)
     notes = list(survey.notes)

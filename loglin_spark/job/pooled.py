@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from loglin_spark import progress
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.compare.distances import distances
@@ -146,23 +147,28 @@ def fit_pooled(
         _Steps(work, _with_blanks(survey)),
         sorted((n, x % 2**64) for n, x in runner.fingerprints.items()),
     )
-    common = _common(survey, steps, runner, checkpoint.within(everyone))
+    parts = progress.Parts(4, 0.5, 5, 1)
+    with parts[0]:
+        common = _common(survey, steps, runner, checkpoint.within(everyone))
     searched = work.spec.terms is None and work.spec.constraints.max_order != 1
     pairs = other_pairs(common, work.spec.constraints.forbidden) if searched else np.zeros((0, 2), int)
     light = replace(common, fit=replace(common.fit, covariance=None, shrunk=None))
-    looks = runner.run("first look", partial(steps.look, light, pairs), saved=False)
+    with parts[1]:
+        looks = runner.run("first look", partial(steps.look, light, pairs), saved=False)
     runner.check_some_left()
     pooling = Pooling.of(light, pairs, {name: own for name, (own, _) in looks.items()})
 
     counts = {name: own for name, (_, own) in looks.items()}
-    saved = runner.run("fit", partial(steps.fit, pooling, counts), (everyone, list(looks)), earlier)
+    with parts[2]:
+        saved = runner.run("fit", partial(steps.fit, pooling, counts), (everyone, list(looks)), earlier)
     runner.check_some_left()
     models, unfitted = (
         {name: storage.from_json(document, name) for name, document in saved.items()},
         dict(runner.failures),
     )
     loose = loose_variances(pooling)
-    profiles = runner.run("comparison", partial(steps.profile, pooling, loose), saved=False)
+    with parts[3]:
+        profiles = runner.run("comparison", partial(steps.profile, pooling, loose), saved=False)
 
     average = _average(common, pooling, survey, work)
     signed: dict[Term, int | None] = dict(
@@ -217,11 +223,12 @@ def _common(survey: Survey, steps: _Steps, runner: GroupRunner, checkpoint: Chec
     most = _ceiling([group.counts.used for group in largest], options.search_cases)
 
     def sample(side: Side) -> Dataset:
-        found = runner.run(
-            "sample" if side == "fitted" else "sample for the search",
-            partial(steps.sample, most, side),
-            saved=False,
-        )
+        with progress.part(0, 0.05):
+            found = runner.run(
+                "sample" if side == "fitted" else "sample for the search",
+                partial(steps.sample, most, side),
+                saved=False,
+            )
         runner.check_some_left()
         samples = [found[group.name] for group in largest if group.name in found] or list(found.values())
         return stacked(steps.domain, samples, spec.zeros, spec.sampling, LocalEngine())
@@ -230,15 +237,17 @@ def _common(survey: Survey, steps: _Steps, runner: GroupRunner, checkpoint: Chec
     log.info("Finding the common network, from %s cases", f"{data.cases:,}")
     if spec.terms is None:
         constraints = spec.constraints.restarted(options.time_budget)
-        chosen = choose_common(
-            data if options.split is None else sample("searched"),
-            options,
-            constraints,
-            spec.start,
-            checkpoint,
-        )
+        with progress.part(0.05, 0.4):
+            chosen = choose_common(
+                data if options.split is None else sample("searched"),
+                options,
+                constraints,
+                spec.start,
+                checkpoint,
+            )
     terms = chosen.terms if chosen else spec.terms or ()
-    return fit_common(data, terms, chosen, bool(chosen) or spec.all_pairs, options, checkpoint)
+    with progress.part(0.4, 1):
+        return fit_common(data, terms, chosen, bool(chosen) or spec.all_pairs, options, checkpoint)
 
 
 def _ceiling(sizes: list[int], total: int) -> int:

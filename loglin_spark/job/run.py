@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from loglin_spark import progress
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine.base import Engine
@@ -25,7 +26,9 @@ from loglin_spark.progress import log
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey import units
 from loglin_spark.survey.read import read_survey, wants_spark
+from loglin_spark.survey.survey import Survey
 
+_READING = 0.03
 _SMALL_FILE = 2**22
 """Bytes of a file that is read in less time than Spark takes to start."""
 
@@ -55,7 +58,15 @@ def run(
     earlier: Callable[[str], Any] = lambda group: None,
 ) -> Fitted | Comparison:
     log.info("Reading the data")
-    survey = read_survey(data, options, engine)
+    with progress.part(0, _READING):
+        survey = read_survey(data, options, engine)
+    with progress.part(_READING, 1):
+        return _fitted(survey, options, checkpoint, earlier)
+
+
+def _fitted(
+    survey: Survey, options: Options, checkpoint: Checkpoint, earlier: Callable[[str], Any]
+) -> Fitted | Comparison:
     log.info("%s; %d variables, %s cells", survey.counts, len(survey.domain), magnitude(survey.domain.cells))
     spec, options = Specification.of(options, survey.domain, survey.sampling), single.portable(options)
     if options.by:

@@ -2,11 +2,16 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from loglin_spark import progress
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.engine.base import Blocks
 from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.fit import draws_matched_controls, estimate
 from loglin_spark.estimate.penalty import Penalty
 from loglin_spark.estimate.pilot import Pilot
@@ -15,7 +20,7 @@ from loglin_spark.estimate.result import Covariance, Estimate
 from loglin_spark.job.coding import Conversion, codes_in, recoded
 from loglin_spark.job.completion import TASK_CODES, Completion, Side, one_side
 from loglin_spark.job.penalties import penalty_for
-from loglin_spark.model import diagnostics
+from loglin_spark.model import diagnostics, nodes
 from loglin_spark.model.far_modes import unseen_share
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.term_errors import term_errors
@@ -25,6 +30,7 @@ from loglin_spark.progress import log
 from loglin_spark.select.search import Selection, select
 from loglin_spark.specify.specification import Specification
 from loglin_spark.table.cases import Cases
+from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term
 from loglin_spark.version import VERSION
@@ -57,7 +63,20 @@ def portable(options: Options) -> Options:
 
 
 def choose(data: Dataset, spec: Specification, options: Options, checkpoint: Checkpoint) -> Selection:
-    return select(data, options, spec.constraints.restarted(options.time_budget), spec.start, checkpoint)
+    constraints = spec.constraints.restarted(options.time_budget)
+    return select(data, options, constraints, spec.start, checkpoint, partial(_node_measures, options))
+
+
+def _node_measures(options: Options, resample: Dataset, chosen: Selection) -> list[Any]:
+    """Each variable's strength and predictability. A search's own prior comes with a fit that will do."""
+    design = design_of(resample.domain.sizes, chosen.terms)
+    if chosen.prior and options.ridge == "auto":
+        theta = chosen.prior.coordinates.matrix(design) @ chosen.prior.start
+    else:
+        plain = options.model_copy(update={"standard_errors": False})
+        theta = estimate(resample, chosen.terms, plain, chosen.pilot).theta
+    model = Fitted(resample.domain, design, theta, resample.zeros, FitFacts(), counts=resample.margins)
+    return np.column_stack([nodes.ties(model)[0], nodes.predictions(model, resample)[:, 0]]).tolist()
 
 
 def fit_rows(
@@ -76,12 +95,21 @@ def fit_rows(
     job = _Job(coding, recoded(rows, domain, coding), size, spec, options)
     with job.complete("fitted") as completion, completion.dataset() as data:
         checkpoint = checkpoint.within(data.census.fingerprint, identity(domain, spec, options))
-        if spec.terms is None and chosen is None:
-            chosen, checkpoint = job.choose(data, checkpoint)
-        recipe = _Recipe.of(data, spec, options, chosen, checkpoint)
-        first = recipe.fit(data, checkpoint)
-        checked = job.check(data, recipe, first, checkpoint)
-        result, between = _pool(completion, checked)
+        searching = spec.terms is None and chosen is None
+        # Rough costs, for the time left.
+        steps = progress.Parts(
+            0.5, searching * (3.5 + 2 * options.bootstrap), 5, 1, 3 * (completion.imputations - 1)
+        )
+        with steps[1]:
+            if searching:
+                chosen, checkpoint = job.choose(data, checkpoint)
+            recipe = _Recipe.of(data, spec, options, chosen, checkpoint)
+        with steps[2]:
+            first = recipe.fit(data, checkpoint)
+        with steps[3]:
+            checked = job.check(data, recipe, first, checkpoint)
+        with steps[4]:
+            result, between = _pool(completion, checked)
     if coding != domain:
         checked, result, between = _converted(domain, checked, result, between)
     return _describe(checked, result, between, chosen, completion)
@@ -173,7 +201,8 @@ class _Job:
             recipe = recipe.intensified(fit)
             fit = recipe.fit(data, checkpoint)
             misfit = _misfit(replace(model, theta=fit.theta))
-        return _Checked(recipe, fit, replace(model, warnings=misfit))
+        predicted = nodes.predictions(replace(model, theta=fit.theta), data)
+        return _Checked(recipe, fit, replace(model, warnings=misfit, predicted=predicted))
 
 
 def _pool(completion: Completion, checked: _Checked) -> tuple[Estimate, Covariance | None]:
@@ -241,6 +270,7 @@ def _describe(
         selection=chosen.facts if chosen else None,
         inclusion=chosen.inclusion if chosen else None,
         stability=chosen.stability if chosen else None,
+        node_errors=chosen.errors if chosen else None,
         warnings=(
             *result.warnings,
             *model.warnings,

@@ -58,3 +58,30 @@ def edge_scores(model: Fitted, first: str, second: str) -> pd.DataFrame:
         association=association, explained=explained
     )
     return result.assign(warning=model.fault) if model.fault else result
+
+
+def variable_scores(model: Fitted, variable: int) -> np.ndarray | None:
+    """By code: the one set of scores that best serves all of a variable's edges. None if it has none.
+
+    They have mean 0 and variance 1 among its answers, and rise from the first answer to the last.
+    """
+    centring, shares, own = (
+        Centring(model.design, model.answer_shares),
+        model.answer_shares,
+        model.domain[variable],
+    )
+    tables = [
+        np.moveaxis(centring.effects(model.theta, term), term.index(variable), 0)
+        * np.sqrt(shares[sum(term) - variable])
+        for term in model.design.terms
+        if len(term) == 2 and variable in term and term not in model.nonresponse
+    ]
+    if not tables:
+        return None
+    stacked = np.hstack(tables)
+    _, values, right = np.linalg.svd(stacked * np.sqrt(shares[variable])[:, None], full_matrices=False)
+    if values[0] < _NONE:
+        return None
+    scores = stacked @ right[0] / values[0]
+    ranks = np.argsort([own.code(level) for level in own.shown_levels])
+    return scores * (-1 if (shares[variable] * scores) @ ranks < 0 else 1)

@@ -13,7 +13,7 @@ from loglin_spark.table.pairs import pair_counts, pair_sums
 from loglin_spark.table.terms import edges
 from loglin_spark.table.zeros import Zeros
 
-MOST_LEVELS = 800
+MOST_LEVELS = 1600
 """A model with more levels than this, over all its variables, keeps no counts of pairs."""
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_PER_CASE = 5000, 50_000, 5
 """The simulated margins need not be much more precise than the observed ones."""

@@ -70,6 +70,10 @@ class Fitted:
     notes: tuple[str, ...] = ()
     shrunk: Shrunk | None = None
     naive: Covariance | None = None
+    predicted: np.ndarray | None = None
+    """For each variable, how well the others predict it in the data: see `nodes.MEASURES`."""
+    node_errors: np.ndarray | None = None
+    """For each variable, the bootstrap's errors of its strength and its predictability."""
 
     @cached_property
     def distribution(self) -> Distribution:

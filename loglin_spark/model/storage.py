@@ -25,7 +25,7 @@ from loglin_spark.table.zeros import Zeros
 FORMAT = 1
 KEPT_COVARIANCE = 2500
 """The full covariance is saved up to this many parameters. Each term's errors and test always are."""
-_KEPT_IF_BULKY = 1000
+_KEPT_IF_BULKY, _KEPT_LEVELS = 1000, 800
 _NUMBERS = ("wald", "df", "p_value", "effective_df", "answers_p_value")
 
 
@@ -50,8 +50,12 @@ def to_json(model: Fitted) -> dict[str, Any]:
         "selection": search_json(model.selection),
         "inclusion": _edges_json(model, model.inclusion),
         "stability": _edges_json(model, model.stability),
+        "predicted": _rows_json(model.predicted),
+        "node_errors": _rows_json(model.node_errors),
         "codebook": model.codebook,
-        "pair_counts": None if model.pair_counts is None else _packed(model.pair_counts),
+        "pair_counts": None
+        if model.pair_counts is None or len(model.pair_counts) > _KEPT_LEVELS
+        else _packed(model.pair_counts),
         "covariance": _covariance_json(model),
     }
 
@@ -98,6 +102,14 @@ def _term_json(model: Fitted, term: Term) -> dict[str, Any]:
 
 def _edges_json(model: Fitted, shares: Mapping[Edge, float] | None) -> list[list[Any]] | None:
     return None if shares is None else [[*model.names(edge), share] for edge, share in shares.items()]
+
+
+def _rows_json(rows: np.ndarray | None) -> list[list[float | None]] | None:
+    return None if rows is None else np.where(np.isnan(rows), None, rows).tolist()  # type: ignore[call-overload]
+
+
+def _by_variable(rows: list[list[float | None]] | None, domain: Domain, width: int) -> np.ndarray | None:
+    return None if rows is None else np.array(rows, float).reshape(len(domain), width)
 
 
 def _packed(matrix: np.ndarray) -> str:
@@ -157,6 +169,8 @@ class _SavedModel(_Saved):
     selection: dict[str, Any] | None = None
     inclusion: list[tuple[str, str, float]] | None = None
     stability: list[tuple[str, str, float]] | None = None
+    predicted: list[list[float | None]] | None = None
+    node_errors: list[list[float | None]] | None = None
     codebook: dict[str, Any] = {}
     pair_counts: str | None = None
     covariance: _SavedCovariance | None = None
@@ -255,6 +269,8 @@ def _built(saved: _SavedModel) -> Fitted:
         saved.warnings,
         saved.notes,
         naive=naive,
+        predicted=_by_variable(saved.predicted, domain, 4),
+        node_errors=_by_variable(saved.node_errors, domain, 2),
     )
 
 

@@ -5,6 +5,7 @@ import textwrap
 
 import pandas as pd
 
+from loglin_spark.errors import counted
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.penalty import ADAPTIVE, SLIGHT
 from loglin_spark.model import tables
@@ -44,7 +45,9 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
         + (f", in {fit.strata:,} strata" if fit.strata else "")
         + (f", with {fit.replicates:,} replicates ({fit.replicate_method})" if fit.replicates else ""),
         "Table": f"{len(model.domain):,} variables, {magnitude(model.domain.cells)} cells",
-        "Model": f"{len(edges(terms)):,} edges, {higher:,} higher terms, {model.design.size:,} parameters",
+        "Model": ", ".join(
+            map(counted, (len(edges(terms)), higher, model.design.size), ("edge", "higher term", "parameter"))
+        ),
         "Search": model.selection and f"{model.selection.method}, on {model.selection.cases or 0:,} cases",
         "Likelihood": method,
         "Ridge": _ridge(fit),

@@ -139,19 +139,29 @@ def tests(model: Fitted, adjust: str = "holm") -> pd.DataFrame:
     return _with_status(table, model)
 
 
-def edges(model: Fitted) -> pd.DataFrame:
-    """A row for each edge, strongest first. Its strength counts every term that holds both variables."""
-    by_term = tests(model).to_dict("records")
+def edge_strengths(model: Fitted) -> dict[Edge, float]:
+    """Each counts every term that holds both variables."""
     spread: dict[Edge, float] = defaultdict(float)
-    order: dict[Edge, int] = {}
-    for term, row in zip(model.design.terms, by_term, strict=True):
+    for term, variance in variances(model).items():
         for edge in combinations(term, 2):
-            spread[edge] += row["strength"] ** 2
-            order[edge] = len(term)
+            spread[edge] += variance
+    return {edge: variance**0.5 for edge, variance in spread.items()}
+
+
+def edges(model: Fitted) -> pd.DataFrame:
+    """A row for each edge, strongest first."""
+    by_term = tests(model).to_dict("records")
+    strengths = edge_strengths(model)
+    order = {edge: len(term) for term in model.design.terms for edge in combinations(term, 2)}
     kept = ["wald", "df", "p_value", "p_adjusted"]
     extras = _edge_shares(model)
     rows = [
-        [*model.names(term), spread[term] ** 0.5, order[term], *(row[name] for name in kept)]
+        [
+            *model.names(term),
+            strengths[term[0], term[1]],
+            order[term[0], term[1]],
+            *(row[name] for name in kept),
+        ]
         + [values.get(term, 0.0) for values in extras.values()]
         for term, row in zip(model.design.terms, by_term, strict=True)
         if len(term) == 2

@@ -10,7 +10,7 @@ from functools import partial
 import networkx
 
 from loglin_spark.compare.comparison import Comparison
-from loglin_spark.model import storage, tables
+from loglin_spark.model import nodes, storage, tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.output import spreadsheet
 from loglin_spark.output.spreadsheet import csv_text
@@ -36,6 +36,7 @@ def _model_files(model: Fitted, brief: bool = False) -> Iterator[tuple[str, str]
     yield "edges.csv", csv_text(tables.edges(model))
     if model.inclusion is not None or model.stability is not None:
         yield "candidates.csv", csv_text(tables.candidates(model))
+    yield "nodes.csv", csv_text(nodes.nodes(model))
     yield "terms.csv", csv_text(tables.tests(model))
     graph = "\n".join(networkx.generate_graphml(tables.graph(model), prettyprint=False))
     yield "graph.graphml", '<?xml version="1.0" encoding="utf-8"?>\n' + _NOT_XML.sub("\ufffd", graph) + "\n"

@@ -65,7 +65,9 @@ def contents(comparison: Comparison, folders: Mapping[str, str]) -> dict[str, An
         ],
         "network": network,
         "drawn": drawn,
-        "widths": [[_width(network, link.by_group.get(group)) for link in network.links] for group in drawn],
+        "widths": [
+            [_width(network, link.by_group.get(group)) for link in network.every_link] for group in drawn
+        ],
         "explorer": explorer,
         "map": distances.group_map(comparison) if mapped else None,
         "tree": distances.tree(comparison) if mapped else None,
@@ -93,7 +95,7 @@ def _terms(comparison: Comparison, network: Network) -> tuple[Explorer, Listing]
     ranked = ranked.sort_values(["doubt", "spread"], ascending=[True, False], kind="stable")
     tests = {by_name[row["term"]]: row for row in ranked.to_dict("records") if row["term"] in by_name}
     listed = list(tests)[:MOST_DIFFERENCES]
-    drawn = [tuple(network.domain[end].name for end in link.ends) for link in network.links]
+    drawn = [tuple(network.domain[end].name for end in link.ends) for link in network.every_link]
     explorer = Explorer(network.domain)
     leading = [names for names in listed if len(names) > 1 and len(holders[names]) > 1][:_FEATURED]
     for names in dict.fromkeys([*leading, *listed[:20], *drawn, *listed]):

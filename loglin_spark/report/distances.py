@@ -115,7 +115,7 @@ def heatmap(comparison: Comparison) -> Heatmap | None:
     order = leaves_list(comparison.linkage())
     names = [text.shortened(comparison.compared[leaf], _LONGEST_NAME) for leaf in order]
     square = comparison.matrix()[np.ix_(order, order)]
-    top, tones = max(square.max(), 1e-9), style.PALETTE[style.TONES :: -1]
+    top, tones = max(square.max(), 1e-9), style.PALETTE[style.TONES :]
     squares = [
         (b, a, tones[round(distance / top * style.TONES)], f"{names[a]} to {names[b]}: {distance:.2f}")
         for (a, b), distance in np.ndenumerate(square)

@@ -4,15 +4,18 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from loglin_spark.model.association import variable_scores
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import effects, style, text
+from loglin_spark.report.network import Network, matrix_order
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import table_size
 
 Names = tuple[str, ...]
 MOST_CELLS = 60_000
-MOST_TERM_CELLS = 1000
+MOST_TERM_CELLS, _MOST_SCORES = 1000, 30
 
 
 class Explorer:
@@ -22,6 +25,7 @@ class Explorer:
         self._domain = domain
         self._numbers: dict[frozenset[str], int] = {}
         self._terms: list[dict[str, Any]] = []
+        self._about: dict[int, dict[str, Any]] = {}
         self._room = room
         self.without_heatmap = 0
 
@@ -54,14 +58,51 @@ class Explorer:
             }
         )
 
-    def as_json(self) -> dict[str, Any]:
+    def describe(self, model: Fitted, table: pd.DataFrame, with_scores: bool = True) -> None:
+        """Add a line on each variable, from its row of `nodes`, and its scores."""
+        for at, row in enumerate(table.to_dict("records")):
+            variable, facts = (
+                model.domain[at],
+                f"Strength {row['strength']:.2f} · predictability {row['predictability']:.2f}",
+            )
+            scores = (
+                variable_scores(model, at)
+                if with_scores and 2 < variable.answered.sum() <= _MOST_SCORES
+                else None
+            )
+            self._about[at] = {"facts": facts}
+            if scores is not None:
+                answers = [level for level in variable.shown_levels if level not in variable.non_answers]
+                codes = list(map(variable.code, answers))
+                common = effects.well_populated(model.answer_shares[at][codes]).tolist()
+                self._about[at]["scores"] = list(
+                    zip(answers, scores[codes].round(2).tolist(), common, strict=True)
+                )
+
+    def as_json(self, network: Network) -> dict[str, Any]:
+        """A link is [variable, variable, strength, colour, term, whether it is about non-response, width]."""
         drawn = {variable for term in self._terms if term["views"] for variable in term["variables"]}
         return {
             "variables": [
                 {"name": v.name, "label": v.label, "topic": v.topic, "levels": v.shown_levels * (at in drawn)}
+                | {"short": " ".join(text.label_lines(v))}
+                | self._about.get(at, {})
                 for at, v in enumerate(self._domain.variables)
             ],
             "terms": self._terms,
+            "links": [
+                [
+                    *link.ends,
+                    round(link.strength, 3),
+                    link.stroke.colour,
+                    self.number(network.domain[end].name for end in link.ends),
+                    int(link.kind == "nonresponse"),
+                    network.line_width(link),
+                ]
+                for link in network.every_link
+            ],
+            "edges": network.edges,
+            "order": matrix_order(network),
             "palette": style.PALETTE,
             "darkTone": style.DARK_TONE,
         }

@@ -1,6 +1,6 @@
-"""Dependences in plain words: one odds ratio for an edge, between answers that many people give."""
+"""Dependences in plain words: a trend between scales, or else an odds ratio between common answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,10 +8,13 @@ from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import text
 from loglin_spark.report.effects import critical_value, well_populated
+from loglin_spark.survey.values import plain_number
 from loglin_spark.table.domain import Variable
 from loglin_spark.table.terms import Term
 
 _MOST_LEVELS = 8
+_BACKWARD, _MOSTLY_TREND = 0.2, 0.4
+"""The share of a profile's variance that may run against its trend, and of a table's that the trend should hold."""
 _MOST_MAPPED = 1000
 """The map from λ to a table grows as the square of its cells."""
 
@@ -28,20 +31,57 @@ class Finding:
     log_odds_ratio: float
     margin: float | None
     varies_with: list[str]
+    trend: bool = False
+    """The ratio is then for one step on each scale, and the levels are the ends that the steps lead to and from."""
+    shape: str = ""
 
     @property
     def sentence(self) -> str:
         (a, not_a), (b, not_b), value = self.first_levels, self.second_levels, self.log_odds_ratio
-        words = (
-            f"Among people alike in all other answers, those who answer “{a}” rather than “{not_a}” to "
-            f"{self.first.name} have {text.ratio(value)} times the odds of answering “{b}” rather than "
-            f"“{not_b}” to {self.second.name}"
-        )
+        first, second = text.question(self.first), text.question(self.second)
+        interval = ""
         if self.margin:
-            words += f" (95% interval {text.ratio(value - self.margin)} to {text.ratio(value + self.margin)})"
+            interval = (
+                f" (95% interval {text.ratio(value - self.margin)} to {text.ratio(value + self.margin)})"
+            )
+        if self.trend:
+            steps = [_step(self.first, a, not_a), _step(self.second, b, not_b)]
+            words = (
+                f"People who {_leaning(self.first, a)} {first} tend to {_leaning(self.second, b)} {second}. With all "
+                f"other answers the same, {steps[0]} on the first multiplies the odds of {steps[1]} on the second "
+                f"by about {text.ratio(value)}{interval}."
+            )
+        else:
+            words = (
+                f"Among people alike in all other answers, those who answer “{a}” rather than “{not_a}” to {first} "
+                f"have {text.ratio(value)} times the odds of answering “{b}” rather than “{not_b}” to {second}{interval}."
+            )
+        parts = [words, self.shape] if self.trend else [self.shape, words]
         if self.varies_with:
-            words += f". This is an average: the model lets it vary with {', '.join(self.varies_with)}"
-        return words + "."
+            parts.append(f"This is an average: the model lets it vary with {', '.join(self.varies_with)}.")
+        return " ".join(filter(None, parts))
+
+
+def _is_high(variable: Variable, end: str) -> bool:
+    return variable.scale is not None and end == variable.scale.levels[-1]
+
+
+def _is_binary(variable: Variable) -> bool:
+    return variable.scale is not None and len(variable.scale.levels) == 2
+
+
+def _leaning(variable: Variable, end: str) -> str:
+    if _is_binary(variable):
+        return f"answer “{end}” to"
+    return (
+        f"lean toward “{end}” on"
+        if plain_number(end) is None
+        else f"answer {'higher' if _is_high(variable, end) else 'lower'} on"
+    )
+
+
+def _step(variable: Variable, end: str, other: str) -> str:
+    return f"“{end}” rather than “{other}”" if _is_binary(variable) else "one step that way"
 
 
 class Findings:
@@ -51,6 +91,7 @@ class Findings:
         self._model = model
         kept = [shares * well_populated(shares) for shares in model.answer_shares]
         self._centring = Centring(model.design, [shares / shares.sum() for shares in kept])
+        self._answered = Centring(model.design, model.answer_shares)
         self._higher = [term for term in model.design.terms if len(term) == 3]
 
     def strongest(self, most: int) -> list[Finding]:
@@ -63,9 +104,68 @@ class Findings:
         return [found for pair in pairs[: 3 * most] if (found := self.about(pair))][:most]
 
     def about(self, pair: Term) -> Finding | None:
-        """The odds ratio that is largest for the number of people behind it, if there is one to quote."""
         if pair in self._model.nonresponse:
             return None
+        variables = [self._model.domain[variable] for variable in pair]
+        scales = all(v.scale and not v.scale.estimated for v in variables) and not all(
+            map(_is_binary, variables)
+        )
+        if not scales or not self._model.zeros.possible_margin(pair).all():
+            return self._contrast(pair)
+        found = self._trend(pair)
+        if isinstance(found, Finding):
+            return found
+        contrast = self._contrast(pair)
+        return contrast and replace(contrast, shape=found)
+
+    def _trend(self, pair: Term) -> Finding | str:
+        """The mean log odds ratio of neighbouring answers, by least squares, or else why it would mislead."""
+        model, (first, second) = self._model, (self._model.domain[variable] for variable in pair)
+        assert first.scale and second.scale
+        codes = [
+            list(map(v.code, scale.levels)) for v, scale in ((first, first.scale), (second, second.scale))
+        ]
+        shares = [
+            model.answer_shares[v][own] / max(model.answer_shares[v][own].sum(), 1e-300)
+            for v, own in zip(pair, codes, strict=True)
+        ]
+        ranks = [np.arange(len(own)) - own @ np.arange(len(own)) for own in shares]
+        spreads = [own @ rank**2 for own, rank in zip(shares, ranks, strict=True)]
+        if min(spreads) <= 0:
+            return ""
+        slopes = [own * rank / spread for own, rank, spread in zip(shares, ranks, spreads, strict=True)]
+        whole = self._answered.effects(model.theta, pair)
+        table = whole[np.ix_(*codes)]
+        slope = float(slopes[0] @ table @ slopes[1])
+        profiles = table @ slopes[1], slopes[0] @ table
+        for variable, profile, own in zip((first, second), profiles, shares, strict=True):
+            if _runs_back(profile * np.sign(slope), own):
+                return f"The pattern is not monotone: it does not run one way along the answers to {text.question(variable)}."
+        held = slope**2 * spreads[0] * spreads[1] / max(shares[0] @ table**2 @ shares[1], 1e-300)
+        if held < _MOSTLY_TREND**3:
+            return "The pattern is not monotone: hardly any of it is a trend."
+        contrast = np.zeros(whole.shape)
+        contrast[np.ix_(*codes)] = np.outer(*slopes)
+        ends = (second.scale.levels[-1], second.scale.levels[0])
+        return Finding(
+            pair,
+            first,
+            second,
+            (first.scale.levels[-1], first.scale.levels[0]),
+            ends if slope > 0 else (ends[1], ends[0]),
+            abs(slope),
+            self._margin(self._answered, pair, contrast.ravel()),
+            self._others(pair),
+            True,
+            "Much of the link is no straight trend: the heatmap shows the rest." * bool(held < _MOSTLY_TREND),
+        )
+
+    def _others(self, pair: Term) -> list[str]:
+        others = {v for term in self._higher if pair[0] in term and pair[1] in term for v in term} - set(pair)
+        return [text.question(self._model.domain[variable]) for variable in sorted(others)]
+
+    def _contrast(self, pair: Term) -> Finding | None:
+        """The odds ratio that is largest for the number of people behind it, if there is one to quote."""
         model, shares = self._model, [self._centring.shares[variable] for variable in pair]
         rows, columns = (np.argsort(-s, kind="stable")[: min(_MOST_LEVELS, (s > 0).sum())] for s in shares)
         table = np.where(model.zeros.possible_margin(pair), self._centring.effects(model.theta, pair), np.nan)
@@ -79,7 +179,6 @@ class Findings:
         contrast = np.zeros(table.shape)
         contrast[np.ix_([i[best], j[best]], [k[best], m[best]])] = [[1, -1], [-1, 1]]
         first, second = (model.domain[variable] for variable in pair)
-        others = {v for term in self._higher if pair[0] in term and pair[1] in term for v in term} - set(pair)
         return Finding(
             pair,
             first,
@@ -87,16 +186,24 @@ class Findings:
             (first.levels[i[best]], first.levels[j[best]]),
             (second.levels[k[best]], second.levels[m[best]]),
             float(ratios[best]),
-            self._margin(pair, contrast.ravel()),
-            list(model.names(tuple(sorted(others)))),
+            self._margin(self._centring, pair, contrast.ravel()),
+            self._others(pair),
         )
 
-    def _margin(self, pair: Term, contrast: np.ndarray) -> float | None:
+    def _margin(self, centring: Centring, pair: Term, contrast: np.ndarray) -> float | None:
         covariance = self._model.covariance
         if covariance is None or len(contrast) > _MOST_MAPPED:
             return None
-        positions, matrix = self._centring.matrix(pair)
-        if (block := covariance.block(positions)) is None:
+        positions, matrix = centring.matrix(pair)
+        if (variance := covariance.mapped(positions, (contrast @ matrix)[None])) is None:
             return None
-        weights = contrast @ matrix
-        return float(critical_value(self._model, pair).max() * max(0, weights @ block @ weights) ** 0.5)
+        return float(critical_value(self._model, pair).max() * max(0, variance[0, 0]) ** 0.5)
+
+
+def _runs_back(profile: np.ndarray, shares: np.ndarray) -> bool:
+    """Whether much of a profile is left when the nearest rising one is taken from it."""
+    from sklearn.isotonic import isotonic_regression
+
+    profile, shares = profile[shares > 0], shares[shares > 0]
+    rising = isotonic_regression(profile, sample_weight=shares)
+    return bool(shares @ (profile - rising) ** 2 > _BACKWARD * shares @ (profile - shares @ profile) ** 2)

@@ -6,27 +6,28 @@ from scipy.sparse.csgraph import shortest_path
 LABEL_DROP = 17.0
 """From the centre of a node to the centre of its label."""
 _HEIGHT, _GAP, _ASPECT, _AREA_PER_NODE = 38.0, 7.0, 1.2, 8200.0
+LINE_HEIGHT, _ROOM = 13.5, 2.0
 _LARGE = 20
 
 
-def place_nodes(strengths: np.ndarray, topics: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def place_nodes(strengths: np.ndarray, topics: np.ndarray, widths: np.ndarray, lines: int = 1) -> np.ndarray:
     """Strongly tied nodes lie close, and no labels overlap. Nodes with no edge go in rows underneath.
 
     `strengths` is a symmetric matrix, and `topics` numbers each node's topic, with −1 for none.
     """
-    widths = np.maximum(widths, 20) + _GAP
+    widths, tall = np.maximum(widths, 20) + _GAP, _HEIGHT + LINE_HEIGHT * (lines - 1)
     tied = strengths.any(axis=0)
     points = np.zeros((len(widths), 2))
     if tied.any():
         among = strengths[np.ix_(tied, tied)]
-        spread = _filling(_least_stress(_lengths(among, topics[tied])))
-        points[tied] = _separated(spread, widths[tied], np.argwhere(np.triu(among)))
+        spread = _filling(_least_stress(_lengths(among, topics[tied])), _ROOM * widths.mean() * tall)
+        points[tied] = _separated(spread, widths[tied], tall, np.argwhere(np.triu(among)))
         points[tied] -= (points[tied, 0] - widths[tied] / 2).min(), points[tied, 1].min()
     room = max(points[:, 0].max(), 560.0)
-    x, y = 0.0, points[:, 1].max() + 1.6 * _HEIGHT * tied.any()
+    x, y = 0.0, points[:, 1].max() + 1.6 * tall * tied.any()
     for node in sorted(np.flatnonzero(~tied), key=lambda node: topics[node]):
         if x + widths[node] > room:
-            x, y = 0.0, y + 1.2 * _HEIGHT
+            x, y = 0.0, y + 1.2 * tall
         points[node] = x + widths[node] / 2, y
         x += widths[node] + _GAP
     return points
@@ -64,10 +65,10 @@ def _least_stress(lengths: np.ndarray) -> np.ndarray:
     return np.column_stack([best.real, best.imag]).round(6)
 
 
-def _filling(points: np.ndarray) -> np.ndarray:
+def _filling(points: np.ndarray, area: float) -> np.ndarray:
     """Scaled to a page. In a large network, crowded stretches widen at the cost of empty ones."""
     count = len(points)
-    height = (max(count, min(3 * count, 24)) * _AREA_PER_NODE / _ASPECT) ** 0.5
+    height = (max(count, min(3 * count, 24)) * max(area, _AREA_PER_NODE) / _ASPECT) ** 0.5
     points = points - points.min(axis=0)
     if count < _LARGE:
         return points * height * _ASPECT / max(points[:, 0].max(), _ASPECT * points[:, 1].max())
@@ -76,9 +77,9 @@ def _filling(points: np.ndarray) -> np.ndarray:
     return even * (height * _ASPECT, height)
 
 
-def _separated(points: np.ndarray, widths: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _separated(points: np.ndarray, widths: np.ndarray, tall: float, edges: np.ndarray) -> np.ndarray:
     """Push nodes off edges that are not theirs, and boxes off each other. The page grows if it must."""
-    reach = np.stack(np.broadcast_arrays((widths[:, None] + widths) / 2, _HEIGHT), axis=-1)
+    reach = np.stack(np.broadcast_arrays((widths[:, None] + widths) / 2, tall), axis=-1)
     tie_break = np.sign(np.subtract.outer(*[np.arange(len(points))] * 2))[..., None] * (1e-3, 2e-3)
     step = 0
     while True:

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from loglin_spark.model import diagnostics, summary, tables
+import pandas as pd
+
+from loglin_spark.model import diagnostics, nodes, summary, tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import charts, methods, text
 from loglin_spark.report.explorer import MOST_CELLS, Explorer
@@ -36,7 +38,7 @@ def contents(model: Fitted, brief: bool = False) -> dict[str, Any]:
     ranked = sorted(tests, key=lambda term: -tests[term]["strength"])
     interactions = [term for term in ranked if len(term) > 1][: _BRIEF_TERMS if brief else MOST_INTERACTIONS]
     listed = interactions + [term for term in ranked if len(term) == 1][:MOST_MAIN_EFFECTS]
-    drawn: list[Term] = [link.ends for link in network.links]
+    drawn: list[Term] = [link.ends for link in network.every_link]
     for term in dict.fromkeys([*(finding.term for finding in strongest), *drawn, *listed]):
         finding = findings.about(term) if len(term) == 2 else None
         facts = _facts(tests[term] | _support(model, term)) + " · only about who answered" * (
@@ -46,10 +48,12 @@ def contents(model: Fitted, brief: bool = False) -> dict[str, Any]:
     rows = (
         tests[term]
         | _support(model, term)
+        | {"questions": _questions(model, term)}
         | {"term": text.term_name(model.names(term)), "opens": explorer.number(model.names(term))}
         for term in listed
     )
-    check = diagnostics.margin_fit(model)
+    check, by_variable = diagnostics.margin_fit(model), nodes.nodes(model)
+    explorer.describe(model, by_variable, with_scores=not brief)
     return {
         "model": model,
         "title": "Dependence network" + (f": {model.group}" if model.group else ""),
@@ -64,6 +68,7 @@ def contents(model: Fitted, brief: bool = False) -> dict[str, Any]:
         "terms": listing(
             rows,
             Column("term", "Term"),
+            Column("questions", "Questions"),
             Column("order", "Variables", decimals(0)),
             Column("strength", "Strength", decimals(3)),
             Column("wald", "Wald χ²", decimals(1)),
@@ -73,6 +78,7 @@ def contents(model: Fitted, brief: bool = False) -> dict[str, Any]:
             _INCLUSION,
             _STABILITY,
         ),
+        "nodes": _node_listing(by_variable),
         "facts": summary.facts(model),
         "charts": charts.diagnostic_charts(model, check),
         "check": check,
@@ -81,6 +87,25 @@ def contents(model: Fitted, brief: bool = False) -> dict[str, Any]:
         "near_misses": _near_misses(model),
         "methods": methods.model_methods(model),
     }
+
+
+def _node_listing(table: pd.DataFrame) -> Listing:
+    rows = table.assign(position=range(len(table))).sort_values("strength", ascending=False, kind="stable")
+    return listing(
+        rows.to_dict("records"),
+        Column("variable", "Variable"),
+        Column("label", "Question"),
+        Column("degree", "Edges", decimals(0)),
+        Column("strength", "Strength", decimals(2)),
+        Column("strength_lower", "Strength from", decimals(2)),
+        Column("strength_upper", "to", decimals(2)),
+        Column("predictability", "Predictability", decimals(2)),
+        Column("predictability_lower", "Predictability from", decimals(2)),
+        Column("predictability_upper", "to", decimals(2)),
+        Column("r_squared", "R²", decimals(2)),
+        Column("accuracy", "Guessed right", "{:.0%}".format),
+        Column("base_accuracy", "By the commonest", "{:.0%}".format),
+    )
 
 
 def _figures(model: Fitted) -> list[tuple[str, str]]:
@@ -93,6 +118,15 @@ def _figures(model: Fitted) -> list[tuple[str, str]]:
         "parameter": model.design.size,
     }
     return [(name + "s" * (count != 1), f"{count:,}") for name, count in counts.items() if count is not None]
+
+
+def _questions(model: Fitted, term: Term) -> str | None:
+    variables = [model.domain[variable] for variable in term]
+    return (
+        text.term_name(text.shortened(v.label or v.name, 48, 18) for v in variables)
+        if any(v.label for v in variables)
+        else None
+    )
 
 
 def _support(model: Fitted, term: Term) -> dict[str, float]:

@@ -1,27 +1,36 @@
 """A dependence network, ready to draw."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import networkx
 import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.spatial.distance import pdist
 
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.model import tables
+from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import layout, style, text
 from loglin_spark.table.domain import Domain, Variable
 from loglin_spark.table.terms import Edge
 
-MOST_NODES, MOST_EDGES = 120, 400
+MOST_NODES, MOST_LINKS = 100, 3000
+_READABLE, _READABLE_PER_NODE = 45, 1.8
+"""So many edges are drawn at first, or so many for each variable if that is more."""
 _MOST_TOPICS, _FEWEST_FOR_COMMUNITIES = 28, 10
+_MOST_ORDERED, _MOST_COMPARED = 500, 400
+_WIDEST_FROM = 0.97
+"""The quantile of the strengths that gets the widest line, so that a few huge edges do not thin all others."""
 
 
 @dataclass(frozen=True)
 class Node:
     variable: Variable
-    label: str
+    lines: tuple[str, ...]
     marker: style.Marker
     x: float
     y: float
@@ -35,18 +44,28 @@ class Link:
     strength: float
     kind: str = "edge"
     by_group: dict[str, float] = field(default_factory=dict)
+    varies: bool = False
+
+    @property
+    def stroke(self) -> style.Stroke:
+        own = style.STROKES[self.kind]
+        return replace(own, dashes=style.STROKES["varies"].dashes) if self.varies else own
 
 
 @dataclass(frozen=True)
 class Network:
-    """`nodes` is keyed by position in `domain`, and `links` come strongest first."""
+    """`nodes` is keyed by position in `domain`. `every_link` comes strongest first, and non-response last.
+
+    `links` are those that are drawn at first. `edges` counts the model's, other than those of non-response.
+    """
 
     domain: Domain
     nodes: dict[int, Node]
     links: list[Link]
+    every_link: list[Link]
+    edges: int
     legend: list[tuple[str, style.Marker]]
     colouring: str
-    left_out: str
     width: float
     height: float
     strongest: float
@@ -56,13 +75,36 @@ class Network:
 
     def opacity(self, link: Link) -> float:
         """Where colour tells the kinds of edge apart, it must stay visible."""
-        return style.line_opacity(self.line_width(link)) if link.kind == "edge" else 0.7
+        return 0.7 if link.by_group else style.line_opacity(self.line_width(link))
+
+    def can_draw(self, link: Link) -> bool:
+        return all(end in self.nodes for end in link.ends)
 
     @property
     def strokes(self) -> list[style.Stroke]:
         """The kinds of edge that a legend must explain."""
-        kinds = {link.kind for link in self.links} - {"edge"}
-        return [stroke for kind, stroke in style.STROKES.items() if kind in kinds]
+        links = [link for link in self.every_link if link.kind != "nonresponse"]
+        kinds = {link.kind for link in links} | {"varies" for link in links if link.varies}
+        return [stroke for kind, stroke in style.STROKES.items() if kind in kinds and kinds != {"edge"}]
+
+    @property
+    def nonresponse(self) -> int:
+        return sum(link.kind == "nonresponse" for link in self.every_link)
+
+    @property
+    def left_out(self) -> str:
+        words = []
+        if len(self.nodes) < len(self.domain):
+            words.append(f"Drawn: the {len(self.nodes):,} most connected of {len(self.domain):,} variables.")
+        if len(self.links) < self.edges:
+            words.append(
+                f"The {len(self.links):,} strongest of {self.edges:,} edges are shown. edges.csv has them all."
+            )
+        if self.nonresponse:
+            words.append(
+                f"Not drawn: {text.counted(self.nonresponse, 'edge')} about who answered, and not about the answers."
+            )
+        return " ".join(words)
 
     def of_group(self, group: str) -> "Network":
         own = [replace(link, strength=link.by_group[group]) for link in self.links if group in link.by_group]
@@ -70,27 +112,40 @@ class Network:
 
 
 def model_network(
-    model: Fitted, most_edges: int = MOST_EDGES, varying: set[tuple[str, str]] | None = None
+    model: Fitted,
+    most_links: int = MOST_LINKS,
+    varying: Collection[tuple[str, str]] = (),
+    threshold: float | None = None,
+    variables: Sequence[str] | None = None,
 ) -> Network:
-    """Without the edges that are only about who answered.
-
-    Those that are `varying` between groups stand out.
-    """
-    place, table = model.domain.position, tables.edges(model)
-    rows = table.loc[~table["nonresponse"], ["variable_a", "variable_b", "strength"]].itertuples(index=False)
-    links = [
-        Link(
-            (place(a), place(b)),
-            strength,
-            "edge" if varying is None else "varies" if (a, b) in varying else "alike",
-        )
-        for a, b, strength in rows
-    ]
-    network = _network(model.domain, links, most_edges)
-    if hidden := len(model.nonresponse):
-        words = f" Not drawn: {text.counted(hidden, 'edge')} about who answered, and not about the answers."
-        return replace(network, left_out=(network.left_out + words).strip())
-    return network
+    """Edges that are `varying` between groups are dashed."""
+    domain = (
+        model.domain
+        if variables is None
+        else model.domain.subset(sorted(set(map(model.domain.position, variables))))
+    )
+    everyone, links = Centring(model.design, model.shares), []
+    for row in tables.edges(model).itertuples():
+        names = str(row.variable_a), str(row.variable_b)
+        if all(name in domain.names for name in names):
+            kind, strength = (
+                "edge" if pd.isna(row.sign) else "positive" if row.sign == 1 else "negative",
+                row.strength,
+            )
+            if row.nonresponse:
+                kind, strength = (
+                    "nonresponse",
+                    everyone.variance(model.theta, tuple(map(model.domain.position, names))) ** 0.5,
+                )
+            links.append(
+                Link(
+                    (domain.position(names[0]), domain.position(names[1])),
+                    strength,
+                    kind,
+                    varies=names in varying,
+                )
+            )
+    return _network(domain, links, most_links, threshold, len(domain) if variables else MOST_NODES)
 
 
 def group_network(comparison: Comparison) -> Network:
@@ -103,17 +158,28 @@ def group_network(comparison: Comparison) -> Network:
         by_group = {g: x for g, x in zip(comparison.models, strengths, strict=True) if not np.isnan(x)}
         ends = domain.position(a), domain.position(b)
         links.append(Link(ends, float(np.nanmean(strengths)), kind, by_group))
-    return _network(domain, sorted(links, key=lambda link: -sum(link.by_group.values())))
+    return _network(domain, sorted(links, key=lambda link: -sum(link.by_group.values())), _MOST_COMPARED)
 
 
-def _network(domain: Domain, every_link: list[Link], most_edges: int = MOST_EDGES) -> Network:
-    ranked = dict.fromkeys([*(end for link in every_link for end in link.ends), *range(len(domain))])
-    shown = {variable: place for place, variable in enumerate(sorted(list(ranked)[:MOST_NODES]))}
-    links = [link for link in every_link if all(end in shown for end in link.ends)][:most_edges]
-    strengths = np.zeros((len(shown),) * 2)
-    for link in links:
-        a, b = (shown[end] for end in link.ends)
-        strengths[a, b] = strengths[b, a] = max(sum(link.by_group.values()) or link.strength, 1e-6)
+def _network(
+    domain: Domain,
+    every_link: list[Link],
+    most_links: int = MOST_LINKS,
+    threshold: float | None = None,
+    most_nodes: int = MOST_NODES,
+) -> Network:
+    about_answers = [link for link in every_link if link.kind != "nonresponse"]
+    shown = {
+        variable: place
+        for place, variable in enumerate(_most_connected(len(domain), about_answers, most_nodes))
+    }
+    among = [link for link in about_answers if all(end in shown for end in link.ends)]
+    links = among[: min(most_links, max(_READABLE, round(_READABLE_PER_NODE * len(shown))))]
+    if threshold is not None:
+        links = [link for link in among if link.strength >= threshold]
+    # A variable whose edges are all too weak to be drawn still lies beside its closest partner.
+    closest = {end: link for link in reversed(among) for end in link.ends}
+    strengths = _square([*links, *closest.values()], shown)
     variables = [domain[variable] for variable in shown]
     topics, colouring = _topics(variables, strengths)
     named = {name for name, _ in Counter(filter(None, topics)).most_common(_MOST_TOPICS)}
@@ -123,29 +189,70 @@ def _network(domain: Domain, every_link: list[Link], most_edges: int = MOST_EDGE
     if legend and numbers.min() < 0:
         legend.append(("others", style.NO_TOPIC))
 
-    labels = [text.shortened(variable.name) for variable in variables]
-    widths = np.array([text.width(label) for label in labels])
-    points = layout.place_nodes(strengths, numbers, widths)
+    labels = _labels(variables)
+    widths = np.array([max(map(text.width, lines)) for lines in labels])
+    points = layout.place_nodes(strengths, numbers, widths, max(map(len, labels)))
     left, right = (points[:, 0] - widths / 2).min(), (points[:, 0] + widths / 2).max()
     width = max(right - left + 32, 480)
     points += (width - left - right) / 2, 20
     markers = [legend[number][1] if legend else style.marker(0) for number in numbers]
     nodes = map(Node, variables, labels, markers, *points.round(1).T.tolist())
-    left_out = (
-        f"Drawn: {len(shown):,} of {text.counted(len(domain), 'variable')} and {len(links):,} of "
-        f"{text.counted(len(every_link), 'edge')}, the strongest first. edges.csv has them all."
-    )
+    sizes = [x for link in links or among for x in (link.strength, *link.by_group.values())]
     return Network(
         domain,
         dict(zip(shown, nodes, strict=True)),
         links,
+        about_answers[:most_links] + every_link[len(about_answers) :][: most_links // 3],
+        len(about_answers),
         legend,
         colouring,
-        left_out if (len(shown), len(links)) != (len(domain), len(every_link)) else "",
         round(width),
-        round(points[:, 1].max() + 36),
-        max((x for link in links for x in (link.strength, *link.by_group.values())), default=0),
+        round(points[:, 1].max() + 22 + layout.LINE_HEIGHT * max(map(len, labels))),
+        float(np.quantile(sizes, _WIDEST_FROM, method="higher")) if sizes else 0,
     )
+
+
+def _square(links: Sequence[Link], places: Mapping[int, int]) -> np.ndarray:
+    strengths = np.zeros((len(places),) * 2)
+    for link in links:
+        a, b = (places[end] for end in link.ends)
+        strengths[a, b] = strengths[b, a] = max(sum(link.by_group.values()) or link.strength, 1e-6)
+    return strengths
+
+
+def _most_connected(variables: int, links: Sequence[Link], most: int) -> list[int]:
+    """Strengths count only up to a cap, or pairs that repeat each other would take all the places."""
+    totals, cap = np.zeros(variables), np.quantile([link.strength for link in links] or [0], 0.8)
+    for link in links:
+        totals[list(link.ends)] += min(link.strength, cap)
+    return sorted(np.argsort(-totals.round(9), kind="stable")[:most].tolist())
+
+
+def _labels(variables: Sequence[Variable]) -> list[tuple[str, ...]]:
+    """Variables that would get the same label keep their names."""
+    labels = list(map(text.label_lines, variables))
+    times = Counter(labels)
+    return [
+        lines if times[lines] == 1 else (text.shortened(v.name, 24, 12),)
+        for v, lines in zip(variables, labels, strict=True)
+    ]
+
+
+def matrix_order(network: Network) -> list[int]:
+    """All variables, with those that are tied lying near each other, and topics together."""
+    count, variables = len(network.domain), network.domain.variables
+    square = _square(
+        [link for link in network.every_link if link.kind != "nonresponse"], dict(enumerate(range(count)))
+    )
+    tied = np.flatnonzero(square.any(axis=0))
+    if len(tied) > 2:
+        # Two variables are alike if they are tied to each other, or to the same others.
+        profiles = np.sqrt(square[np.ix_(tied, tied)]) + np.diag(np.sqrt(square.max(axis=0)[tied]))
+        gaps = pdist(profiles, "cosine").clip(0).round(9)
+        tied = tied[leaves_list(linkage(gaps, "average", optimal_ordering=len(tied) <= _MOST_ORDERED))]
+    order = list(dict.fromkeys([*tied.tolist(), *range(count)]))
+    topics = list(dict.fromkeys(variables[v].topic for v in order))
+    return sorted(order, key=lambda v: topics.index(variables[v].topic))
 
 
 def _topics(variables: Sequence[Variable], strengths: np.ndarray) -> tuple[list[str | None], str]:
@@ -158,5 +265,5 @@ def _topics(variables: Sequence[Variable], strengths: np.ndarray) -> tuple[list[
     for community in networkx.community.louvain_communities(networkx.from_numpy_array(strengths), seed=0):
         hub = max(sorted(community), key=lambda member: strengths[member].sum())
         for member in community if len(community) > 1 else ():
-            topics[member] = f"around {variables[hub].name}"
+            topics[member] = f"around {' '.join(text.label_lines(variables[hub]))}"
     return topics, "No topics were given, so colour and shape show communities detected in the network."

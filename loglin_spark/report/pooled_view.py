@@ -6,13 +6,14 @@ from typing import Any
 import pandas as pd
 
 from loglin_spark.compare.comparison import Comparison
+from loglin_spark.model import nodes
 from loglin_spark.report import comparison_view, distances, methods, text
 from loglin_spark.report.explorer import Explorer
 from loglin_spark.report.findings import Findings
 from loglin_spark.report.listing import Column, decimals, listing
 from loglin_spark.report.network import model_network
 
-_DRAWN_PER_VARIABLE, _LISTED, _LEVEL = 3, 400, 0.05
+_LISTED, _LEVEL = 400, 0.05
 _MOST_FOREST_ROWS = 30_000
 _FOREST = ["own_size", "own_lower", "own_upper", "size", "differs"]
 
@@ -25,8 +26,10 @@ def contents(comparison: Comparison, folders: Mapping[str, str]) -> dict[str, An
     rows = {(row["variable_a"], row["variable_b"]): row for row in edges.to_dict("records")}
     varying = [ends for ends, row in rows.items() if row["p_adjusted"] < _LEVEL]
     varying.sort(key=lambda ends: -rows[ends]["spread"])
-    network = model_network(common, _DRAWN_PER_VARIABLE * len(common.domain), set(varying))
-    drawn = [(common.domain[link.ends[0]].name, common.domain[link.ends[1]].name) for link in network.links]
+    network = model_network(common, varying=set(varying))
+    drawn = [
+        (common.domain[link.ends[0]].name, common.domain[link.ends[1]].name) for link in network.every_link
+    ]
     listed = list(dict.fromkeys([*varying, *rows]))[:_LISTED]
 
     explorer, findings = Explorer(common.domain), Findings(common)
@@ -42,6 +45,7 @@ def contents(comparison: Comparison, folders: Mapping[str, str]) -> dict[str, An
         )
         room = ends in rows and len(forests) * len(number) < _MOST_FOREST_ROWS
         forests.append(_forest(by_edge[ends], number) if room else None)
+    explorer.describe(common, nodes.nodes(common))
     mapped = len(comparison.compared) > 1
     mains = comparison.differences[comparison.differences["order"] == 1]
     return {

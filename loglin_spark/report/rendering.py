@@ -11,7 +11,16 @@ from markupsafe import Markup
 
 from loglin_spark.report import charts, distances, layout, style, text
 
-_SCRIPTS = ("heatmap.js", "forest.js", "explorer.js", "tables.js")
+_SCRIPTS = (
+    "heatmap.js",
+    "forest.js",
+    "variable.js",
+    "matrix.js",
+    "explorer.js",
+    "views.js",
+    "tables.js",
+    "saving.js",
+)
 
 
 @cache
@@ -29,6 +38,7 @@ def _environment() -> jinja2.Environment:
         "text": text,
         "frame": charts,
         "LABEL_DROP": layout.LABEL_DROP,
+        "LINE_HEIGHT": layout.LINE_HEIGHT,
         "TREE_CAPTION": distances.TREE_CAPTION,
     }
     return environment

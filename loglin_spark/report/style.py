@@ -11,6 +11,9 @@ INK, MUTED, RULE, EDGE, ACCENT, ALARM = "#1d2733", "#5b6673", "#d9dee4", "#66727
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
 
 
+POSITIVE, NEGATIVE = _COLOURS[0], _COLOURS[5]
+
+
 def _polygon(corners: int, radii: tuple[float, ...], turn: float = 0) -> tuple[tuple[float, float], ...]:
     angles = (2 * math.pi * (corner + turn) / corners for corner in range(corners))
     return tuple(
@@ -55,29 +58,31 @@ class Stroke:
 
 
 STROKES = {
-    "edge": Stroke("edge", EDGE),
+    "edge": Stroke("no direction: a variable has no order", EDGE),
+    "positive": Stroke("higher goes with higher", POSITIVE),
+    "negative": Stroke("higher goes with lower", NEGATIVE),
+    "nonresponse": Stroke("only about who answered", "#9a6fb0", (2, 4)),
     "common": Stroke("in every group asked", EDGE),
-    "alike": Stroke("no clear difference between groups", EDGE),
-    "varies": Stroke("varies between groups", "#d55e00"),
+    "varies": Stroke("varies between groups", EDGE, (9, 3)),
     "some": Stroke("in some groups", "#0072b2", (9, 4)),
     "particular": Stroke("in one group only", "#d55e00", (3, 3)),
 }
 
 
 def line_width(strength: float, strongest: float) -> float:
-    return round(0.7 + 5.3 * strength / (strongest or 1), 2)
+    return round(0.7 + 5.3 * min(1, strength / (strongest or 1)), 2)
 
 
 def line_opacity(width: float) -> float:
     """Weak edges are also paler, or a crowd of them would hide the strong ones."""
-    return round(min(0.8, 0.16 + 0.17 * width), 2)
+    return round(min(0.85, 0.22 + 0.16 * width), 2)
 
 
 TONES = 10
 """An effect's colour is a whole number from −TONES to TONES."""
 DARK_TONE = 8
-_BLUE_TO_RED = np.array([(33, 102, 172), (146, 197, 222), (248, 248, 247), (244, 165, 130), (178, 24, 43)])
+_RED_TO_BLUE = np.array([(178, 54, 14), (244, 165, 130), (248, 248, 247), (146, 197, 222), (33, 102, 172)])
 PALETTE = [
-    "#" + "".join(f"{round(np.interp(place, range(5), channel)):02x}" for channel in _BLUE_TO_RED.T)
+    "#" + "".join(f"{round(np.interp(place, range(5), channel)):02x}" for channel in _RED_TO_BLUE.T)
     for place in np.linspace(0, 4, 2 * TONES + 1)
 ]

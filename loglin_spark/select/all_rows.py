@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import xlogy
 
+from loglin_spark import progress
 from loglin_spark.estimate.covariance import MOST_PARAMETERS
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.progress import log
@@ -15,7 +16,6 @@ from loglin_spark.select.by_evidence import (
     State,
     held_pairs,
     is_settled,
-    pays,
     with_faces,
 )
 from loglin_spark.shrink.anchor import Anchor
@@ -24,7 +24,6 @@ from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.terms import Term, faces, generators
 
-METHOD = "all rows"
 MOST_ROUNDS, _STEPS_IN_A_ROUND = 4, 5
 _ROWS_IN_A_CELL = 200
 """Of each cell of the model's margins, the stand-in has so many rows, or all that there are."""
@@ -54,17 +53,21 @@ class AllRows:
     search: ByEvidence
     data: Dataset
     learner: Learner
+    method: str = "all rows"
     full: bool = False
 
-    def advance(self, state: State, candidates: list[Term], keep: Callable[[State], None]) -> State:
-        """`candidates` are the higher terms that the first round tests."""
+    def advance(
+        self, state: State, candidates: list[Term], keep: Callable[[State], None]
+    ) -> tuple[State, list[Term]]:
+        """`candidates` are the higher terms that the first round tests. Also gives those that a next would."""
         independent = sum(xlogy(counts, counts / counts.sum()).sum() for counts in self.data.margins) / 2
         state = replace(state, baseline=float(independent), done=state.done and state.rounds > 0)
         while not state.done and not self.search.constraints.out_of_time:
-            log.info("Testing every term on all %s cases, pass %d", f"{self.data.cases:,}", state.rounds + 1)
+            log.info("Testing every term on %s cases, pass %d", f"{self.data.cases:,}", state.rounds + 1)
             state, candidates = self._round(state, candidates)
             keep(state)
-        return state
+            progress.approach(state.rounds, 2)
+        return state, candidates
 
     def _round(self, start: State, candidates: list[Term]) -> tuple[State, list[Term]]:
         search, sizes = self.search, self.data.domain.sizes
@@ -104,7 +107,7 @@ class AllRows:
             prior, value = learner.fitted(learner.assembled(state.prior, parts), learner.dispersion(found))
             if last:
                 break
-            state = state.after(METHOD, prior, grades, chosen, value)
+            state = state.after(self.method, prior, grades, chosen, value)
         # The anchor has no gap for a new higher term, so it waits at zero for the next round.
         terms = tuple(prior.coordinates.picks)
         growing = [t for t in candidates if state.rounds < MOST_ROUNDS and _can_join(t, terms, judged)]
@@ -115,12 +118,11 @@ class AllRows:
             grown = chosen
         prior = learner.assembled(prior, {key: judged[key] for key in grown})
         state = state.after(
-            METHOD, replace(prior, dispersion=learner.dispersion(found)), grades, grown, value
+            self.method, replace(prior, dispersion=learner.dispersion(found)), grades, grown, value
         )
-        more = best and any(pays(term, judged, len(growing)) for term in growing if term not in best)
-        state = replace(state, done=(is_settled(start, grown) and not more) or state.rounds == MOST_ROUNDS)
-        if state.done and grown != chosen:
-            state = self._refitted(state)
+        # A higher term can be the shadow of another that was missing, so a further round checks it.
+        rested = is_settled(start, grown) and grown == chosen
+        state = replace(state, done=rested or state.rounds == MOST_ROUNDS)
         return state, search.candidates(tuple(prior.coordinates.picks), judged, sizes)
 
     def _refitted(self, state: State) -> State:

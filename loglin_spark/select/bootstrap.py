@@ -4,9 +4,11 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from loglin_spark import progress
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.estimate.dataset import ROW_OVERHEAD, Dataset
 from loglin_spark.progress import log
@@ -19,24 +21,36 @@ _PER_JOB = 16
 """Resamples between two saves to the checkpoint."""
 
 
-def stability(
-    data: Dataset, search: Callable[[Dataset], list[Edge]], resamples: int, seed: int, checkpoint: Checkpoint
-) -> dict[Edge, float]:
-    """Each resample is a task. Data too large for one are first cut to a random part."""
+Outcome = tuple[list[Edge], list[Any] | None]
+"""A resample's edges, and any measures of its model."""
 
-    def replicate(local: Dataset, number: int) -> list[Edge]:
+
+def stability(
+    data: Dataset, search: Callable[[Dataset], Outcome], resamples: int, seed: int, checkpoint: Checkpoint
+) -> tuple[dict[Edge, float], np.ndarray | None]:
+    """Each edge's share of the resamples, and each measure's standard error.
+
+    Each resample is a task. Data too large for one are first cut to a random part.
+    """
+
+    def replicate(local: Dataset, number: int) -> Outcome:
         return search(_resampled(local, keys.stream(seed, "bootstrap", number)))
 
     share = TASK_SAMPLE_CODES / max(len(data.domain), ROW_OVERHEAD) / data.census.rows
     sample = data.part([share, 1 - share], 0, keys.stream(seed, "stability")) if share < 1 else data.view()
-    kept: Counter[Edge] = Counter()
+    outcomes: list[Outcome] = []
     with sample:
         for first in range(0, resamples, _PER_JOB):
             numbers = range(first, min(first + _PER_JOB, resamples))
             log.info("Bootstrap: resamples %d to %d of %d", first + 1, numbers.stop, resamples)
-            graphs = checkpoint.once(f"bootstrap from {first}", partial(sample.tasks, replicate, numbers))
-            kept.update((a, b) for graph in graphs for a, b in graph)
-    return {edge: times / resamples for edge, times in sorted(kept.items())}
+            with progress.part(first / resamples, numbers.stop / resamples):
+                outcomes += checkpoint.once(
+                    f"resamples from {first}", partial(sample.tasks, replicate, numbers)
+                )
+    kept = Counter((a, b) for graph, _ in outcomes for a, b in graph)
+    measures = [own for _, own in outcomes if own is not None]
+    errors = np.std(measures, axis=0, ddof=1) * min(1, share) ** 0.5 if len(measures) > 1 else None
+    return {edge: times / resamples for edge, times in sorted(kept.items())}, errors
 
 
 def _resampled(data: Dataset, salt: np.uint64) -> Dataset:

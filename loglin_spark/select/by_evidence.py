@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from loglin_spark import progress
 from loglin_spark.estimate.prior import Prior
 from loglin_spark.progress import log
 from loglin_spark.select.constraints import Constraints
@@ -35,6 +36,7 @@ STRONG = 3.0
 _LOYALTY = 0.5
 """What an edge in the model adds to its log Bayes factor, so that one on the line does not come and go."""
 _MOST_STEPS, _GROWING_STEPS = 24, 18
+_USUAL_STEPS = 10
 _SETTLED = 0.02
 """The share of the parts that may still change in a last step."""
 _TOO_LARGE_TO_DOUBT = 0.5
@@ -123,6 +125,7 @@ class ByEvidence:
         while not state.done and not (state.trace and self.constraints.out_of_time):
             state = self._step(learner, state, tied)
             keep(state)
+            progress.approach(len(state.trace), _USUAL_STEPS)
         return state
 
     def _step(self, learner: Learner, state: State, tied: list[Key]) -> State:
@@ -230,16 +233,12 @@ class ByEvidence:
         chosen: list[Term] = []
         for term in sorted(candidates, key=lambda term: (-factors[term], term)):
             if (
-                pays(term, judged, len(candidates))
+                factors[term] > _HIGHER_PRICE + math.log(len(candidates))
                 and all(len(set(term) & set(other)) < 2 for other in chosen)
                 and self._admitted([*terms, *chosen, term], sizes)
             ):
                 chosen.append(term)
         return chosen
-
-
-def pays(term: Term, judged: Mapping[Key, Part], candidates: int) -> bool:
-    return judged[Key(term, HIGHER)].log_factor > _HIGHER_PRICE + math.log(candidates)
 
 
 def held_pairs(terms: Iterable[Term]) -> set[Term]:

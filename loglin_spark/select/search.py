@@ -2,12 +2,15 @@
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
+from loglin_spark import progress
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.exact import exact_tree
@@ -35,6 +38,8 @@ _STEPS_PER_TASK = 8
 """Between two saves to the checkpoint, which only the driver can reach."""
 _SMALL_SURVEY, _SMALL_SURVEY_CONTROLS = 1_500_000, 10
 _CHEAP_CODES, _MOST_CHEAP_CONTROLS = 600_000, 40
+_RUNG, _WORTH_A_RUNG = 12, 60
+"""A sample between the first and all rows, and the rows from which there is one, in first samples."""
 _LIKELIER_THAN_NOT = 0.5
 _UNSETTLED_CHAINS = 0.1
 
@@ -50,6 +55,8 @@ class Selection:
     stability: dict[Edge, float] | None = None
     warnings: tuple[str, ...] = ()
     prior: Prior | None = None
+    errors: np.ndarray | None = None
+    """Of what was measured on each resample."""
 
 
 def select(
@@ -58,8 +65,32 @@ def select(
     constraints: Constraints,
     start: tuple[Term, ...] | None = None,
     checkpoint: Checkpoint = NO_CHECKPOINT,
+    measure: Callable[[Dataset, Selection], list[Any]] | None = None,
 ) -> Selection:
+    """Under `--bootstrap`, `measure` is applied to each resample and its own selection."""
     log.info("Choosing the model")
+    alone = 1 / (1 + options.bootstrap / 2)
+    with progress.part(0, alone):
+        chosen = _search(data, options, constraints, start, checkpoint)
+    if not options.bootstrap:
+        return chosen
+
+    def again(resample: Dataset) -> bootstrap.Outcome:
+        own = _search(resample, options, constraints.restarted(options.time_budget), start, NO_CHECKPOINT)
+        return edges(own.terms), measure(resample, own) if measure else None
+
+    with progress.part(alone, 1):
+        shares, errors = bootstrap.stability(data, again, options.bootstrap, options.seed, checkpoint)
+    return replace(chosen, stability=shares, errors=errors)
+
+
+def _search(
+    data: Dataset,
+    options: Options,
+    constraints: Constraints,
+    start: tuple[Term, ...] | None,
+    checkpoint: Checkpoint,
+) -> Selection:
     if _by_evidence_suits(data, options):
         chosen = _by_evidence(data, options, constraints, start or (), checkpoint)
     elif options.select == "stepwise":
@@ -81,14 +112,6 @@ def select(
     if constraints.out_of_time:
         late = "The search used up its --time-budget. This is the best model that it had found by then."
         chosen = replace(chosen, warnings=(*chosen.warnings, late))
-    if options.bootstrap:
-        plain = options.model_copy(update={"bootstrap": 0})
-
-        def again(resample: Dataset) -> list[Edge]:
-            return edges(select(resample, plain, constraints.restarted(plain.time_budget), start).terms)
-
-        shares = bootstrap.stability(data, again, options.bootstrap, options.seed, checkpoint)
-        chosen = replace(chosen, stability=shares)
     return chosen
 
 
@@ -155,14 +178,33 @@ def _on_all_rows(
     sample = in_this_process(data.lazy_sample(options.search_cases, keys.stream(options.seed, "search")))
     learner = replace(Learner.of(data, data.cases), data=sample)
     state = state or search.first_state(learner)
-    state = state if state.rounds else search.advance(learner, state, keep)
+    sampling = min(0.6, 8 * options.search_cases / data.census.rows + 0.1)
+    with progress.part(0, sampling):
+        state = state if state.rounds else search.advance(learner, state, keep)
     terms = tuple(state.prior.coordinates.picks)
     candidates = search.candidates(
         terms, search.judged(learner, state.prior, terms, state.grades.copy())[1], sizes
     )
-    learner = replace(learner, data=all_rows.stand_in(data, terms, options.search_cases, options.seed))
-    rounds = all_rows.AllRows(search, data, learner)
-    state = rounds.advance(state, candidates, keep)
+
+    def rounds_on(rows: Dataset, state: by_evidence.State, method: str) -> all_rows.AllRows:
+        stand_in = all_rows.stand_in(
+            rows, tuple(state.prior.coordinates.picks), options.search_cases, options.seed
+        )
+        return all_rows.AllRows(search, rows, replace(learner, data=stand_in), method)
+
+    if data.census.rows > _WORTH_A_RUNG * options.search_cases and not state.rounds:
+        # Most of what all rows would add is found at a fraction of the cost, and one pass is left to confirm it.
+        with (
+            data.at_most(_RUNG * options.search_cases, keys.stream(options.seed, "rung")) as rung,
+            progress.part(sampling, 0.45),
+        ):
+            state, candidates = rounds_on(rung, state, "larger sample").advance(
+                state, candidates, lambda _: None
+            )
+        state, sampling = replace(state, rounds=0), 0.45
+    rounds = rounds_on(data, state, "all rows")
+    with progress.part(sampling, 1):
+        state, _ = rounds.advance(state, candidates, keep)
     full = (
         "These many rows show more dependence than one model can give standard errors for, so it keeps the "
         "clearest. An absent edge may be real, though weak. Fewer --columns would show it."

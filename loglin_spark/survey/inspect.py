@@ -160,7 +160,10 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     count = None if options.count else _count_column(likely, columns, rows)
     if count:
         plan = replace(plan, design=plan.design | {"count": source.by_name[count]})
-    reasons = sift(plan, options, values, source.platform).reasons
+    notes, left_out = _as_a_fit_reads(data, options, engine)
+    reasons = (
+        sift(plan, options, values, {}, source.platform).reasons if count or left_out is None else left_out
+    )
     for position, column in enumerate(columns):
         if column.name in stated:
             kind = stated[column.name]
@@ -172,8 +175,9 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
             kind = reasons.get(column.name) or _kind(column, asked[column.name], plan, options)
         columns[position] = replace(column, kind=kind)
     design = _guesses(likely, candidates, numeric, list(asked), options)
-    notes = _notes_of_a_fit(data, options, engine) or source.notes
-    return Inspection(source.name, rows, tuple(columns), options, notes, design, count, frozenset(stated))
+    return Inspection(
+        source.name, rows, tuple(columns), options, notes or source.notes, design, count, frozenset(stated)
+    )
 
 
 def _count_column(likely: dict[str, str | None], columns: list[ColumnSummary], rows: int) -> str | None:
@@ -201,13 +205,17 @@ def _guesses(
     return {str(option): name for option, name in found.items() if not getattr(options, str(option))}
 
 
-def _notes_of_a_fit(data: Any, options: SurveyOptions, engine: Engine) -> tuple[str, ...]:
+def _as_a_fit_reads(
+    data: Any, options: SurveyOptions, engine: Engine
+) -> tuple[tuple[str, ...], dict[str, str] | None]:
+    """Its notes, and the columns that it leaves out."""
     if isinstance(data, str | os.PathLike) and Path(data).is_fifo():  # It could be read only once.
-        return ()
+        return (), None
     try:
-        return read_survey(data, options, engine).notes
+        survey = read_survey(data, options, engine)
     except InputError as error:
-        return (f"A fit with these options would stop. {error}",)
+        return (f"A fit with these options would stop. {error}",), None
+    return survey.notes, survey.left_out
 
 
 def _codes_only(own: VariableOptions) -> VariableOptions:

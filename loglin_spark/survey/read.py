@@ -40,8 +40,9 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
     ordered = overruled(source, options)
     with packed_blocks(source, plan, engine) as packed:
         sifted = Sifted(plan, {}, ())
-        if plan.optional and (values := packed.sum(partial(block_values, plan))) is not None:
-            sifted = sift(plan, options, values, source.platform)
+        if plan.optional and (seen := packed.sum(partial(block_values, plan))) is not None:
+            values, crossed = seen
+            sifted = sift(plan, options, values, crossed, source.platform)
             refuse_unreadable(sifted.plan, values)
             plan = sifted.plan
         check_variables(source.name, len(plan.variables))
@@ -97,7 +98,16 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
         )
         codebook = write_codebook(plan, options, gathered, counted.seen)
         rows = coded_rows(packed, coding, engine)
-    return Survey(domain, rows, counted.counts(missing), tuple(groups.values()), codebook, notes, sampling)
+    return Survey(
+        domain,
+        rows,
+        counted.counts(missing),
+        tuple(groups.values()),
+        codebook,
+        notes,
+        sampling,
+        sifted.reasons,
+    )
 
 
 def opened(data: Any, options: SurveyOptions, engine: Engine) -> tuple[Source, Plan]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from loglin_spark import limits
 from loglin_spark.errors import InputError, quoted
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey import design_guesses, screening
+from loglin_spark.survey import design_guesses, recodes, screening
 from loglin_spark.survey.answer_words import is_non_answer
 from loglin_spark.survey.plan import Packed, Plan
 from loglin_spark.survey.profile import Values
@@ -18,7 +18,7 @@ from loglin_spark.survey.sources.platforms import FREE_TEXT, METADATA
 from loglin_spark.survey.values import key
 
 DESIGN, TIMESTAMP, NESTED, EMPTY = "design", "timestamp", "nested", "empty"
-CONSTANT, SELDOM_ASKED, FLAG = "constant", "seldom asked", "non-answer flag"
+CONSTANT, SELDOM_ASKED, FLAG, RECODE = "constant", "seldom asked", "non-answer flag", "recode"
 _HEADINGS = {
     IDENTIFIER: "identifiers",
     TIMESTAMP: "dates and times",
@@ -28,6 +28,7 @@ _HEADINGS = {
     METADATA: "records of the platform or the fieldwork",
     DESIGN: "weights and other design columns",
     FLAG: "flags for a non-answer",
+    RECODE: "recodes of a column that is kept",
     SELDOM_ASKED: "follow-ups that few were asked",
     CONSTANT: "constants",
     NESTED: "lists or records",
@@ -42,7 +43,7 @@ _FEW_DATES = 12
 """So few may be waves."""
 _FIELDWORK = re.compile(
     r"(?i)interviewer\b.*|(start|end|date|day|month|year|length|mode) of (the )?interview.*|interview (length|date).*"
-    r"|administration of split.*|filter variable.*"
+    r"|administration of .*|filter variable.*"
 )
 
 
@@ -55,14 +56,20 @@ class Sifted:
     notes: tuple[str, ...]
 
 
-def block_values(plan: Plan, block: Packed) -> dict[str, Values]:
+def block_values(plan: Plan, block: Packed) -> tuple[dict[str, Values], recodes.Crossed]:
     passed = plan.passing(block)
-    return {
-        name: Values.of(block.answers[name].rows(passed)) for name in plan.optional if name in block.answers
-    }
+    columns = {name: own.rows(passed) for name, own in block.answers.items() if name in plan.optional}
+    crossed = recodes.crossed(columns) if len(plan.variables) > _WHOLE_FILE else {}
+    return {name: Values.of(own) for name, own in columns.items()}, crossed
 
 
-def sift(plan: Plan, options: SurveyOptions, values: Mapping[str, Values], platform: str | None) -> Sifted:
+def sift(
+    plan: Plan,
+    options: SurveyOptions,
+    values: Mapping[str, Values],
+    crossed: recodes.Crossed,
+    platform: str | None,
+) -> Sifted:
     """If that would leave nothing, all columns stay, and are refused as if they had been named."""
     rules = [rule for rule in plan.variables if rule.column.name in plan.optional]
     levels = {
@@ -85,6 +92,9 @@ def sift(plan: Plan, options: SurveyOptions, values: Mapping[str, Values], platf
             reasons[name] = DESIGN
         elif kind := _kind(rule, levels[name], values[name], plan, options):
             reasons[name] = kind
+    reasons |= dict.fromkeys(
+        recodes.repeats([r for r in rules if r.column.name not in reasons], crossed, levels), RECODE
+    )
     left = tuple(rule for rule in plan.variables if rule.column.name not in reasons)
     if not any(levels.get(rule.column.name, True) for rule in left):
         readable = tuple(rule for rule in plan.variables if reasons.get(rule.column.name) != NESTED)

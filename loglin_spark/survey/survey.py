@@ -57,3 +57,5 @@ class Survey:
     codebook: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     sampling: SamplingDesign = SIMPLE
+    left_out: dict[str, str] = field(default_factory=dict)
+    """Why each column that is no question was left out."""

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_WORTH_PACKING = 1000
+
 
 class PackedCodes(NamedTuple):
     """`places` gives each variable's row of `packed`, its shift, and its number of bits."""
@@ -44,11 +46,17 @@ class PackedCodes(NamedTuple):
 
 def reduced(block: Any, columns: np.ndarray, arrays: dict[str, np.ndarray], units: int) -> tuple[Any, ...]:
     """For pickle: a block's codes packed, and each of its other arrays as one value if it has no other."""
+    if units < _WORTH_PACKING:
+        return _plain, (type(block), columns, arrays)
     constant = {
         name: own[:1] for name, own in arrays.items() if own.ndim == 1 and units and (own == own[0]).all()
     }
     varying = {name: own for name, own in arrays.items() if name not in constant}
     return _restored, (type(block), PackedCodes.of(columns), units, varying, constant)
+
+
+def _plain(kind: type, columns: np.ndarray, arrays: dict[str, Any]) -> Any:
+    return kind(columns.T, **arrays)
 
 
 def _restored(

@@ -4,6 +4,7 @@ const search = document.getElementById("search");
 const drawing = document.getElementById("network");
 const nodes = [...drawing.querySelectorAll(".node")];
 const edges = [...drawing.querySelectorAll(".edge")];
+let selection = { chosen: [] };
 const MOST_MATCHES = 50;
 const MOST_OPEN_TERMS = 4;
 
@@ -14,6 +15,8 @@ const folded = (words) => words.normalize("NFKD").replace(/\p{M}/gu, "").toLower
 
 // With `lit`, everything else is dimmed.
 function highlight(chosen, lit) {
+  selection = { chosen, lit };
+  redraw();
   for (const node of nodes) {
     node.classList.toggle("chosen", chosen.includes(variableOf(node)));
     node.classList.toggle("dim", Boolean(lit) && !lit.includes(variableOf(node)));
@@ -37,7 +40,7 @@ function choice(kind, number, name, remark) {
 }
 
 const choices = (items) => element("ul", { class: "choices" }, ...items);
-const termChoice = (term) => choice("term", data.terms.indexOf(term), termName(term), term.facts);
+const termChoice = (term) => choice("term", data.terms.indexOf(term), termTitle(term), term.facts);
 
 function showTerm(term) {
   if (term.variables.length === 1) return showVariable(term.variables[0]);
@@ -52,11 +55,14 @@ function showVariable(position) {
   const terms = data.terms.filter((term) => holds(term, [position]));
   const interactions = terms.filter((term) => term.variables.length > 1);
   const main = terms.find((term) => term.variables.length === 1);
-  highlight([position], [position, ...interactions.flatMap((term) => term.variables)]);
+  highlight([position], [position, ...linksOf(position).flatMap((link) => link.ends)]);
   show(
     element("h3", {}, variable.name),
     variable.label && element("p", {}, variable.label),
     variable.topic && aside("Topic: ", variable.topic),
+    variable.facts && aside(variable.facts),
+    neighbourhood(position),
+    scoresView(variable),
     interactions.length ? choices(interactions.map(termChoice)) : aside("No interaction on this page has this variable."),
     main && element("h4", {}, "Main effect"),
     main && aside(main.facts),
@@ -64,7 +70,8 @@ function showVariable(position) {
 }
 
 function showStart() {
-  if (edges.length) showTerm(data.terms[edges.at(-1).dataset.term]);
+  const strongest = edges.findLast((edge) => !links[edge.dataset.link].nonresponse);
+  if (strongest) showTerm(data.terms[strongest.dataset.term]);
   else showVariable(variableOf(nodes[0]));
 }
 
@@ -106,7 +113,7 @@ function nearestEdge(event) {
 document.addEventListener("click", (event) => {
   let target = event.target.closest("[data-term], [data-variable], [data-group]");
   if (!target) {
-    if (event.target === drawing) highlight([]);
+    if (event.target.matches("#network, #matrix")) highlight([]);
     return;
   }
   if (target.dataset.group) {
@@ -141,7 +148,6 @@ drawing.addEventListener("keydown", (event) => {
 });
 
 // A narrow window scrolls the network, where shrinking it would make the labels too small.
-drawing.style.minWidth = `${0.72 * drawing.viewBox.baseVal.width}px`;
+drawing.style.minWidth = `${0.62 * drawing.viewBox.baseVal.width}px`;
 search.addEventListener("input", showMatches);
 groupMenu?.addEventListener("change", drawGroup);
-showStart();

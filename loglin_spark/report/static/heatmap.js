@@ -12,6 +12,7 @@ function element(tag, attributes, ...children) {
 
 const aside = (...words) => element("p", { class: "aside" }, ...words);
 const termName = (term) => term.variables.map((v) => data.variables[v].name).join(" × ");
+const termTitle = (term) => term.variables.map((v) => data.variables[v].short).join(" × ");
 const signed = (value) => (value > 0 ? "+" : value < 0 ? "−" : "") + Math.abs(value).toFixed(2);
 
 function effectCell([estimate, error, tone, clear, faint]) {
