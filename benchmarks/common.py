@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import psutil
@@ -50,15 +50,15 @@ def show(what: str, figure: str) -> None:
 
 
 @contextmanager
-def peak_memory() -> Iterator[dict[str, float]]:
-    """The largest resident size, in GB, of this process and of any one Python worker below it."""
-    peaks, done, own = {"driver": 0.0, "worker": 0.0}, threading.Event(), psutil.Process()
+def peak_memory(process: psutil.Process | None = None) -> Iterator[dict[str, float]]:
+    """The largest resident size, in GB, of a process, by default this one, and of any one Python worker below it."""
+    peaks, done, own = {"driver": 0.0, "worker": 0.0}, threading.Event(), process or psutil.Process()
 
     def watch() -> None:
         while not done.wait(0.25):
-            peaks["driver"] = max(peaks["driver"], own.memory_info().rss / 1e9)
-            for child in own.children(recursive=True):
-                with suppress(psutil.Error):
+            with suppress(psutil.Error):
+                peaks["driver"] = max(peaks["driver"], own.memory_info().rss / 1e9)
+                for child in own.children(recursive=True):
                     if "pyspark.daemon" in child.cmdline():
                         peaks["worker"] = max(peaks["worker"], child.memory_info().rss / 1e9)
 
@@ -84,29 +84,34 @@ def released() -> Iterator[Path]:
         yield Path(folder)
 
 
-def command(arguments: Sequence[object], source: Path = ROOT, out: Path | None = None) -> tuple[float, float]:
-    """The seconds and the peak GB of `loglin`, run from some source.
+class Run(NamedTuple):
+    """Memory is the peak, in GB, of the command's own process and of any one Python worker."""
 
-    It is stopped if it passes a cap on memory.
-    """
+    seconds: float
+    driver: float
+    worker: float
+
+
+def command(
+    arguments: Sequence[object], source: Path = ROOT, out: Path | None = None, **settings: str
+) -> Run:
+    """`loglin`, run from some source. It is stopped if it passes a cap on memory."""
     with tempfile.TemporaryDirectory() as folder:
-        words = [
-            sys.executable,
-            "-m",
-            "loglin_spark",
-            *map(str, arguments),
-            "--out",
-            str(out or Path(folder, "out")),
-            "--quiet",
-        ]
-        start, peak = time.perf_counter(), 0.0
-        running = psutil.Popen(words, cwd=source, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        while running.poll() is None:
-            with suppress(psutil.Error):
-                peak = max(peak, running.memory_info().rss / 1e9)
-            if peak > _MOST_GB:
-                running.kill()
-            time.sleep(0.05)
+        words = [sys.executable, "-m", "loglin_spark", *map(str, arguments)]
+        words += ["--out", str(out or Path(folder, "out")), "--quiet"]
+        quiet, start = subprocess.DEVNULL, time.perf_counter()
+        running = psutil.Popen(
+            words,
+            cwd=source,
+            env=os.environ | settings | {"PYTHONPATH": str(source)},
+            stdout=quiet,
+            stderr=quiet,
+        )
+        with peak_memory(running) as peaks:
+            while running.poll() is None:
+                if max(peaks.values()) > _MOST_GB:
+                    running.kill()
+                time.sleep(0.05)
         if running.returncode:
             raise RuntimeError(f"{' '.join(words)} ended with status {running.returncode}")
-        return time.perf_counter() - start, peak
+        return Run(time.perf_counter() - start, **peaks)

@@ -11,10 +11,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 import loglin_spark as ll
-from benchmarks.common import ROOT, answers, peak_memory, show, survey, timed
-from benchmarks.simulated import gss_model, parquet_survey, spark_on
+from benchmarks.common import RELEASE, ROOT, answers, command, peak_memory, released, show, survey, timed
+from benchmarks.simulated import gss_model, parquet_survey, spark_on, strong_and_weak
 from loglin_spark.engine.local import one_core
 from loglin_spark.engine.spark import SparkEngine
 from loglin_spark.estimate.dataset import Dataset
@@ -23,7 +24,10 @@ from loglin_spark.estimate.pilot import Pilot
 from loglin_spark.estimate.sampling import draw
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.survey.read import read_survey
+from loglin_spark.survey.sources.locate import open_source
+from loglin_spark.survey.values import Distinct, Mark, dictionary
 from loglin_spark.table.gram import Gram
+from loglin_spark.table.pairs import pair_sums
 from tests.commands import environment
 from tests.truths import WIDE, edges_of, f1, frame_of, planted
 
@@ -32,21 +36,87 @@ def _warm(spark: object, folder: str) -> None:
     ll.fit(spark.read.parquet(folder).limit(3000), model=gss_model(), ridge=1)
 
 
+def _against_release(arguments: list[object], folder: str) -> tuple[ll.Model, float]:
+    """Today's model and seconds. Each source first compiles its kernels, on a small file."""
+    with released() as old, TemporaryDirectory() as scratch:
+        sample, runs = Path(scratch, "sample.parquet"), []
+        first = Path(folder) if Path(folder).is_file() else next(Path(folder).iterdir())
+        pd.read_parquet(first).iloc[:200_000, :20].to_parquet(sample)
+        for source in old, ROOT:
+            command(["fit", sample, "--engine", "local"], source)
+            runs.append(command(["fit", folder, *arguments], source, Path(scratch, source.name)))
+            model = ll.load(Path(scratch, source.name))
+            memory = f"driver {runs[-1].driver:.2f} GB, worker {runs[-1].worker:.2f} GB"
+            show("today" if source == ROOT else RELEASE, f"{runs[-1].seconds:.0f} s, {memory}, {model!r}")
+    show("times as fast", f"{runs[0].seconds / runs[1].seconds:.2f}")
+    return model, runs[1].seconds
+
+
+def weak_edges() -> None:
+    """A million respondents by 40 questions with 39 strong and 18 weak edges, no options, on local[2]."""
+    truth, strong, weak = strong_and_weak()
+    with parquet_survey(1_000_000, truth) as folder:
+        model, _ = _against_release(["--master", "local[2]"], folder)
+    found, table = edges_of(model), model.edges()
+    show(
+        "found", f"{len(found & strong)} strong, {len(found & weak)} weak, {len(found - strong - weak)} false"
+    )
+    wald = table["wald"].iloc[len(strong) :]
+    show("Wald statistics of the others", f"{wald.min():.0f} to {wald.max():.0f}")
+
+
 def rows() -> None:
-    """1 and 10 million respondents by 68 questions, from Parquet, with no options, on executors of 1 GB."""
-    with spark_on("local-cluster[2,1,1024]") as spark:
-        times = []
-        for size in 1_000_000, 10_000_000:
-            with parquet_survey(size) as folder:
-                if not times:
-                    _warm(spark, folder)
-                with peak_memory() as peaks:
-                    seconds, model = timed(partial(ll.fit, folder))
-            times.append(seconds)
-            found = f1(map(frozenset, model.graph.edges), map(frozenset, gss_model().graph.edges))
-            memory = f"driver {peaks['driver']:.2f} GB, worker {peaks['worker']:.2f} GB"
-            show(f"{size:,} rows", f"{seconds:.0f} s, {memory}, F1 {found:.2f}, {model!r}")
-        show("ratio", f"{times[1] / times[0]:.1f}")
+    """Ten million respondents by 68 questions, from Parquet, with no options, on executors of 1 GB."""
+    master = "local-cluster[2,1,1024]"
+    with parquet_survey(10_000_000) as folder:
+        model, seconds = _against_release(["--master", master], folder)
+        floor, _ = timed(partial(_read_and_count, master, folder))
+    true, design = set(gss_model().terms), model._fitted.design
+    kept = sum(len(design.positions(term)) for term in design.terms if model._fitted.names(term) in true)
+    show(
+        "parameters",
+        f"{kept} of the {gss_model().info['parameters']} true ones, and {design.size - kept} others",
+    )
+    show(
+        "one pass that reads the file and counts its pairs",
+        f"{floor:.0f} s: the job is {seconds / floor:.1f} times that",
+    )
+
+
+def _read_and_count(master: str, folder: str) -> None:
+    domain = gss_model()._fitted.domain
+
+    def count(table: pa.Table) -> np.ndarray:
+        columns = [
+            Distinct.of(*dictionary(table[variable.name]), Mark.POINT).each(variable.code, np.uint8)
+            for variable in domain.variables
+        ]
+        return pair_sums(domain.sizes, np.array(columns).T, np.ones(table.num_rows))
+
+    with spark_on(master) as spark, SparkEngine(spark) as engine:
+        open_source(folder, Options(), engine).tables(domain.names).sum(count)
+
+
+def first_result() -> None:
+    """A small survey with no options, where no kernel has been compiled yet."""
+    with released() as old:
+        for source in old, ROOT:
+            with TemporaryDirectory() as cache:
+                runs = [
+                    command(["fit", survey("gss_test.csv.gz")], source, NUMBA_CACHE_DIR=cache)
+                    for _ in range(2)
+                ]
+            cold, warm = (run.seconds for run in runs)
+            show("today" if source == ROOT else RELEASE, f"{cold:.0f} s, and {warm:.0f} s the second time")
+
+
+def whole_file() -> None:
+    """The whole SPSS file of the European Social Survey in Estonia, with no options. The report is kept in out/ess."""
+    run, model = command(["fit", survey("ess9_estonia.sav")], out=ROOT / "out/ess"), ll.load(ROOT / "out/ess")
+    show("whole command", f"{run.seconds:.0f} s, {run.driver:.1f} GB, {model!r}")
+    plain = ("trstplc", "trstlgl"), ("trstplt", "trstprt"), ("happy", "stflife")
+    show("plain edges", f"{sum(model.graph.has_edge(*pair) for pair in plain)} of {len(plain)}")
+    show("warnings", " ".join(model.warnings) or "none")
 
 
 def _seconds_on_executors(number: int, folder: str) -> float:
@@ -122,17 +192,11 @@ def passes() -> None:
 
 
 def parameters() -> None:
-    """All two-way terms, in process, with the default ridge and errors for one term."""
-    wide = frame_of(planted(69, [(v, (v + 1) % 69) for v in range(69)], 15_014, 0, levels=4))
-    for name, frame, term in (
-        ("GSS", answers("gss_train.csv.gz"), "cappun:partyid"),
-        ("69 by 4", wide, "v0:v1"),
-    ):
-        with peak_memory() as peaks:
-            seconds, model = timed(partial(ll.fit, frame, model="pairwise", errors_for=term))
-        show(name, f"{seconds:.0f} s, {peaks['driver']:.2f} GB, ridge {model.info['ridge']}, {model!r}")
-        if name == "GSS":
-            show("  held out", f"{model.score(survey('gss_test.csv.gz')):.2f}")
+    """All two-way terms of 69 variables of 4 levels and 15,014 cases, in process, with errors for one term."""
+    with TemporaryDirectory() as folder:
+        path, ring = Path(folder, "wide.parquet"), [(v, (v + 1) % 69) for v in range(69)]
+        frame_of(planted(69, ring, 15_014, 0, levels=4)).to_parquet(path)
+        _against_release(["--model", "pairwise", "--errors-for", "v0:v1"], str(path))
 
 
 def variables() -> None:
@@ -168,7 +232,7 @@ def countries() -> None:
     """PISA 2009 by country, through spark-submit on local-cluster, with the report kept in out/pisa."""
     import pyspark
 
-    command = [
+    words = [
         "spark-submit",
         "--master",
         "local-cluster[2,1,2048]",
@@ -177,9 +241,9 @@ def countries() -> None:
         ROOT / "jobs/countries.py",
     ]
     with TemporaryDirectory() as folder:
-        command += [survey("pisa2009.csv.gz"), "--config", ROOT / "conf/pisa.toml", "--out", folder]
+        words += [survey("pisa2009.csv.gz"), "--config", ROOT / "conf/pisa.toml", "--out", folder]
         settings = environment(SPARK_HOME=str(Path(pyspark.__file__).parent))
-        seconds, _ = timed(partial(subprocess.run, command, env=settings, capture_output=True, check=True))
+        seconds, _ = timed(partial(subprocess.run, words, env=settings, capture_output=True, check=True))
         groups = ll.load(folder)
     groups.save("out/pisa")
     show("whole command", f"{seconds:.0f} s\n{groups.summary()}")

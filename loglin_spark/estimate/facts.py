@@ -43,10 +43,12 @@ class FitFacts:
 
     # A sampled one. `rounds` has the mean log-likelihood of each round that made the `pilot`.
     # `pilot_levels` is the coding that the controls were drawn in, if that is not the model's.
+    # An `averaged` fit is the mean of many rounds, and not the maximum on one sample of controls.
     rounds: tuple[float, ...] | None = None
     round_controls: int | None = None
     pilot: tuple[float, ...] | None = None
     chained: bool | None = None
+    averaged: bool | None = None
     pilot_levels: tuple[tuple[str, ...], ...] | None = None
     log_pi: float | None = None
     separated_share: float | None = None

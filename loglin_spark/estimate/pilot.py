@@ -11,7 +11,7 @@ from loglin_spark import progress
 from loglin_spark.controls.matched import Chained, Matched
 from loglin_spark.controls.strata import strata_by
 from loglin_spark.distribution.jumps import Proposal
-from loglin_spark.engine.base import Program
+from loglin_spark.engine.base import Blocks, Program
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.newton import Solution, maximise
 from loglin_spark.estimate.objective import Sampled, effort_for
@@ -21,6 +21,7 @@ from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.progress import log
 from loglin_spark.table import keys
 from loglin_spark.table.design import Design
+from loglin_spark.table.samples import Strata
 from loglin_spark.table.terms import edges
 
 _MOST_ROUNDS = 24
@@ -59,6 +60,13 @@ class Pilot:
     ) -> Matched:
         kind = Chained if self.chained else Matched
         return kind(self.design, self.theta, data.zeros, proposal, controls, sweeps, salt)
+
+    def strata(self, data: Dataset, proposal: Proposal, sweeps: int, seed: int) -> Blocks[Strata]:
+        """Those of the next round."""
+        sampler = self.sampler(
+            data, proposal, self.controls, sweeps, keys.stream(seed, "round", len(self.rounds))
+        )
+        return data.blocks.map(strata_by(sampler, data.cases, data.sampling)).keep()
 
 
 def independence(data: Dataset, design: Design) -> np.ndarray:
@@ -118,9 +126,7 @@ def _rounds(
     first = Pilot(design, theta, start.rounds if start else (), controls)
     settled = _SETTLED + _NOISE_GAIN * min(1, design.size / data.cases)
     solve = partial(maximise, objective, strengths, effort=effort)
-    return in_rounds(data, first, theta, lambda theta: theta, solve, sweeps, seed, lambda gap: gap < settled)[
-        0
-    ]
+    return in_rounds(data, first, theta, lambda theta: theta, solve, sweeps, seed, settled)[0]
 
 
 def in_rounds(
@@ -131,32 +137,28 @@ def in_rounds(
     solve: Callable[..., Program[Solution]],
     sweeps: int,
     seed: int,
-    settled: Callable[[float], bool],
-    damped: Callable[[], bool] = lambda: False,
+    settled: float,
+    ceiling: float = math.inf,
 ) -> tuple[Pilot, np.ndarray]:
     """Fit, take the fit as the next pilot, and stop when the cases can hardly be told from their controls.
 
-    The mean log-likelihood then lies near −log(m + 1), above it by what fitting the noise gains. `settled`
-    judges that gap, and `damped` says whether `solve` shortens its own steps.
+    The mean log-likelihood then lies within `settled` of −log(m + 1), above it by what fitting the noise
+    gains. The rounds give up at a mean above the `ceiling`.
     """
     proposal, pilot, pace, last_gap = proposal_for(data, first.design), first, 1.0, math.inf
     for number in range(_MOST_ROUNDS):
         progress.approach(number, 3)
-        salt = keys.stream(seed, "round", len(pilot.rounds))
-        sampler = pilot.sampler(data, proposal, pilot.controls, sweeps, salt)
-        strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling)).keep()
+        strata = pilot.strata(data, proposal, sweeps, seed)
         solution = strata.run(solve(parameters, enough=_ENOUGH + _ENOUGH_PER_CASE * data.cases))
         mean = solution.value / data.cases
         log.info("  round %d of matched controls: mean log-likelihood %.3f", len(pilot.rounds) + 1, mean)
         gap = abs(mean + math.log(pilot.controls + 1))
         # A fit knows nothing of cells that no control reached, and whole steps can swing between two faults.
-        if damped():
-            pace = 1.0
-        elif gap > last_gap:
+        if gap > last_gap:
             pace = max(_SLOWEST_PACE, pace / 2)
         parameters = parameters + pace * (solution.theta - parameters)
         pilot = replace(pilot, theta=as_theta(parameters), rounds=(*pilot.rounds, mean))
-        if settled(gap):
+        if gap < settled or mean > ceiling:
             break
         last_gap = gap
     return pilot, parameters

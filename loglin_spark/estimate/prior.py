@@ -84,7 +84,7 @@ class Prior:
         )
         return replace(solution, theta=solution.theta + centre)
 
-    def held_near(self, beta: np.ndarray, cases: float) -> "Prior":
+    def held_near(self, beta: np.ndarray, cases: float | np.ndarray) -> "Prior":
         """Times a normal about `beta`, with about the information of so many cases."""
         pull, centre = cases * self.curvature / self.dispersion, self.centre.values if self.centre else 0
         variances, none = 1 / (1 / self.variances + pull), np.zeros(len(beta))

@@ -9,8 +9,7 @@ import numpy as np
 
 from loglin_spark import progress
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
-from loglin_spark.estimate import covariance, thinning
-from loglin_spark.estimate.damping import DampedSolver
+from loglin_spark.estimate import covariance, held_rounds, thinning
 from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.moments import Measure, Moments
 from loglin_spark.estimate.newton import SCORE_TOLERANCE, Solution
@@ -34,6 +33,8 @@ _TASK_CODES = 4e7
 _SETTLED = 0.1
 """The rounds' last gap. The fit itself is one more round."""
 _MANY_MORE, _PILOT_CASES = 2.5, 20_000
+_SEPARATING, _FAR_FROM_SETTLED = 0.05, 0.2
+"""As shares of log(m + 1): the loss that is left when plain rounds give up, and the gain that they may end on."""
 _DIAGONAL_STEPS = 300
 """Steps by the diagonal alone, after which a Hessian steers."""
 _JOINT, _JOINT_FREEDOM = 2000, 0.3
@@ -59,12 +60,14 @@ def fit_shrunk(
             lambda local, _: fit_shrunk(local, design, options, penalty, errors_for, NO_CHECKPOINT), [None]
         )[0]
     assert penalty.prior is not None
-    prior, pilot = penalty.prior, None
+    prior, pilot, held = penalty.prior, None, None
     steps = progress.Parts(4 * min(1, _PILOT_CASES / data.cases), 3, 3, 1)
     if options.sampler == "matched":
         log.info("Finding a pilot for the matched controls")
         with steps[0]:
-            rounds, start = checkpoint.once("pilot", partial(_rounds, data, design, prior, options))
+            rounds, start, held = checkpoint.once(
+                "pilot's rounds", partial(_rounds, data, design, prior, options)
+            )
         prior = replace(prior, start=np.array(start))
         pilot = Pilot(
             design, prior.coordinates.matrix(design) @ prior.start, tuple(rounds), options.controls, True
@@ -76,9 +79,11 @@ def fit_shrunk(
             prior = prior.with_intercept(_intercept(data, drawn, design, prior))
         fitter = _Fitter(data, drawn, few, objective, options.standard_errors or bool(errors_for), errors_for)
         with steps[2]:
-            prior, solution = settled(penalty, prior, fitter.solve)
+            prior, solution = settled(penalty, prior, fitter.solve if held is None else fitter.solve_nearby)
         theta = prior.coordinates.matrix(objective.design) @ prior.start
         facts = sampled_facts(solution.facts(penalty), few, pilot, objective.design, theta)
+        if held is not None:
+            facts = replace(facts, averaged=True, converged=facts.converged and held)
         estimate = Estimate(
             objective.design, theta, None, facts=facts, penalty=penalty, shrunk=Shrunk(prior, prior.start)
         )
@@ -88,27 +93,27 @@ def fit_shrunk(
 
 
 def _rounds(data: Dataset, design: Design, prior: Prior, options: EstimateOptions) -> list:
-    """JSON: each round's mean log-likelihood, and the pilot's coordinates."""
+    """JSON: each round's mean log-likelihood, the pilot's coordinates, and whether any held rounds settled."""
 
     def rounds(local: Dataset, _: None) -> list:
         matrix, guide = prior.coordinates.matrix(design), SplitInformation(prior.curvature * local.cases)
         objective = InCoordinates(Sampled(NestedCaseControl(), design), matrix, guide)
-        solve = DampedSolver(prior, objective, _BY_DIAGONAL, local.cases, options.controls)
+        most = math.log(options.controls + 1)
+        ceiling = -_SEPARATING * most
+        solve = partial(prior.maximum, objective, effort=replace(_BY_DIAGONAL, ceiling=ceiling * local.cases))
         first = Pilot(design, matrix @ prior.start, (), options.controls, chained=True)
-        pilot, start = in_rounds(
-            local,
-            first,
-            prior.start,
-            matrix.dot,
-            solve,
-            options.sweeps,
-            options.seed,
-            partial(solve.is_settled, tolerance=_SETTLED),
-            lambda: solve.was_held,
-        )
+        with progress.part(0, 0.25):
+            pilot, start = in_rounds(
+                local, first, prior.start, matrix.dot, solve, options.sweeps, options.seed, _SETTLED, ceiling
+            )
+        if pilot.rounds[-1] > (_FAR_FROM_SETTLED - 1) * most:
+            log.info("The controls run off to far modes: taking many short steps")
+            with progress.part(0.25, 1):
+                held = held_rounds.held_rounds(local, prior, first, options.sweeps, options.seed)
+            return [held.rounds, held.beta.tolist(), held.settled]
         # A start from many more rows is the better pilot, once a round has found no fault in it.
         confirmed = len(pilot.rounds) == 1 and cases > _MANY_MORE * local.cases
-        return [pilot.rounds, (prior.start if confirmed else start).tolist()]
+        return [pilot.rounds, (prior.start if confirmed else start).tolist(), None]
 
     cases = data.cases
     with pilot_sample(data, len(prior.start), options.seed) as sample:
@@ -205,6 +210,12 @@ class _Fitter:
             else steering.by_scores(beta, joint, False)
         )
         return run(SplitInformation(diagonal, joint, moments.information))
+
+    def solve_nearby(self, prior: Prior) -> Solution:
+        """The pilot is already the estimate, and one sample of controls must not undo the average of many."""
+        joint, hold = held_rounds.with_joint_curvature(self.data, prior), held_rounds.FINAL
+        held = joint.held_near(prior.start, hold * self.data.cases * (prior.coordinates.orders > 0))
+        return self.solve(held)
 
     def with_errors(self, estimate: Estimate, prior: Prior) -> Estimate:
         measure = self._measure(prior)

@@ -196,7 +196,7 @@ class _Job:
         misfit = _misfit(model)
         affordable = self.size * len(self.domain) <= TASK_CODES
         deciding = {"controls", "sweeps"} if fit.shrunk else {"controls"}
-        if misfit and affordable and not deciding & self.options.model_fields_set:
+        if misfit and affordable and not fit.facts.averaged and not deciding & self.options.model_fields_set:
             log.info("A fitted margin is far off: fitting again with controls that reach further")
             recipe = recipe.intensified(fit)
             fit = recipe.fit(data, checkpoint)
@@ -292,8 +292,12 @@ def _misfit(model: Fitted) -> tuple[str, ...]:
         return _far_mode(model)
     return (
         f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
-        "probabilities are off. Each answer's dependence on the others is less affected. If the ridge is "
-        "large, lower it. Otherwise try more --controls, or --likelihood multinomial.",
+        "probabilities are off. Each answer's dependence on the others is less affected. "
+        + (
+            "Routed questions are the usual cause: fewer --columns, or more --sweeps, would help."
+            if model.fit.averaged
+            else "If the ridge is large, lower it. Otherwise try more --controls, or --likelihood multinomial."
+        ),
     )
 
 

@@ -81,11 +81,12 @@ class Explorer:
 
     def as_json(self, network: Network) -> dict[str, Any]:
         """A link is [variable, variable, strength, colour, term, whether it is about non-response, width]."""
+        labels = text.labels_of(self._domain.variables)
         drawn = {variable for term in self._terms if term["views"] for variable in term["variables"]}
         return {
             "variables": [
                 {"name": v.name, "label": v.label, "topic": v.topic, "levels": v.shown_levels * (at in drawn)}
-                | {"short": " ".join(text.label_lines(v))}
+                | {"short": " ".join(labels[at])}
                 | self._about.get(at, {})
                 for at, v in enumerate(self._domain.variables)
             ],

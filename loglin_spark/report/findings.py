@@ -1,5 +1,6 @@
 """Dependences in plain words: a trend between scales, or else an odds ratio between common answers."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from loglin_spark.table.terms import Term
 _MOST_LEVELS = 8
 _BACKWARD, _MOSTLY_TREND = 0.2, 0.4
 """The share of a profile's variance that may run against its trend, and of a table's that the trend should hold."""
+_BY_DEFINITION = math.log(100)
+"""Questions that are tied more closely than this mostly repeat each other, and are named last."""
 _MOST_MAPPED = 1000
 """The map from λ to a table grows as the square of its cells."""
 
@@ -32,7 +35,7 @@ class Finding:
     margin: float | None
     varies_with: list[str]
     trend: bool = False
-    """The ratio is then for one step on each scale, and the levels are the ends that the steps lead to and from."""
+    """The ratio is then read off a straight trend, between typical high and low answers."""
     shape: str = ""
 
     @property
@@ -45,11 +48,10 @@ class Finding:
                 f" (95% interval {text.ratio(value - self.margin)} to {text.ratio(value + self.margin)})"
             )
         if self.trend:
-            steps = [_step(self.first, a, not_a), _step(self.second, b, not_b)]
             words = (
-                f"People who {_leaning(self.first, a)} {first} tend to {_leaning(self.second, b)} {second}. With all "
-                f"other answers the same, {steps[0]} on the first multiplies the odds of {steps[1]} on the second "
-                f"by about {text.ratio(value)}{interval}."
+                f"People who {_leaning(self.first, a, not_a)} {first} tend to {_leaning(self.second, b, not_b)} {second}. "
+                f"With all other answers the same, “{a}” rather than “{not_a}” to the first goes with about "
+                f"{text.ratio(value)} times the odds of “{b}” rather than “{not_b}” to the second{interval}."
             )
         else:
             words = (
@@ -62,26 +64,33 @@ class Finding:
         return " ".join(filter(None, parts))
 
 
-def _is_high(variable: Variable, end: str) -> bool:
-    return variable.scale is not None and end == variable.scale.levels[-1]
-
-
 def _is_binary(variable: Variable) -> bool:
     return variable.scale is not None and len(variable.scale.levels) == 2
 
 
-def _leaning(variable: Variable, end: str) -> str:
+def _leaning(variable: Variable, level: str, other: str) -> str:
+    assert variable.scale
+    levels = [own for own in variable.scale.levels if own.lower() != "other" or own in (level, other)]
     if _is_binary(variable):
-        return f"answer “{end}” to"
+        return f"answer “{level}” to"
+    high = levels.index(level) > levels.index(other)
+    end = levels[-high]
     return (
         f"lean toward “{end}” on"
         if plain_number(end) is None
-        else f"answer {'higher' if _is_high(variable, end) else 'lower'} on"
+        else f"answer {'higher' if high else 'lower'} on"
     )
 
 
-def _step(variable: Variable, end: str, other: str) -> str:
-    return f"“{end}” rather than “{other}”" if _is_binary(variable) else "one step that way"
+def _typical(shares: np.ndarray) -> tuple[int, int]:
+    """The ranks of the upper and the lower quartile or, if one answer holds both, it and its commoner neighbour."""
+    low, high = np.searchsorted(np.cumsum(shares), (0.25, 0.75)).tolist()
+    if low == high:
+        beside = max(
+            (rank for rank in (low - 1, low + 1) if 0 <= rank < len(shares)), key=lambda rank: shares[rank]
+        )
+        low, high = sorted((low, beside))
+    return high, low
 
 
 class Findings:
@@ -101,7 +110,8 @@ class Findings:
             if len(term) == 2 and term not in self._model.nonresponse
         ]
         pairs.sort(key=lambda pair: -self._centring.variance(self._model.theta, pair))
-        return [found for pair in pairs[: 3 * most] if (found := self.about(pair))][:most]
+        findings = [found for pair in pairs[: 4 * most] if (found := self.about(pair))]
+        return sorted(findings, key=lambda found: found.log_odds_ratio > _BY_DEFINITION)[:most]
 
     def about(self, pair: Term) -> Finding | None:
         if pair in self._model.nonresponse:
@@ -116,10 +126,12 @@ class Findings:
         if isinstance(found, Finding):
             return found
         contrast = self._contrast(pair)
-        return contrast and replace(contrast, shape=found)
+        # Codes may be those of a list, which has no way to run.
+        listed = any(v.scale and v.scale.source == "codes" for v in variables)
+        return contrast and replace(contrast, shape="" if listed else found)
 
     def _trend(self, pair: Term) -> Finding | str:
-        """The mean log odds ratio of neighbouring answers, by least squares, or else why it would mislead."""
+        """From the linear-by-linear part of the edge, or else why that would mislead."""
         model, (first, second) = self._model, (self._model.domain[variable] for variable in pair)
         assert first.scale and second.scale
         codes = [
@@ -146,15 +158,17 @@ class Findings:
             return "The pattern is not monotone: hardly any of it is a trend."
         contrast = np.zeros(whole.shape)
         contrast[np.ix_(*codes)] = np.outer(*slopes)
-        ends = (second.scale.levels[-1], second.scale.levels[0])
+        typical = [_typical(own) for own in shares]
+        steps = math.prod(high - low for high, low in typical)
+        (a, not_a), (b, not_b) = typical[0], typical[1][:: 1 if slope > 0 else -1]
         return Finding(
             pair,
             first,
             second,
-            (first.scale.levels[-1], first.scale.levels[0]),
-            ends if slope > 0 else (ends[1], ends[0]),
-            abs(slope),
-            self._margin(self._answered, pair, contrast.ravel()),
+            (first.scale.levels[a], first.scale.levels[not_a]),
+            (second.scale.levels[b], second.scale.levels[not_b]),
+            abs(slope) * steps,
+            self._margin(self._answered, pair, steps * contrast.ravel()),
             self._others(pair),
             True,
             "Much of the link is no straight trend: the heatmap shows the rest." * bool(held < _MOSTLY_TREND),

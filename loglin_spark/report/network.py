@@ -18,10 +18,11 @@ from loglin_spark.report import layout, style, text
 from loglin_spark.table.domain import Domain, Variable
 from loglin_spark.table.terms import Edge
 
-MOST_NODES, MOST_LINKS = 100, 3000
+MOST_NODES, _MOST_WORDY_NODES, MOST_LINKS = 120, 80, 3000
 _READABLE, _READABLE_PER_NODE = 45, 1.8
 """So many edges are drawn at first, or so many for each variable if that is more."""
 _MOST_TOPICS, _FEWEST_FOR_COMMUNITIES = 28, 10
+_LAID_OUT_PER_NODE = 3
 _MOST_ORDERED, _MOST_COMPARED = 500, 400
 _WIDEST_FROM = 0.97
 """The quantile of the strengths that gets the widest line, so that a few huge edges do not thin all others."""
@@ -145,7 +146,7 @@ def model_network(
                     varies=names in varying,
                 )
             )
-    return _network(domain, links, most_links, threshold, len(domain) if variables else MOST_NODES)
+    return _network(domain, links, most_links, threshold, len(domain) if variables else None)
 
 
 def group_network(comparison: Comparison) -> Network:
@@ -166,8 +167,11 @@ def _network(
     every_link: list[Link],
     most_links: int = MOST_LINKS,
     threshold: float | None = None,
-    most_nodes: int = MOST_NODES,
+    most_nodes: int | None = None,
 ) -> Network:
+    every_label = text.labels_of(domain.variables)
+    wordy = 2 * sum(len(lines) > 1 for lines in every_label) > len(domain)
+    most_nodes = most_nodes or (_MOST_WORDY_NODES if wordy else MOST_NODES)
     about_answers = [link for link in every_link if link.kind != "nonresponse"]
     shown = {
         variable: place
@@ -179,9 +183,9 @@ def _network(
         links = [link for link in among if link.strength >= threshold]
     # A variable whose edges are all too weak to be drawn still lies beside its closest partner.
     closest = {end: link for link in reversed(among) for end in link.ends}
-    strengths = _square([*links, *closest.values()], shown)
+    strengths = _square([*links, *among[: _LAID_OUT_PER_NODE * len(shown)], *closest.values()], shown)
     variables = [domain[variable] for variable in shown]
-    topics, colouring = _topics(variables, strengths)
+    topics, colouring = _topics(variables, [" ".join(every_label[variable]) for variable in shown], strengths)
     named = {name for name, _ in Counter(filter(None, topics)).most_common(_MOST_TOPICS)}
     order = [topic for topic in dict.fromkeys(topics) if topic and topic in named]
     numbers = np.array([order.index(topic) if topic in named else -1 for topic in topics])
@@ -189,7 +193,7 @@ def _network(
     if legend and numbers.min() < 0:
         legend.append(("others", style.NO_TOPIC))
 
-    labels = _labels(variables)
+    labels = [every_label[variable] for variable in shown]
     widths = np.array([max(map(text.width, lines)) for lines in labels])
     points = layout.place_nodes(strengths, numbers, widths, max(map(len, labels)))
     left, right = (points[:, 0] - widths / 2).min(), (points[:, 0] + widths / 2).max()
@@ -228,16 +232,6 @@ def _most_connected(variables: int, links: Sequence[Link], most: int) -> list[in
     return sorted(np.argsort(-totals.round(9), kind="stable")[:most].tolist())
 
 
-def _labels(variables: Sequence[Variable]) -> list[tuple[str, ...]]:
-    """Variables that would get the same label keep their names."""
-    labels = list(map(text.label_lines, variables))
-    times = Counter(labels)
-    return [
-        lines if times[lines] == 1 else (text.shortened(v.name, 24, 12),)
-        for v, lines in zip(variables, labels, strict=True)
-    ]
-
-
 def matrix_order(network: Network) -> list[int]:
     """All variables, with those that are tied lying near each other, and topics together."""
     count, variables = len(network.domain), network.domain.variables
@@ -255,7 +249,9 @@ def matrix_order(network: Network) -> list[int]:
     return sorted(order, key=lambda v: topics.index(variables[v].topic))
 
 
-def _topics(variables: Sequence[Variable], strengths: np.ndarray) -> tuple[list[str | None], str]:
+def _topics(
+    variables: Sequence[Variable], labels: Sequence[str], strengths: np.ndarray
+) -> tuple[list[str | None], str]:
     """Each variable's topic, and a sentence that says what the colours mean."""
     topics = [variable.topic for variable in variables]
     if any(topics):
@@ -265,5 +261,5 @@ def _topics(variables: Sequence[Variable], strengths: np.ndarray) -> tuple[list[
     for community in networkx.community.louvain_communities(networkx.from_numpy_array(strengths), seed=0):
         hub = max(sorted(community), key=lambda member: strengths[member].sum())
         for member in community if len(community) > 1 else ():
-            topics[member] = f"around {' '.join(text.label_lines(variables[hub]))}"
+            topics[member] = f"around {labels[hub]}"
     return topics, "No topics were given, so colour and shape show communities detected in the network."

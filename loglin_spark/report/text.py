@@ -4,7 +4,8 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 from loglin_spark.errors import counted as counted
 from loglin_spark.table.domain import Variable
@@ -21,9 +22,11 @@ def number(value: float | None, decimals: int = 2) -> str:
 
 
 def ratio(logarithm: float) -> str:
-    """A ratio to two figures."""
+    """A ratio to two figures, or to three near 1."""
     if abs(logarithm) > math.log(1e6):
         return "over a million" if logarithm > 0 else "almost 0"
+    if 0 <= logarithm < math.log(2):
+        return f"{math.exp(logarithm):.2f}"
     value = float(f"{math.exp(logarithm):.2g}")
     return f"{value:,.0f}" if value >= 10 else f"{value:#.2g}"
 
@@ -46,18 +49,28 @@ def shortened(text: str, most: int = 20, tail: int = 6) -> str:
     return text if len(text) <= most else f"{text[: most - tail - 1]}…{text[-tail:]}"
 
 
-def label_lines(variable: Variable) -> tuple[str, ...]:
-    """A node's label: the question if it fits on two short lines, or else a battery's item, or else the name."""
-    for words in filter(None, (variable.label, variable.name)):
-        item = re.fullmatch(r".{12,}(?:\[(.+)\]| - (.+))", words)
-        for candidate in [words, *filter(None, item.groups() if item else ())]:
-            lines = textwrap.wrap(candidate, _LINE, break_long_words=False, break_on_hyphens=False)
-            if 0 < len(lines) <= 2 and max(map(len, lines)) <= _LINE:
-                return tuple(lines)
-    name = shortened(variable.name, 2 * _LINE - 4)
-    return (
-        tuple(textwrap.wrap(name, _LINE, max_lines=2, placeholder="…")) if " " in name else (shortened(name),)
-    )
+def labels_of(variables: Sequence[Variable]) -> list[tuple[str, ...]]:
+    """Each node's label, on two short lines at most: its question, or its item in a battery, or else its name."""
+    texts = [variable.label or variable.name for variable in variables]
+    split = [re.fullmatch(r"(.{8,}?)(?: \[(.+)\]| - (.+))", words) for words in texts]
+    stems = Counter(found[1] for found in split if found)
+    wanted = []
+    for words, found in zip(texts, split, strict=True):
+        lines = _wrapped(words)
+        if lines[-1].endswith("…") and found and stems[found[1]] > 1:
+            lines = _wrapped(found[2] or found[3])
+        wanted.append(lines)
+    times = Counter(wanted)
+    return [
+        lines if times[lines] == 1 else _wrapped(shortened(v.name, 34, 16))
+        for v, lines in zip(variables, wanted, strict=True)
+    ]
+
+
+def _wrapped(words: str) -> tuple[str, ...]:
+    if " " not in words.strip():
+        return (shortened(words),)
+    return tuple(textwrap.wrap(words, _LINE, max_lines=2, placeholder="…", break_on_hyphens=False))
 
 
 def question(variable: Variable) -> str:

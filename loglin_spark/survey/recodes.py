@@ -33,13 +33,13 @@ def crossed(columns: Mapping[str, Distinct]) -> Crossed:
 
 def repeats(rules: Sequence[Rule], tables: Crossed, levels: Mapping[str, Mapping[str, int]]) -> Iterator[str]:
     """Of two columns where one fixes the other, that with far fewer answers, or else that with more levels."""
-    left = {rule.column.name: rule for rule in rules}
+    known = {rule.column.name: rule for rule in rules}
     for (first, second), texts in sorted(tables.items()):
-        if first not in left or second not in left:
+        if first not in known or second not in known:
             continue
         table = Counter[tuple[str, str]]()
         for (a, b), rows in texts.items():
-            if (x := left[first].level(a)) is not None and (y := left[second].level(b)) is not None:
+            if (x := known[first].level(a)) is not None and (y := known[second].level(b)) is not None:
                 table[x, y] += rows
         if _fixes(table) or _fixes({(y, x): rows for (x, y), rows in table.items()}):
             answered = {name: sum(levels[name].values()) for name in (first, second)}
@@ -47,7 +47,7 @@ def repeats(rules: Sequence[Rule], tables: Crossed, levels: Mapping[str, Mapping
                 (second, first),
                 key=lambda name: (answered[name] < 0.9 * max(answered.values()), len(levels[name])),
             )
-            yield left.pop(spare).column.name
+            yield spare
 
 
 def _fixes(table: Mapping[tuple[str, str], int]) -> bool:

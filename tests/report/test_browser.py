@@ -1,13 +1,16 @@
 from itertools import combinations
+from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import loglin_spark as ll
 from loglin_spark.model import tables
+from loglin_spark.report import style
 from loglin_spark.report.notebook import model_html
 from loglin_spark.report.page import comparison_page, model_page
-from tests.truths import countries_on_scales
+from tests.truths import countries_on_scales, frame_of, planted_scales, ring_with_chords, scale_slopes
 
 READ_HEATMAPS = """tables => tables.map(table => ({
     title: table.parentElement.querySelector("h4")?.textContent,
@@ -171,3 +174,83 @@ def test_a_pooled_page_shows_each_groups_size_for_the_chosen_edge(visit):
     assert page.locator("#detail .forest .apart text").first.text_content() == "c03"
     assert "<b>x</b>" in page.locator("#detail .forest").text_content()
     assert page.locator("#distance-heatmap path").count() == 16
+
+
+@pytest.fixture(scope="module")
+def dense():
+    """Scales with about 70 edges of either sign, and a battery that a fifth skip."""
+    edges = ring_with_chords(24, 46, 0)
+    frame = frame_of(planted_scales(scale_slopes(24, edges, 0, 0.2, 0.35), 2500, 4, 0)).astype(object)
+    frame.loc[:500, ["v0", "v12"]] = None
+    return ll.fit(frame, variables={"v3": {"label": "=Likes tea"}}, standard_errors=False, quiet=True)
+
+
+def visible(page):
+    return page.locator(".edge:not(.hidden) title").all_text_contents()
+
+
+def test_the_slider_and_the_switch_choose_the_edges_and_colour_gives_their_sign(visit, dense):
+    page, table = visit(model_page(dense._fitted)), dense.edges()
+    names = table["variable_a"] + " × " + table["variable_b"]
+    answers = list(names[~table["nonresponse"]])
+    assert (
+        visible(page)[::-1] == answers[:45]
+        and f"{len(answers) - 45} hidden" in page.locator("#shown").text_content()
+    )
+    colours = page.locator(".edge:not(.hidden) path[stroke]").evaluate_all(
+        "all => all.map(p => p.getAttribute('stroke'))"
+    )
+    assert colours[::-1] == [style.POSITIVE if sign == 1 else style.NEGATIVE for sign in table["sign"][:45]]
+    page.locator("#edge-count").fill("5")
+    assert visible(page)[::-1] == answers[:5]
+    page.check("#nonresponse")
+    assert set(visible(page)) - set(answers) == set(names[table["nonresponse"]]) != set()
+
+
+def test_a_variable_shows_its_whole_neighbourhood_and_its_scores(visit, dense):
+    page = visit(model_page(dense._fitted))
+    page.locator("#edge-count").fill("0")
+    page.locator("#nodes").get_by_role("button", name="v3", exact=True).click()
+    assert {frozenset(name.split(" × ")) for name in visible(page)} == set(
+        map(frozenset, dense.graph.edges("v3"))
+    )
+    assert page.locator(".neighbourhood path").count() == dense.graph.degree("v3")
+    assert page.locator(".scores circle").count() == 4
+    assert page.locator(".node.chosen text").text_content() == "=Likes tea"
+    page.check("#names")
+    assert page.locator(".node.chosen text").text_content() == "v3"
+
+
+def test_the_matrix_has_every_variable_and_edge_of_a_wide_model(visit, written):
+    page = visit(model_page(written(300, [(v, (v * 7 + 3) % 300) for v in range(0, 300, 2)])))
+    assert "120 most connected of 300" in page.locator("#shown").text_content()
+    page.click("#as-matrix")
+    assert (page.locator("#matrix text").count(), page.locator("#matrix rect").count()) == (300, 150)
+    gaps = page.locator("#matrix rect").evaluate_all(
+        "all => all.map(r => r.y.baseVal.value / 14 - r.x.baseVal.value / 2.5)"
+    )
+    assert max(gaps) < 4
+    page.locator("#matrix rect").first.click()
+    assert " × " in page.locator("#detail h3").first.text_content()
+
+
+def saved_by(page, selector):
+    with page.expect_download() as download:
+        page.click(selector)
+    return download.value.path()
+
+
+def test_the_current_view_and_the_tables_can_be_saved(visit, dense):
+    page = visit(model_page(dense._fitted))
+    page.locator("#edge-count").fill("7")
+    picture = ElementTree.parse(saved_by(page, "#save-svg")).getroot()
+    assert sum(" × " in (node.text or "") for node in picture.iter()) == 7
+    assert "higher goes with lower" in "".join(picture.itertext())
+    page.click("#as-matrix")
+    assert "=Likes tea" in "".join(ElementTree.parse(saved_by(page, "#save-svg")).getroot().itertext())
+    table, nodes = (
+        pd.read_csv(saved_by(page, "[data-csv=nodes]"), index_col=0),
+        dense.nodes().set_index("variable"),
+    )
+    np.testing.assert_allclose(table["Predictability"][nodes.index], nodes["predictability"], atol=1e-5)
+    assert table.loc["v3", "Question"] == "'=Likes tea"

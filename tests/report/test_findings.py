@@ -57,3 +57,31 @@ def test_intervals_after_imputation_are_those_of_the_coefficients(model):
     rows = tables.coefficients(pooled, "sum").query("term == 'trust:vote'")
     margins = effects.centred(pooled, (0, 1)).margin.ravel()
     assert sorted(margins) == pytest.approx(sorted(rows["upper"] - rows["estimate"]))
+
+
+def by_table(written, table):
+    """Two scales with flat margins, and this table of log rates between them."""
+    levels = ["never", "rarely", "sometimes", "often", "always"]
+    scale = {"levels": levels, "scale": {"levels": levels, "source": "words"}, "counts": [1] * 5}
+    model = written(
+        [{"name": name, "label": f"Do you {name}?", **scale} for name in ("run", "smoke")], [(0, 1)]
+    )
+    theta = model.theta.copy()
+    theta[model.design.span((0, 1))] = (table - table[:1] - table[:, :1] + table[0, 0])[1:, 1:].ravel()
+    return replace(model, theta=theta)
+
+
+def test_a_trend_is_told_in_the_questions_words_between_typical_answers(written):
+    finding = Findings(by_table(written, -0.25 * np.outer(range(5), range(5)))).about((0, 1))
+    assert finding.log_odds_ratio == pytest.approx(0.25 * 2 * 2)
+    assert finding.sentence == (
+        "People who lean toward “always” on “Do you run?” tend to lean toward “never” on “Do you smoke?”. With all "
+        "other answers the same, “often” rather than “rarely” to the first goes with about 2.7 times the odds of "
+        "“rarely” rather than “often” to the second."
+    )
+
+
+@pytest.mark.parametrize("other", [[0, 1, 2, 3, 4], [4, 1, 0, 1, 4]])
+def test_a_pattern_that_is_not_monotone_says_so(written, other):
+    finding = Findings(by_table(written, 0.1 * np.outer([4, 1, 0, 2, 5], other))).about((0, 1))
+    assert finding.sentence.startswith("The pattern is not monotone") and not finding.trend

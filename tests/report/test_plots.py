@@ -3,11 +3,14 @@ from itertools import combinations
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+import loglin_spark as ll
 from loglin_spark.errors import InputError
 from loglin_spark.model import tables
 from loglin_spark.report import distances, plots, style, text
+from tests.truths import frame_of, planted_scales, scale_slopes
 
 
 def words(figure):
@@ -93,3 +96,24 @@ def test_the_map_and_the_dendrogram_keep_the_distances(written, compared, count)
 
 def test_many_topics_stay_distinct():
     assert len({style.marker(number) for number in range(49)}) == 49
+
+
+def test_a_network_takes_a_threshold_some_variables_and_an_axes(written):
+    model = ll.Model(written(8, [(v, v + 1) for v in range(7)], fit={"converged": False}))
+    strengths = model.edges()["strength"]
+    lines, _ = model.plot_network(threshold=strengths[2]).axes[0].collections
+    assert len(lines.get_segments()) == 3
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    assert model.plot_network(variables=["item0", "item1", "item5"], ax=right) is figure
+    assert not left.collections and len(right.collections[0].get_segments()) == 1
+    assert [text.get_text() for text in right.texts][:3] == ["item0", "item1", "item5"]
+    assert "not converged" in right.texts[-1].get_text()
+    with pytest.raises(ll.InputError, match="Did you mean"):
+        model.plot_network(variables=["itme0"])
+
+
+def test_the_scores_of_a_planted_scale_are_evenly_spaced():
+    frame = frame_of(planted_scales(scale_slopes(3, [(0, 1), (1, 2)], 0, 0.5, 0.6), 20_000, 5, 0))
+    steps = np.diff(ll.fit(frame).plot_scores("v1").axes[0].collections[0].get_offsets()[:, 0])
+    np.testing.assert_allclose(steps / steps.mean(), 1, atol=0.15)

@@ -71,7 +71,9 @@ function showVariable(position) {
 
 function showStart() {
   const strongest = edges.findLast((edge) => !links[edge.dataset.link].nonresponse);
-  if (strongest) showTerm(data.terms[strongest.dataset.term]);
+  const finding = document.querySelector(".findings [data-term]");
+  if (finding) showTerm(data.terms[finding.dataset.term]);
+  else if (strongest) showTerm(data.terms[strongest.dataset.term]);
   else showVariable(variableOf(nodes[0]));
 }
 

@@ -19,6 +19,7 @@ function effectCell([estimate, error, tone, clear, faint]) {
   if (estimate === null) return element("td", { class: "faint", title: "A structural zero" }, "n/a");
   const cell = element("td", {}, element("span", {}, signed(estimate)));
   if (error !== null) cell.append(element("small", {}, `(${error.toFixed(2)})`));
+  cell.title = cell.textContent;
   cell.classList.toggle("clear", Boolean(clear));
   cell.classList.toggle("faint", Boolean(faint));
   cell.classList.toggle("dark", Math.abs(tone - (data.palette.length - 1) / 2) >= data.darkTone);
@@ -30,12 +31,12 @@ function effectCell([estimate, error, tone, clear, faint]) {
 function heatmap(variables, shares, cellAt) {
   const across = Math.min(1, variables.length - 1);
   const heading = (axis, code, scope) =>
-    element("th", { scope }, variables[axis].levels[code], shares && element("small", {}, shares[axis][code]));
+    element("th", { scope, title: variables[axis].levels[code] }, variables[axis].levels[code], shares && element("small", {}, shares[axis][code]));
   const columns = variables[across].levels.map((_, code) => code);
   const corner = (name) => across && element("th", { class: "axis rows" }, name);
   const rows = (across ? variables[0].levels : [""]).map((_, row) =>
     element("tr", {}, across && heading(0, row, "row"), ...columns.map((c) => effectCell(cellAt(row, c)))));
-  return element("table", { class: "heatmap" },
+  return element("table", { class: columns.length > 8 ? "heatmap compact tight" : columns.length > 5 ? "heatmap compact" : "heatmap" },
     element("thead", {},
       element("tr", {}, corner(""), element("th", { class: "axis", colspan: columns.length }, variables[across].name)),
       element("tr", {}, corner(variables[0].name), ...columns.map((c) => heading(across, c, "col")))),
@@ -77,7 +78,7 @@ function howToRead(term, shown) {
       ? "Log-scale effects that sum to zero over each variable, so a rare answer shifts its neighbours too."
       : "Log-scale effects that average to zero over respondents, so rare answers hardly shift the rest.",
     term.variables.length > 2 && "Each panel shows how the association departs from its average.",
-    errors ? "Standard errors are in brackets. Bold: the 95% interval excludes zero." : "No standard errors are available.",
+    errors ? "Standard errors are in brackets, or under the pointer. Bold: the 95% interval excludes zero." : "No standard errors are available.",
     (errors || counted) && `Pale: ${[errors && "uncertain", counted && "a rare answer"].filter(Boolean).join(", or ")}.`,
     counted && "Percentages are shares of respondents.",
   ].filter(Boolean).join(" ");

@@ -35,7 +35,9 @@ function redraw() {
   if (view === "matrix") {
     const top = matrixView.scrollTop;
     matrixView.replaceChildren(matrix([...shown], selection, (variable) => (namesSwitch?.checked ? variable.name : wording(variable))));
-    matrixView.scrollTop = top;
+    const row = placeOf.get(selection.chosen[0]) * MATRIX.row;
+    const isOutOfSight = row < top || row > top + matrixView.clientHeight;
+    matrixView.scrollTop = isOutOfSight ? row - matrixView.clientHeight / 2 : top;
   } else {
     for (const edge of edges) edge.classList.toggle("hidden", !shown.has(links[edge.dataset.link]));
   }

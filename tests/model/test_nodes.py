@@ -1,0 +1,53 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import entr
+
+import loglin_spark as ll
+from tests.truths import MIXED, frame_of, planted_scales, scale_slopes
+
+
+def test_predictability_is_the_share_of_entropy_that_enumeration_gives(tmp_path):
+    frame = frame_of(MIXED.sample(40_000)).assign(noise=np.random.default_rng(5).integers(3, size=40_000))
+    model = ll.fit(frame, model=MIXED.names)
+    joint = MIXED.probabilities().reshape(MIXED.sizes)
+    expected = []
+    for v in range(joint.ndim):
+        margin = joint.sum(axis=tuple(set(range(joint.ndim)) - {v}))
+        expected.append(1 - (entr(joint).sum() - entr(joint.sum(axis=v)).sum()) / entr(margin).sum())
+    nodes = model.nodes()
+    assert list(nodes.columns[:3]) == ["variable", "strength", "predictability"]
+    np.testing.assert_allclose(nodes["predictability"], [*expected, 0], atol=0.006)
+    np.testing.assert_allclose(
+        nodes["strength"], [model.graph.degree(name, "weight") for name in model.variables]
+    )
+    model.save(tmp_path)
+    pd.testing.assert_frame_equal(ll.load(tmp_path).nodes(), nodes)
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "nodes.csv")["predictability"], nodes["predictability"], atol=1e-6
+    )
+    simulated = ll.Model(replace(model._fitted, predicted=None)).nodes()
+    np.testing.assert_allclose(simulated["predictability"], [*expected, 0], atol=0.02)
+
+
+def test_a_copy_is_certain_and_shared_blanks_predict_nothing():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.integers(3, size=(3000, 3)).astype(str), columns=list("abc")).assign(
+        copy=lambda f: f["a"]
+    )
+    frame.loc[:600, ["b", "c"]] = None
+    nodes = ll.fit(frame).nodes().set_index("variable")
+    assert nodes.loc["copy", "predictability"] > 0.97 and nodes.loc["b", "predictability"] < 0.01
+    assert nodes.loc["b", "strength"] == 0
+
+
+@pytest.mark.slow
+def test_the_bootstraps_errors_match_the_spread_over_samples():
+    slopes = scale_slopes(5, [(v, v + 1) for v in range(4)], 0, 0.3, 0.4)
+    frames = [frame_of(planted_scales(slopes, 600, 4, seed)) for seed in range(16)]
+    nodes, others = ll.fit(frames[0], bootstrap=16).nodes(), [ll.fit(frame).nodes() for frame in frames]
+    for name in "strength", "predictability":
+        error = (nodes[f"{name}_upper"] - nodes[name]) / 1.96
+        assert 0.6 < error.mean() / np.std([own[name] for own in others], axis=0, ddof=1).mean() < 1.8

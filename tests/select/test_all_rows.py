@@ -1,0 +1,87 @@
+"""Many rows: the search that a sample only starts, and the thinned Hessian."""
+
+import numpy as np
+import pytest
+
+import loglin_spark as ll
+from loglin_spark.estimate import thinning
+from loglin_spark.options.fit import Options
+from loglin_spark.select import all_rows
+from tests.truths import Truth, edges_of, frame_of
+
+CHAIN, WEAK, TRIPLE = [(v, v + 1) for v in range(7)], (0, 5), (2, 3, 4)
+
+
+@pytest.fixture(scope="module")
+def faint():
+    """A chain, with a chord and a three-way term that 2,000 rows cannot show and 150,000 can."""
+    truth = Truth.random((3,) * 8, [*CHAIN, WEAK, TRIPLE], seed=3, scale=0.7)
+    truth.theta[truth.design.span(WEAK)] = [0.12, -0.12, -0.12, 0.12]
+    truth.theta[truth.design.span(TRIPLE)] = 0.3 * np.array([1, -1, -1, 1, -1, 1, 1, -1])
+    return truth
+
+
+@pytest.fixture
+def small_first_sample(monkeypatch):
+    """As the default, since a size that is given also decides."""
+    original = Options.model_validate
+    monkeypatch.setattr(Options, "model_validate", lambda values: _with_default(original(values)))
+
+
+def _with_default(options):
+    if "search_cases" not in options.model_fields_set:
+        options.__dict__["search_cases"] = 2000
+    return options
+
+
+def many(truth, rows=150_000):
+    """Columns of noise make nearly every row a cell of its own."""
+    return frame_of(
+        np.hstack([truth.sample(rows), np.random.default_rng(1).integers(4, size=(rows, 6), dtype=np.uint8)])
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 1}, {"weight": "w", "cluster": "c"}])
+def test_all_rows_find_what_a_sample_cannot(faint, small_first_sample, options):
+    frame = many(faint)
+    if "weight" in options:
+        frame = frame.assign(w=1 + np.arange(len(frame)) % 3 / 4, c=np.arange(len(frame)) // 50)
+    model = ll.fit(frame, **options)
+    assert edges_of(model) == {*CHAIN, WEAK, (2, 4)}
+    assert [term for term in model.terms if len(term) > 2] == [("v2", "v3", "v4")]
+    assert model.info["selection"]["cases"] == len(frame) and model.info["converged"]
+
+
+def test_a_sample_whose_size_is_given_decides(faint):
+    model = ll.fit(many(faint), search_cases=2000, standard_errors=False)
+    assert WEAK not in edges_of(model) and model.info["selection"]["cases"] < 2500
+
+
+def test_noise_gives_no_edge_in_one_pass(small_first_sample):
+    cells = np.random.default_rng(0).choice(4, (60_000, 14), p=[0.6, 0.3, 0.098, 0.002])
+    model = ll.fit(frame_of(cells), standard_errors=False)
+    assert not edges_of(model)
+    assert sum(step["method"] == "all rows" for step in model.info["selection"]["trace"]) == 1
+
+
+def test_a_model_stops_growing_where_its_errors_would_be_lost(faint, small_first_sample, monkeypatch):
+    monkeypatch.setattr(all_rows, "_ROOM", 10)
+    with pytest.warns(ll.FitWarning, match="keeps the clearest"):
+        assert WEAK not in edges_of(ll.fit(many(faint), standard_errors=False))
+
+
+@pytest.mark.parametrize("options", [{}, {"weight": "w"}, {"likelihood": "dlogit"}])
+def test_thinned_errors_are_within_two_percent_even_of_a_rare_level(faint, monkeypatch, options):
+    frame = many(faint, 240_000).assign(w=lambda f: np.random.default_rng(2).lognormal(0, 0.4, len(f)))
+    frame.loc[:24, "v7"] = "rare"
+    settings = {
+        "model": faint.names,
+        "ridge": 0.5,
+        "exclude": [] if "weight" in options else ["w"],
+        **options,
+    }
+    few = ll.fit(frame, **settings).coefficients()
+    monkeypatch.setattr(thinning, "FEWEST_STRATA", 10**9)
+    whole = ll.fit(frame, **settings).coefficients()
+    np.testing.assert_allclose(few["estimate"], whole["estimate"], atol=1e-9)
+    assert 0 < np.abs(few["std_error"] / whole["std_error"] - 1).max() < 0.02
