@@ -51,7 +51,7 @@ def show(what: str, figure: str) -> None:
 
 @contextmanager
 def peak_memory(process: psutil.Process | None = None) -> Iterator[dict[str, float]]:
-    """The largest resident size, in GB, of a process, by default this one, and of any one Python worker below it."""
+    """Peak GB of a process, by default this one, and of the largest Python worker below it."""
     peaks, done, own = {"driver": 0.0, "worker": 0.0}, threading.Event(), process or psutil.Process()
 
     def watch() -> None:

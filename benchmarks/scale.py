@@ -111,7 +111,10 @@ def first_result() -> None:
 
 
 def whole_file() -> None:
-    """The whole SPSS file of the European Social Survey in Estonia, with no options. The report is kept in out/ess."""
+    """The whole SPSS file of the European Social Survey in Estonia, with no options.
+
+    The report is kept in out/ess.
+    """
     run, model = command(["fit", survey("ess9_estonia.sav")], out=ROOT / "out/ess"), ll.load(ROOT / "out/ess")
     show("whole command", f"{run.seconds:.0f} s, {run.driver:.1f} GB, {model!r}")
     plain = ("trstplc", "trstlgl"), ("trstplt", "trstprt"), ("happy", "stflife")
@@ -192,7 +195,7 @@ def passes() -> None:
 
 
 def parameters() -> None:
-    """All two-way terms of 69 variables of 4 levels and 15,014 cases, in process, with errors for one term."""
+    """All two-way terms of 69 variables of 4 levels and 15,014 cases, with errors for one term."""
     with TemporaryDirectory() as folder:
         path, ring = Path(folder, "wide.parquet"), [(v, (v + 1) % 69) for v in range(69)]
         frame_of(planted(69, ring, 15_014, 0, levels=4)).to_parquet(path)

@@ -86,7 +86,7 @@ def against_release() -> None:
         for name in "splits/bfi", "gss":
             arguments = ["fit", survey(f"{name}_train.csv.gz")]
             command(arguments, old), command(arguments)  # These compile the kernels.
-            (before, _), (now, memory) = command(arguments, old), command(arguments)
+            (before, *_), (now, memory, _) = command(arguments, old), command(arguments)
             show(
                 name, f"{now:.1f} s in {memory:.2f} GB, {now / before:.2f} times the release's {before:.1f} s"
             )

@@ -61,7 +61,10 @@ class Model:
     def __repr__(self) -> str:
         fitted = self._fitted
         pairs = sum(len(term) == 2 for term in fitted.design.terms)
-        size = f"{len(fitted.domain)} variables, {pairs} edge{'s' * (pairs != 1)}, {fitted.design.size} parameters"
+        size = (
+            f"{len(fitted.domain)} variables, {pairs} edge{'s' * (pairs != 1)}, "
+            f"{fitted.design.size} parameters"
+        )
         return f"<Model: {size}, {fitted.status}>"
 
     def _repr_html_(self) -> str:

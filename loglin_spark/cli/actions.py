@@ -28,7 +28,7 @@ def _warn(warnings: Iterable[str]) -> None:
 
 
 def _session_for(location: str | None, options: Options) -> Any:
-    """One session for the whole command, if only Spark can reach the place or can tell where the driver runs."""
+    """One session for the whole command, if only Spark can reach the place or knows the deploy mode."""
     if (location is None or places.local_path(location)) and not session.under_spark_submit():
         return nullcontext()
     return session.session(options.master, options.remote)

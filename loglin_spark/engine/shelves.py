@@ -29,7 +29,8 @@ class RemoteShelf:
     def _give_up(self, error: Exception) -> None:
         if self.needed:
             raise InputError(
-                f"Cannot keep a checkpoint in {self.location} ({one_line(error)}). Choose another --checkpoint."
+                f"Cannot keep a checkpoint in {self.location} ({one_line(error)}). "
+                "Choose another --checkpoint."
             ) from None
         log.info("Going on without a checkpoint, as %s cannot hold one", self.location)
         self.shelf = None

@@ -125,7 +125,7 @@ def list_files(engine: Engine, path: str, name: str) -> list[str]:
 
 
 def smallest_file(engine: Engine, paths: Sequence[str], name: str) -> tuple[str, int]:
-    """The address and bytes of the smallest that is large enough to hold a few rows, or else of the largest."""
+    """The address and bytes of the smallest that can hold a few rows, or else of the largest."""
     with read_errors(name):
         rows = _files(engine, paths).select(sql.col("_metadata.file_path").alias("url"), "length").collect()
     enough = min(2**16, max(row.length for row in rows))

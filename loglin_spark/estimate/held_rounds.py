@@ -1,9 +1,9 @@
 """Rounds of short steps, for a model whose start has far modes that swallow the controls.
 
 Routed questions do that: the pseudo-likelihood cannot weigh "all of these are missing" against "none is". A
-plain round then tells cases from controls, its likelihood goes flat, and the prior alone decides where it ends.
-Here each round is held near its pilot, but for the main effects, which carry the modes' weights. The last rounds
-are averaged, as in Polyak's stochastic approximation.
+plain round then tells cases from controls, its likelihood goes flat, and the prior alone decides where it
+ends. Here each round is held near its pilot, but for the main effects, which carry the modes' weights. The
+last rounds are averaged, as in Polyak's stochastic approximation.
 """
 
 import math
@@ -37,7 +37,7 @@ class Held(NamedTuple):
 
 
 def with_joint_curvature(data: Dataset, prior: Prior) -> Prior:
-    """A coordinate that the other answers determine has no curvature in its conditional, but much in the model."""
+    """What the other answers determine has no curvature in its conditional, but much in the model."""
     coordinates = prior.coordinates
     every = np.arange(coordinates.size)
     sums = data.blocks.sum(

@@ -34,7 +34,7 @@ _SETTLED = 0.1
 """The rounds' last gap. The fit itself is one more round."""
 _MANY_MORE, _PILOT_CASES = 2.5, 20_000
 _SEPARATING, _FAR_FROM_SETTLED = 0.05, 0.2
-"""As shares of log(m + 1): the loss that is left when plain rounds give up, and the gain that they may end on."""
+"""As shares of log(m + 1): the loss at which plain rounds give up, and the gain that they may end on."""
 _DIAGONAL_STEPS = 300
 """Steps by the diagonal alone, after which a Hessian steers."""
 _JOINT, _JOINT_FREEDOM = 2000, 0.3
@@ -93,7 +93,7 @@ def fit_shrunk(
 
 
 def _rounds(data: Dataset, design: Design, prior: Prior, options: EstimateOptions) -> list:
-    """JSON: each round's mean log-likelihood, the pilot's coordinates, and whether any held rounds settled."""
+    """JSON: each round's mean log-likelihood, the pilot's coordinates, and whether held rounds settled."""
 
     def rounds(local: Dataset, _: None) -> list:
         matrix, guide = prior.coordinates.matrix(design), SplitInformation(prior.curvature * local.cases)

@@ -296,7 +296,8 @@ def _misfit(model: Fitted) -> tuple[str, ...]:
         + (
             "Routed questions are the usual cause: fewer --columns, or more --sweeps, would help."
             if model.fit.averaged
-            else "If the ridge is large, lower it. Otherwise try more --controls, or --likelihood multinomial."
+            else "If the ridge is large, lower it. Otherwise try more --controls, "
+            "or --likelihood multinomial."
         ),
     )
 

@@ -166,7 +166,8 @@ class SurveyOptions(Strict):
     )
     multi_select: Names = Field(
         default=("auto",),
-        description="Columns of joined answers, such as 'Bus;Bike', to split into yes-or-no variables; or off.",
+        description="Columns of joined answers, such as 'Bus;Bike', to split into yes-or-no variables; "
+        "or off.",
     )
     sheet: Text | None = Field(default=None, description="The name or number of a workbook's sheet.")
     empty_rows: Literal["drop", "keep"] = Field(

@@ -40,7 +40,10 @@ def remote_store(location: Location) -> Iterator[Any]:
 
 
 def check_lasting(location: Location, option: str = "--out") -> None:
-    """In cluster mode the driver's own disk goes with its container. A file: URI vouches for a shared mount."""
+    """In cluster mode the driver's own disk goes with its container.
+
+    A file: URI vouches for a shared mount.
+    """
     text = os.fspath(location)
     if (
         local_path(text)
@@ -48,9 +51,9 @@ def check_lasting(location: Location, option: str = "--out") -> None:
         and session.in_cluster_mode()
     ):
         raise InputError(
-            f"Under --deploy-mode cluster, {text} would be lost with the driver's container. Give {option} a URI "
-            "such as hdfs:///models/survey or s3a://bucket/survey, or table:name. If every node mounts that "
-            "folder, write it as a file: URI."
+            f"Under --deploy-mode cluster, {text} would be lost with the driver's container. "
+            f"Give {option} a URI such as hdfs:///models/survey or s3a://bucket/survey, or table:name. "
+            "If every node mounts that folder, write it as a file: URI."
         )
 
 

@@ -15,7 +15,7 @@ from loglin_spark.table.terms import Term
 
 _MOST_LEVELS = 8
 _BACKWARD, _MOSTLY_TREND = 0.2, 0.4
-"""The share of a profile's variance that may run against its trend, and of a table's that the trend should hold."""
+"""The shares of variance that may run against a profile's trend, and that a table's trend should hold."""
 _BY_DEFINITION = math.log(100)
 """Questions that are tied more closely than this mostly repeat each other, and are named last."""
 _MOST_MAPPED = 1000
@@ -49,14 +49,17 @@ class Finding:
             )
         if self.trend:
             words = (
-                f"People who {_leaning(self.first, a, not_a)} {first} tend to {_leaning(self.second, b, not_b)} {second}. "
+                f"People who {_leaning(self.first, a, not_a)} {first} tend to "
+                f"{_leaning(self.second, b, not_b)} {second}. "
                 f"With all other answers the same, “{a}” rather than “{not_a}” to the first goes with about "
                 f"{text.ratio(value)} times the odds of “{b}” rather than “{not_b}” to the second{interval}."
             )
         else:
             words = (
-                f"Among people alike in all other answers, those who answer “{a}” rather than “{not_a}” to {first} "
-                f"have {text.ratio(value)} times the odds of answering “{b}” rather than “{not_b}” to {second}{interval}."
+                "Among people alike in all other answers, "
+                f"those who answer “{a}” rather than “{not_a}” to {first} "
+                f"have {text.ratio(value)} times the odds of answering “{b}” "
+                f"rather than “{not_b}” to {second}{interval}."
             )
         parts = [words, self.shape] if self.trend else [self.shape, words]
         if self.varies_with:
@@ -83,7 +86,7 @@ def _leaning(variable: Variable, level: str, other: str) -> str:
 
 
 def _typical(shares: np.ndarray) -> tuple[int, int]:
-    """The ranks of the upper and the lower quartile or, if one answer holds both, it and its commoner neighbour."""
+    """The ranks of the two quartiles or, if one answer holds both, of it and its commoner neighbour."""
     low, high = np.searchsorted(np.cumsum(shares), (0.25, 0.75)).tolist()
     if low == high:
         beside = max(
@@ -152,7 +155,10 @@ class Findings:
         profiles = table @ slopes[1], slopes[0] @ table
         for variable, profile, own in zip((first, second), profiles, shares, strict=True):
             if _runs_back(profile * np.sign(slope), own):
-                return f"The pattern is not monotone: it does not run one way along the answers to {text.question(variable)}."
+                return (
+                    "The pattern is not monotone: it does not run one way along the answers to "
+                    f"{text.question(variable)}."
+                )
         held = slope**2 * spreads[0] * spreads[1] / max(shares[0] @ table**2 @ shares[1], 1e-300)
         if held < _MOSTLY_TREND**3:
             return "The pattern is not monotone: hardly any of it is a trend."

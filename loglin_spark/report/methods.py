@@ -114,7 +114,10 @@ def _estimation(models: list[Fitted]) -> Iterator[str]:
         )
         yield f"Controls{each} were {how}{sweeps}."
     if fit.averaged:
-        yield "The maximum was approached in short steps, each with new controls, and the last steps were averaged."
+        yield (
+            "The maximum was approached in short steps, each with new controls, "
+            "and the last steps were averaged."
+        )
     if fit.ridge_rule == ADAPTIVE:
         yield (
             "Each interaction was written in products of scores for its variables’ levels, "

@@ -25,7 +25,7 @@ _MOST_TOPICS, _FEWEST_FOR_COMMUNITIES = 28, 10
 _LAID_OUT_PER_NODE = 3
 _MOST_ORDERED, _MOST_COMPARED = 500, 400
 _WIDEST_FROM = 0.97
-"""The quantile of the strengths that gets the widest line, so that a few huge edges do not thin all others."""
+"""The quantile of strength that gets the widest line, so that a few huge edges do not thin all others."""
 
 
 @dataclass(frozen=True)
@@ -99,11 +99,13 @@ class Network:
             words.append(f"Drawn: the {len(self.nodes):,} most connected of {len(self.domain):,} variables.")
         if len(self.links) < self.edges:
             words.append(
-                f"The {len(self.links):,} strongest of {self.edges:,} edges are shown. edges.csv has them all."
+                f"The {len(self.links):,} strongest of {self.edges:,} edges are shown. "
+                "edges.csv has them all."
             )
         if self.nonresponse:
             words.append(
-                f"Not drawn: {text.counted(self.nonresponse, 'edge')} about who answered, and not about the answers."
+                f"Not drawn: {text.counted(self.nonresponse, 'edge')} about who answered, "
+                "and not about the answers."
             )
         return " ".join(words)
 

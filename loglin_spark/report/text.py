@@ -50,7 +50,7 @@ def shortened(text: str, most: int = 20, tail: int = 6) -> str:
 
 
 def labels_of(variables: Sequence[Variable]) -> list[tuple[str, ...]]:
-    """Each node's label, on two short lines at most: its question, or its item in a battery, or else its name."""
+    """Each node's label, on two short lines at most: its question, its item in a battery, or its name."""
     texts = [variable.label or variable.name for variable in variables]
     split = [re.fullmatch(r"(.{8,}?)(?: \[(.+)\]| - (.+))", words) for words in texts]
     stems = Counter(found[1] for found in split if found)

@@ -59,7 +59,10 @@ class AllRows:
     def advance(
         self, state: State, candidates: list[Term], keep: Callable[[State], None]
     ) -> tuple[State, list[Term]]:
-        """`candidates` are the higher terms that the first round tests. Also gives those that a next would."""
+        """`candidates` are the higher terms that the first round tests.
+
+        Also gives those that a next would.
+        """
         independent = sum(xlogy(counts, counts / counts.sum()).sum() for counts in self.data.margins) / 2
         state = replace(state, baseline=float(independent), done=state.done and state.rounds > 0)
         while not state.done and not self.search.constraints.out_of_time:

@@ -116,10 +116,7 @@ def _search(
 
 
 def _by_evidence_suits(data: Dataset, options: Options) -> bool:
-    """One ridge for all spends every parameter of an edge, and so does a criterion.
-
-    Both want the full price.
-    """
+    """One ridge for all spends every parameter of an edge, and so does a criterion."""
     priced = {"criterion", "kappa"} & options.model_fields_set or options.space == "graphs"
     # A stepwise search would see only a sample of many rows.
     unpriced = options.ridge == "auto" or _samples_first(data, options)
@@ -193,7 +190,7 @@ def _on_all_rows(
         return all_rows.AllRows(search, rows, replace(learner, data=stand_in), method)
 
     if data.census.rows > _WORTH_A_RUNG * options.search_cases and not state.rounds:
-        # Most of what all rows would add is found at a fraction of the cost, and one pass is left to confirm it.
+        # This finds most of what all rows would add at a fraction of the cost; one pass confirms it.
         with (
             data.at_most(_RUNG * options.search_cases, keys.stream(options.seed, "rung")) as rung,
             progress.part(sampling, 0.45),

@@ -7,7 +7,10 @@ import pyarrow as pa
 
 
 def register_pandas_types(schema: pa.Schema) -> bool:
-    """Periods and intervals read as bare numbers until pandas has converted one. True if the schema has any."""
+    """Periods and intervals read as bare numbers until pandas has converted one.
+
+    True if the schema has any.
+    """
     if not any(
         (field.metadata or {}).get(b"ARROW:extension:name", b"").startswith(b"pandas") for field in schema
     ):

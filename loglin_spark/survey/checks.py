@@ -179,9 +179,15 @@ def value_notes(
         if totals := [level for level in found if key(level) in _TOTALS]:
             yield f"{name!r} has the level {totals[0]!r}. If those rows are totals, drop them with a filter."
         if close := _near_copies(rule, found):
-            yield f"In {name!r}, rare levels look like misspellings: {listing(close, 4)}. A recode in a study file merges them."
+            yield (
+                f"In {name!r}, rare levels look like misspellings: {listing(close, 4)}. "
+                "A recode in a study file merges them."
+            )
         if unpeeked and not rule.own.recode and joined_options(found):
-            yield f"{name!r} looks like joined answers. To split them, give --multi-select {screening.as_flag([name])}."
+            yield (
+                f"{name!r} looks like joined answers. To split them, "
+                f"give --multi-select {screening.as_flag([name])}."
+            )
     yield from _unused_codes(plan, options, seen)
 
 
@@ -224,7 +230,8 @@ def non_answer_notes(variables: Sequence[Variable]) -> Iterator[str]:
     if answers.isdisjoint(map(key, levels)) and len(flag := screening.as_flag(levels)) < _LONGEST_FLAG:
         fix = f"give --missing-codes={flag}"
     yield (
-        f"These look like non-answers: {quoted(levels, 6)}, in {quoted(codes, 4)}. They stay as levels, outside any scale, "
+        f"These look like non-answers: {quoted(levels, 6)}, in {quoted(codes, 4)}. They stay as levels, "
+        "outside any scale, "
         f"and count for no strength or sign. To read them as missing, {fix}. --no-answer-codes merges them, "
         "and --answer-codes makes them answers."
     )

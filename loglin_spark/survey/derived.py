@@ -1,4 +1,4 @@
-"""Variables that a platform spreads over several columns, or packs into one: tick boxes and multi-select answers."""
+"""Tick boxes and multi-select answers, which a platform spreads over columns or packs into one."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -61,7 +61,8 @@ def with_derived(source: Source, options: SurveyOptions, untouched: Collection[s
             ]
             notes.append(name)
     said = [
-        f"Questions with a column for each answer, of which nobody chose two, are one variable each: {quoted(notes, 4)}."
+        "Questions with a column for each answer, of which nobody chose two, are one variable each: "
+        f"{quoted(notes, 4)}."
     ] * bool(notes)
     if ticked := [name for name, own in made.items() if own and own[0].name == name]:
         said.append(
@@ -74,7 +75,8 @@ def with_derived(source: Source, options: SurveyOptions, untouched: Collection[s
     }
     if split:
         said.append(
-            f"Multi-select answers are split into a yes-or-no variable for each option, and a blank is no: {quoted(split, 4)}. "
+            "Multi-select answers are split into a yes-or-no variable for each option, "
+            f"and a blank is no: {quoted(split, 4)}. "
             "To keep each combination as a level, give --multi-select off."
         )
     return replace(deriving(source, made | split), notes=(*source.notes, *said))

@@ -26,7 +26,10 @@ def parts(text: str, separator: str) -> tuple[str, ...]:
 
 
 def joined_options(counts: Mapping[str, int], insisted: bool = False) -> Joined | None:
-    """`counts` has the rows of each text. None unless they are clearly sets of options, or that is `insisted` on."""
+    """`counts` has the rows of each text.
+
+    None unless they are clearly sets of options, or that is `insisted` on.
+    """
     for separator in (mark for mark in SEPARATORS if any(mark in text for text in counts)):
         spellings = Counter[str]()
         for text, rows in counts.items():

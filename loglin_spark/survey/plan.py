@@ -186,7 +186,8 @@ def check_groups(groups: int) -> None:
 def check_variables(name: str, variables: int) -> None:
     if variables > limits.VARIABLES:
         raise InputError(
-            f"{name} has {variables:,} variables, and the limit is {limits.VARIABLES:,}. Choose some with --columns."
+            f"{name} has {variables:,} variables, and the limit is {limits.VARIABLES:,}. "
+            "Choose some with --columns."
         )
 
 

@@ -32,7 +32,7 @@ def crossed(columns: Mapping[str, Distinct]) -> Crossed:
 
 
 def repeats(rules: Sequence[Rule], tables: Crossed, levels: Mapping[str, Mapping[str, int]]) -> Iterator[str]:
-    """Of two columns where one fixes the other, that with far fewer answers, or else that with more levels."""
+    """Of two columns where one fixes the other, that with far fewer answers, or else with more levels."""
     known = {rule.column.name: rule for rule in rules}
     for (first, second), texts in sorted(tables.items()):
         if first not in known or second not in known:

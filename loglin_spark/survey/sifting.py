@@ -36,14 +36,17 @@ _HEADINGS = {
 _WHOLE_FILE = 100
 """A file with more columns than this was not picked by hand, and is sifted more strictly."""
 _MOST_NUMBERS, _MOST_LISTED, _SELDOM = 15, 30, 0.2
-_DAY = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[a-z]{3,9}[- ]?\d{2,4}|[a-z]{3,9} \d\d?, \d{4}"
+_DAY = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
+    r"|\d\d?[- ]?[a-z]{3,9}[- ]?\d{2,4}|[a-z]{3,9} \d\d?, \d{4}"
+)
 _TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
 _MOMENT = re.compile(rf"(?i)({_DAY})(,?[ T]{_TIME}.{{0,16}})?|{_TIME}( ?[ap]m)?")
 _FEW_DATES = 12
 """So few may be waves."""
 _FIELDWORK = re.compile(
-    r"(?i)interviewer\b.*|(start|end|date|day|month|year|length|mode) of (the )?interview.*|interview (length|date).*"
-    r"|administration of .*|filter variable.*"
+    r"(?i)interviewer\b.*|(start|end|date|day|month|year|length|mode) of (the )?interview.*"
+    r"|interview (length|date).*|administration of .*|filter variable.*"
 )
 
 
@@ -193,7 +196,10 @@ def _note(reasons: Mapping[str, str], platform: str | None) -> Iterator[str]:
     ways += ["To bring a number back in ranges, give it bins in a study file."] * (CONTINUOUS in by_kind)
     ways += ["To bring a list back shorter, give it pool_below in a study file."] * (CROWDED in by_kind)
     if listed:
-        yield f"Columns left out, as they do not look like questions ({len(reasons):,}); {'; '.join(listed)}. {' '.join(ways)} `loglin inspect` lists them all."
+        yield (
+            f"Columns left out, as they do not look like questions ({len(reasons):,}); "
+            f"{'; '.join(listed)}. {' '.join(ways)} `loglin inspect` lists them all."
+        )
 
 
 def _pointers(plan: Plan, weights: list[str], levels: Mapping[str, dict[str, int]]) -> Iterator[str]:
@@ -201,8 +207,14 @@ def _pointers(plan: Plan, weights: list[str], levels: Mapping[str, dict[str, int
         usable = [
             name for name in weights if not design_guesses.replicate_family(weights)[1].count(name)
         ] or weights
-        yield f"The fit is unweighted. If {quoted(usable[:1])} is the survey's weight, give --weight {screening.as_flag(usable[:1])}."
+        yield (
+            f"The fit is unweighted. If {quoted(usable[:1])} is the survey's weight, "
+            f"give --weight {screening.as_flag(usable[:1])}."
+        )
     for name in [
         name for name, found in levels.items() if len(found) > 1 and design_guesses.is_country(name)
     ][: not plan.by]:
-        yield f"{name!r} looks like a country. For a network in each one, give --by {screening.as_flag([name])}."
+        yield (
+            f"{name!r} looks like a country. For a network in each one, "
+            f"give --by {screening.as_flag([name])}."
+        )

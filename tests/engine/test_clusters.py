@@ -1,4 +1,4 @@
-"""What real clusters ask: bounded rows, lasting outputs, checkpoints anywhere, and the tables of data lakes."""
+"""What real clusters ask: bounded rows, lasting outputs, checkpoints anywhere, and data lakes."""
 
 import os
 import pickle

@@ -75,8 +75,10 @@ def test_a_trend_is_told_in_the_questions_words_between_typical_answers(written)
     finding = Findings(by_table(written, -0.25 * np.outer(range(5), range(5)))).about((0, 1))
     assert finding.log_odds_ratio == pytest.approx(0.25 * 2 * 2)
     assert finding.sentence == (
-        "People who lean toward “always” on “Do you run?” tend to lean toward “never” on “Do you smoke?”. With all "
-        "other answers the same, “often” rather than “rarely” to the first goes with about 2.7 times the odds of "
+        "People who lean toward “always” on “Do you run?” tend to lean "
+        "toward “never” on “Do you smoke?”. With all "
+        "other answers the same, "
+        "“often” rather than “rarely” to the first goes with about 2.7 times the odds of "
         "“rarely” rather than “often” to the second."
     )
 

@@ -9,7 +9,7 @@ from matplotlib.text import Text
 import loglin_spark as ll
 from loglin_spark.errors import InputError
 from loglin_spark.model import tables
-from loglin_spark.report import distances, plots, style, text
+from loglin_spark.report import distances, network_plots, plots, style, text
 from tests.truths import frame_of, planted_scales, scale_slopes
 
 
@@ -57,7 +57,7 @@ def test_a_term_that_the_model_lacks_is_refused(model, variables, message):
 def test_every_figure_draws_users_text_shows_the_status_and_leaves_matplotlib_alone(hostile, compared):
     before, names = dict(dict.items(matplotlib.rcParams)), hostile.domain.names
     groups = compared(dict.fromkeys(names[3:5], hostile))
-    figures = [plots.network(hostile), plots.networks(groups), plots.distances(groups)]
+    figures = [network_plots.network(hostile), network_plots.networks(groups), plots.distances(groups)]
     figures += [plots.effect(hostile, (names[4], *names[:count])) for count in range(3)]
     for figure in figures:
         # As mathematics, the label $\x$ would fail to draw.
@@ -70,7 +70,7 @@ def test_every_figure_draws_users_text_shows_the_status_and_leaves_matplotlib_al
 
 def test_one_group_with_no_edges(written, compared):
     alone = compared({"only": written(3, [])})
-    assert {"only", "item0"} <= set(words(plots.networks(alone)))
+    assert {"only", "item0"} <= set(words(network_plots.networks(alone)))
     with pytest.raises(InputError, match="no distances"):
         plots.distances(alone)
 

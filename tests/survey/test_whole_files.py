@@ -211,7 +211,9 @@ def test_an_open_document_needs_no_mimetype_and_has_merges_too(read, answers_of,
         archive.writestr("META-INF/manifest.xml", "<manifest/>")
         archive.writestr(
             "content.xml",
-            f'<office:document-content {spaces}><office:body><office:spreadsheet><table:table table:name="s">{table}</table:table></office:spreadsheet></office:body></office:document-content>',
+            f"<office:document-content {spaces}><office:body><office:spreadsheet>"
+            f'<table:table table:name="s">{table}</table:table>'
+            "</office:spreadsheet></office:body></office:document-content>",
         )
     assert answers_of(read(tmp_path / "s.ods")) == [("x", "u"), ("x", "v")]
 

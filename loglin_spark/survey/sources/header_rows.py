@@ -18,7 +18,7 @@ _IMPORT_ID = re.compile(r"""\{\s*["']importid["']""", re.I)
 
 
 class Layout(NamedTuple):
-    """Rows, counted from 1: that of the names, or 0; that of the labels, or 0; and the last above the answers."""
+    """Rows, counted from 1: of the names, or 0; of the labels, or 0; and the last above the answers."""
 
     names: int
     labels: int

@@ -85,7 +85,7 @@ def _reader(path: Path, name: str, kind: str, encoding: str | None) -> Callable[
 
 
 def _values(read: Callable[..., Any], wanted: list[str], about: Any, kind: str) -> dict[str, Any]:
-    """One date outside the years 1 to 9999 stops pyreadstat, so the columns that hold one are converted here."""
+    """One date outside the years 1 to 9999 stops pyreadstat, so such columns are converted here."""
     try:
         return read(usecols=wanted)[0]
     except InputError:
@@ -109,8 +109,8 @@ def _values(read: Callable[..., Any], wanted: list[str], about: Any, kind: str) 
 def _codes_apart(column: Column, numeric: bool) -> Column:
     """Labels that would make one level of two codes are changed.
 
-    A placeholder such as "." gives way to its code, and a shared label is followed by it. A number that is one
-    code's label may also be another code, which is then marked.
+    A placeholder such as "." gives way to its code, and a shared label is followed by it. A number that is
+    one code's label may also be another code, which is then marked.
     """
     labels, times = dict(column.value_labels), Counter(map(key, column.value_labels.values()))
     changed = {code: label for code, label in labels.items() if times[key(label)] > 1}

@@ -38,7 +38,7 @@ def opened(path: Path) -> IO[bytes]:
 
 
 def merges_and_errors(path: Path, sheet: str) -> tuple[list[Range], Counter[int]]:
-    """The merged ranges of an OpenDocument sheet, and the error cells in each column of that or of an Excel one."""
+    """The merged ranges of an OpenDocument sheet, and each column's error cells, in Excel sheets too."""
     members = _members(path)
     if "content.xml" in members:
         return _open_document(path, sheet)
