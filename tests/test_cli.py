@@ -68,7 +68,7 @@ def test_flags_win_over_the_study_file(here):
         ("absent.csv --engine spark", "absent.csv"),
         ("empty.csv", "empty"),
         ("counts.csv --count n", "negative"),
-        ("ids.csv", "--exclude"),
+        ("ids.csv --columns id,v0", "identifier"),
         ("data.csv --model v0*v9", "no variable 'v9'"),
         ("data.csv --columns v0,vv1", "Did you mean 'v1'"),
         ("data.csv --ridge -1", "--ridge"),

@@ -85,7 +85,17 @@ class Gibbs:
                 continue
             before = columns[step[0]].copy() if len(step) and step[0] in tied else None
             order = step[::-1].copy() if backward else step
-            _update(self._tables, self._first, self._sizes, self._odds, order, columns, states, free)
+            _update(
+                self._tables,
+                self._first,
+                self._sizes,
+                self._odds,
+                order,
+                columns,
+                states,
+                free,
+                self._sizes.max(),
+            )
             if before is not None:
                 np.copyto(columns[step[0]], before, where=self.zeros.impossible(columns.T))
 
@@ -130,9 +140,10 @@ def _update(
     columns: np.ndarray,
     states: np.ndarray,
     free: np.ndarray,
+    most_levels: int,
 ) -> None:
     slots = np.empty(_CHAINS, np.uint32)
-    chances = np.empty((sizes.max(), _CHAINS))
+    chances = np.empty((most_levels, _CHAINS))
     thresholds, chosen = np.empty(_CHAINS), np.empty(_CHAINS, np.int64)
     for start in range(0, len(states), _CHAINS):
         own_states = states[start : start + _CHAINS]

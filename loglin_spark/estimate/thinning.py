@@ -38,9 +38,13 @@ def thinned(data: Dataset, drawn: Drawn, design: Design) -> Iterator[Drawn]:
 
 
 def for_errors(data: Dataset, drawn: Drawn, few: Drawn) -> Drawn:
-    """The score of a cluster, a stratum of the survey or a replicate needs all of its cases."""
+    """The score of a cluster, a stratum of the survey or a replicate needs all of its cases.
+
+    A composite likelihood's scores have tails too heavy for a sample.
+    """
     sampling = data.sampling
-    return drawn if sampling.clustered or sampling.stratified or sampling.replicates else few
+    whole = sampling.clustered or sampling.stratified or sampling.replicates or drawn.likelihood.composite
+    return drawn if whole else few
 
 
 def _kept(rarity: Rarity, quota: float, every: float, block: Sample) -> list[Sample]:

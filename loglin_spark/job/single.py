@@ -32,6 +32,7 @@ from loglin_spark.specify.specification import Specification
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain
+from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.table.terms import Term
 from loglin_spark.version import VERSION
 
@@ -74,6 +75,8 @@ def _node_measures(options: Options, resample: Dataset, chosen: Selection) -> li
         theta = chosen.prior.coordinates.matrix(design) @ chosen.prior.start
     else:
         plain = options.model_copy(update={"standard_errors": False})
+        # Clusters change only the errors, and a resample may hold just one.
+        resample = replace(resample, sampling=SamplingDesign(resample.sampling.weight))
         theta = estimate(resample, chosen.terms, plain, chosen.pilot).theta
     model = Fitted(resample.domain, design, theta, resample.zeros, FitFacts(), counts=resample.margins)
     return np.column_stack([nodes.ties(model)[0], nodes.predictions(model, resample)[:, 0]]).tolist()

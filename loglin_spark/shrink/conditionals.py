@@ -79,7 +79,8 @@ def _conditionals(
     """The log-likelihood. Residuals are added to `totals`, and probabilities go to `kept`, unless empty."""
     sums = np.empty(_ROWS)
     # A case's probabilities are multiplied until they near underflow, which saves most of the logarithms.
-    products, value, place = np.ones(len(mass)), 0.0, 0
+    products, value, place = np.empty(len(mass)), 0.0, 0
+    products[:] = 1.0
     for variable, levels in enumerate(sizes):
         for start in range(0, len(mass), _ROWS):
             weights = mass[start : start + _ROWS]

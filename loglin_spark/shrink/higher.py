@@ -101,7 +101,7 @@ def _add(
 ) -> None:
     slots = np.empty(len(mass), np.uint32)
     for table in range(len(spans)):
-        locate(tables, table, columns, 0, slots)
+        locate(tables, table, columns, np.int64(0), slots)  # A literal would compile another version.
         cells = tables.starts[table + 1] - tables.starts[table]
         for score in range(spans[table, 0], spans[table, 1]):
             own, residual, variance = (

@@ -1,4 +1,7 @@
-"""The one way that kernels are compiled."""
+"""The one way that kernels are compiled.
+
+Each NumPy function that a kernel calls is compiled too, so callers make the arrays where they can.
+"""
 
 import getpass
 import os
@@ -12,7 +15,8 @@ import numba
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and cache beside the source, in the user's cache, or in a temporary folder."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    # No kernel is passed as a value, and the wrapper for that would take time to compile.
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Executors often have neither a writable install nor a home.

@@ -33,29 +33,31 @@ def draw(state: np.uint64) -> tuple[np.uint64, float]:
 
 
 @kernel
-def _cell_keys(cells: np.ndarray) -> np.ndarray:
-    multipliers = np.empty(cells.shape[1], np.uint64)
+def _cell_keys(codes: np.ndarray, by_row: bool, keys: np.ndarray) -> np.ndarray:
+    """`codes` has a row for each cell, or else for each variable."""
+    multipliers = np.empty(codes.shape[1] if by_row else codes.shape[0], np.uint64)
     for variable in range(len(multipliers)):
         multipliers[variable] = mix(_GOLDEN * np.uint64(variable + 1)) | np.uint64(1)
-    keys = np.full(len(cells), _GOLDEN)
-    if cells.flags.c_contiguous:
-        for row in range(len(cells)):
+    if by_row:
+        for row in range(len(keys)):
             key = keys[row]
             for variable in range(len(multipliers)):
-                key += multipliers[variable] * np.uint64(cells[row, variable])
+                key += multipliers[variable] * np.uint64(codes[row, variable])
             keys[row] = key
     else:
         for variable, multiplier in enumerate(multipliers):
-            for row in range(len(cells)):
-                keys[row] += multiplier * np.uint64(cells[row, variable])
-    for row in range(len(cells)):
+            for row in range(len(keys)):
+                keys[row] += multiplier * np.uint64(codes[variable, row])
+    for row in range(len(keys)):
         keys[row] = mix(keys[row])
     return keys
 
 
 def cell_keys(cells: np.ndarray) -> np.ndarray:
     """A 64-bit fingerprint of each row: a random linear form of its codes, mixed."""
-    return _cell_keys(cells if cells.flags.f_contiguous else np.ascontiguousarray(cells))
+    by_row = not cells.flags.f_contiguous
+    codes = np.ascontiguousarray(cells if by_row else cells.T)
+    return _cell_keys(codes, by_row, np.full(len(cells), _GOLDEN))
 
 
 @kernel

@@ -1,4 +1,5 @@
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -40,7 +41,7 @@ def test_rare_levels_recede_and_do_not_set_the_colour_scale(swamped):
 
 
 def test_a_ratio_under_a_three_way_term_is_called_an_average(model):
-    assert Findings(model).about((0, 1)).sentence.endswith("the model lets it vary with news.")
+    assert re.search("the model lets it vary with .*news", Findings(model).about((0, 1)).sentence)
 
 
 def test_a_structural_zero_has_no_effect_and_no_ratio(written):

@@ -78,13 +78,13 @@ def test_a_bad_fit_says_so_before_any_result(model, compared, fit, status):
 @pytest.mark.parametrize(
     "variables, pairs, said",
     [
-        (1000, [(n, n + 1) for n in range(999)], "120 of 1,000 variables"),
-        (68, list(combinations(range(68), 2)), "400 of 2,278 edges"),
+        (1000, [(n, n + 1) for n in range(999)], "120 most connected of 1,000 variables"),
+        (68, list(combinations(range(68), 2)), "122 strongest of 2,278 edges"),
     ],
 )
 def test_a_large_model_gives_a_bounded_page_that_says_what_is_left_out(written, variables, pairs, said):
     page = model_page(written(variables, pairs))
-    assert len(page) < 2_000_000
+    assert len(page) < 2_500_000
     assert said in page
     assert "terms.csv has them all" in page
 

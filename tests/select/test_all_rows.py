@@ -84,4 +84,5 @@ def test_thinned_errors_are_within_two_percent_even_of_a_rare_level(faint, monke
     monkeypatch.setattr(thinning, "FEWEST_STRATA", 10**9)
     whole = ll.fit(frame, **settings).coefficients()
     np.testing.assert_allclose(few["estimate"], whole["estimate"], atol=1e-9)
-    assert 0 < np.abs(few["std_error"] / whole["std_error"] - 1).max() < 0.02
+    gap = np.abs(few["std_error"] / whole["std_error"] - 1).max()
+    assert gap < 1e-4 if "likelihood" in options else 0 < gap < 0.02

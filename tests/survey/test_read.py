@@ -126,7 +126,8 @@ def test_nothing_to_fit(table, options, message, read):
 def test_columns_that_are_not_questions(name, values, kind, read):
     frame = pd.DataFrame({name: values, "q": "x"})
     with pytest.raises(InputError, match=f"'{name}'.*{kind}"):
-        read(frame)
+        read(frame, columns=[name, "q"])
+    assert f"'{name}'" in next(note for note in read(frame).notes if "left out" in note)
     assert read(frame, exclude=name).domain.sizes == (1,)
 
 

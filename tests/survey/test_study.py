@@ -100,7 +100,7 @@ def test_mistakes_are_named(options, message, read):
 
 
 def test_a_shared_code_that_occurs_nowhere_is_noted(read):
-    assert "Did you mean 'refused'" in read(TABLE, missing_codes="refusde").notes[-1]
+    assert "Did you mean 'refused'" in " ".join(read(TABLE, missing_codes="refusde").notes)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])

@@ -32,7 +32,6 @@ BODY = "x,u\ny,v\nx,v\n" * 10
         (b"", "is empty"),
         ("\n\n", "is empty"),
         ("a,b\n", "no rows"),
-        ("a,b,a\nx,y,z\n", "duplicate column names: 'a'"),
         ("a,b\n" + BODY + "x\n", "Line 32 .* 1 field, but the header has 2"),
         ("a,b\nx,y,z\n" + BODY, "Line 2 .* 3 fields"),
         ('a,b\nx,"y\n' + BODY, "Line 2 .* quote"),
@@ -53,6 +52,12 @@ BODY = "x,u\ny,v\nx,v\n" * 10
 def test_broken_files_are_refused_with_the_cause(content, message, read):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_a_repeated_column_name_gets_a_suffix_and_a_note(read):
+    survey = read("a,b,a\nx,y,z\n")
+    assert list(survey.domain.names) == ["a", "b", "a (2)"]
+    assert "repeats the column names 'a'" in " ".join(survey.notes)
 
 
 def test_a_missing_file_gets_a_suggestion(tmp_path, read):

@@ -8,13 +8,16 @@ from loglin_spark.table.samples import Strata
 
 def strata(variables, levels, dtype=np.uint8):
     random = np.random.default_rng(variables)
-    cells = np.asfortranarray(random.integers(levels, size=(600, variables)).astype(dtype))
-    numbers = np.arange(100)
-    return Strata(cells, numbers + 1.0, random.random(100), numbers, random.random((100, 6)), numbers)
+    cells = np.asfortranarray(random.integers(levels, size=(6000, variables)).astype(dtype))
+    numbers = np.arange(1000)
+    return Strata(cells, numbers + 1.0, np.ones(1000), numbers, random.random((1000, 6)), numbers)
 
 
 @pytest.mark.parametrize("variables", [1, 2, 7, 68])
-@pytest.mark.parametrize(("levels", "dtype"), [(2, np.uint8), (16, np.uint8), (17, np.uint8), (4, np.uint16)])
+@pytest.mark.parametrize(
+    ("levels", "dtype"),
+    [(2, np.uint8), (16, np.uint8), (17, np.uint8), (5, np.uint8), (300, np.uint16), (4, np.uint16)],
+)
 def test_a_block_comes_back_from_spark_as_it_went(variables, levels, dtype):
     sent = strata(variables, levels, dtype)
     received = pickle.loads(pickle.dumps(sent, 5))
@@ -26,4 +29,4 @@ def test_a_block_comes_back_from_spark_as_it_went(variables, levels, dtype):
 
 def test_small_codes_take_half_a_byte():
     small, large = (len(pickle.dumps(strata(68, levels))) for levels in (16, 17))
-    assert large - small == pytest.approx(600 * 34, abs=200)
+    assert large - small == pytest.approx(6000 * 34, abs=200)
