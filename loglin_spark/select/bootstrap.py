@@ -1,4 +1,4 @@
-"""How often a search keeps each edge, over resamples of the data."""
+"""How often a search keeps each edge, and how much measures of its model vary, over resamples."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -19,22 +19,36 @@ from loglin_spark.table.terms import Edge
 
 _PER_JOB = 16
 """Resamples between two saves to the checkpoint."""
-
+_MOST_HALVES = 50
+"""So many give an error to within a tenth."""
+_MOST_DEALT = 10**9
+"""NumPy's limit on a draw without replacement."""
 
 Outcome = tuple[list[Edge], list[Any] | None]
-"""A resample's edges, and any measures of its model."""
+"""A resample's edges, and any measures of the model of a half."""
 
 
 def stability(
-    data: Dataset, search: Callable[[Dataset], Outcome], resamples: int, seed: int, checkpoint: Checkpoint
+    data: Dataset,
+    search: Callable[[Dataset], list[Edge]],
+    measure: Callable[[Dataset], list[Any]] | None,
+    resamples: int,
+    seed: int,
+    checkpoint: Checkpoint,
 ) -> tuple[dict[Edge, float], np.ndarray | None]:
     """Each edge's share of the resamples, and each measure's standard error.
 
     Each resample is a task. Data too large for one are first cut to a random part.
+
+    The errors come from random halves, which vary about the whole as it does about the truth. Repeated rows
+    would double the noise, and the false edges that this brings make a strength's error several times too large.
     """
 
     def replicate(local: Dataset, number: int) -> Outcome:
-        return search(_resampled(local, keys.stream(seed, "bootstrap", number)))
+        graph = search(_resampled(local, keys.stream(seed, "bootstrap", number), _with_replacement))
+        if measure is None or number >= _MOST_HALVES:
+            return graph, None
+        return graph, measure(_resampled(local, keys.stream(seed, "half", number), _half))
 
     share = TASK_SAMPLE_CODES / max(len(data.domain), ROW_OVERHEAD) / data.census.rows
     sample = data.part([share, 1 - share], 0, keys.stream(seed, "stability")) if share < 1 else data.view()
@@ -53,14 +67,26 @@ def stability(
     return {edge: times / resamples for edge, times in sorted(kept.items())}, errors
 
 
-def _resampled(data: Dataset, salt: np.uint64) -> Dataset:
-    """As many respondents, or whole clusters, drawn with replacement."""
+def _with_replacement(random: np.random.Generator, counts: np.ndarray) -> np.ndarray:
+    return random.multinomial(counts.sum(), counts / counts.sum())
+
+
+def _half(random: np.random.Generator, counts: np.ndarray) -> np.ndarray:
+    if counts.sum() < _MOST_DEALT:
+        return random.multivariate_hypergeometric(counts, (counts.sum() + 1) // 2)
+    return random.binomial(counts, 0.5)
+
+
+def _resampled(
+    data: Dataset, salt: np.uint64, draw: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+) -> Dataset:
+    """Respondents, or whole clusters, as often as `draw` takes them."""
     cases = Cases.concatenate(data.held.sum(lambda block: [block])).collapsed()
     random = np.random.default_rng(int(salt))
     if data.sampling.clustered:
-        times = random.multinomial(data.clusters, np.full(data.clusters, 1 / data.clusters))
+        times = draw(random, np.ones(data.clusters, np.int64))
         count = cases.count * times[np.unique(cases.cluster, return_inverse=True)[1]]
     else:
-        count = random.multinomial(data.cases, cases.count / data.cases)
+        count = draw(random, cases.count)
     rows = data.held.engine.distribute([replace(cases, count=count)])
     return Dataset.of(data.domain, rows, len(cases), data.zeros, data.sampling)

@@ -56,7 +56,7 @@ class Selection:
     warnings: tuple[str, ...] = ()
     prior: Prior | None = None
     errors: np.ndarray | None = None
-    """Of what was measured on each resample."""
+    """Of what was measured under `--bootstrap`."""
 
 
 def select(
@@ -67,7 +67,7 @@ def select(
     checkpoint: Checkpoint = NO_CHECKPOINT,
     measure: Callable[[Dataset, Selection], list[Any]] | None = None,
 ) -> Selection:
-    """Under `--bootstrap`, `measure` is applied to each resample and its own selection."""
+    """Under `--bootstrap`, `measure` is applied to random halves, each with its own selection."""
     log.info("Choosing the model")
     alone = 1 / (1 + options.bootstrap / 2)
     with progress.part(0, alone):
@@ -75,12 +75,18 @@ def select(
     if not options.bootstrap:
         return chosen
 
-    def again(resample: Dataset) -> bootstrap.Outcome:
-        own = _search(resample, options, constraints.restarted(options.time_budget), start, NO_CHECKPOINT)
-        return edges(own.terms), measure(resample, own) if measure else None
+    def again(resample: Dataset) -> Selection:
+        return _search(resample, options, constraints.restarted(options.time_budget), start, NO_CHECKPOINT)
 
     with progress.part(alone, 1):
-        shares, errors = bootstrap.stability(data, again, options.bootstrap, options.seed, checkpoint)
+        shares, errors = bootstrap.stability(
+            data,
+            lambda resample: edges(again(resample).terms),
+            (lambda half: measure(half, again(half))) if measure else None,
+            options.bootstrap,
+            options.seed,
+            checkpoint,
+        )
     return replace(chosen, stability=shares, errors=errors)
 
 

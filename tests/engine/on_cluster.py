@@ -24,7 +24,7 @@ def cluster():
 def test_retried_tasks_change_nothing(cluster, monkeypatch, tmp_path):
     step = spark_engine._step
 
-    def flaky_step(frame, function):
+    def flaky_step(frame, function, **options):
         def flaky(batches):
             from pyspark import TaskContext
 
@@ -34,7 +34,7 @@ def test_retried_tasks_change_nothing(cluster, monkeypatch, tmp_path):
                 (tmp_path / str(task.taskAttemptId())).touch()
                 raise OSError("a passing fault")
 
-        return step(frame, flaky)
+        return step(frame, flaky, **options)
 
     monkeypatch.setattr(spark_engine, "_step", flaky_step)
     assert_agrees(ll.fit(on_spark(cluster, FRAME), **MAIN_JOB), **MAIN_JOB)

@@ -80,7 +80,7 @@ def test_search_finds_names_and_labels(visit, model):
     assert page.locator("#detail h3").all_text_contents() == ["news"]
     page.fill("#search", "t")
     assert page.locator("#detail button").all_text_contents() == ["trust", "vote", "pet"]
-    assert page.locator(".node.dim text").all_text_contents() == ["news"]
+    assert page.locator(".node.dim text").all_text_contents() == ["Do you read a café paper?"]
     page.fill("#search", "(")
     assert page.locator("#detail").text_content() == "No variable matches"
 
@@ -96,7 +96,8 @@ def test_terms_sort_by_number_and_by_name(visit, model):
 def test_the_keyboard_reaches_a_heatmap(visit, model):
     page = visit(model_page(model))
     page.focus("#search")
-    for key in "Tab", "ArrowRight", "Enter":
+    controls = page.locator(".toolbar, .controls").locator("button, input").count()
+    for key in *["Tab"] * controls, "ArrowRight", "Enter":
         page.keyboard.press(key)
     assert page.locator("#detail h3").all_text_contents() == ["vote"]
     for key in "Tab", "Enter":

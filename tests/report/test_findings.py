@@ -41,7 +41,9 @@ def test_rare_levels_recede_and_do_not_set_the_colour_scale(swamped):
 
 
 def test_a_ratio_under_a_three_way_term_is_called_an_average(model):
-    assert re.search("the model lets it vary with .*news", Findings(model).about((0, 1)).sentence)
+    assert re.search(
+        "the model lets it vary with “Do you read .* paper", Findings(model).about((0, 1)).sentence
+    )
 
 
 def test_a_structural_zero_has_no_effect_and_no_ratio(written):

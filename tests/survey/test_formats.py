@@ -216,15 +216,19 @@ def test_uris(form, tmp_path, read, on_spark, content_of, expected):
     assert content_of(read(path.as_uri(), on_spark, **OPTIONS)) == expected
 
 
-def test_a_table_with_odd_names_in_three_jobs(spark, read, on_spark, content_of):
+@pytest.mark.parametrize(("named", "jobs"), [(True, 3), (False, 5)])
+def test_a_table_with_odd_names_in_few_jobs(spark, read, on_spark, content_of, named, jobs):
+    """Without --columns, one more pass finds which columns are questions."""
     odd = FRAME.rename(columns={"city": "a.b `c`", "vote": "голос 1"})
     rows = odd.astype(object).where(odd.notna(), None).values.tolist()
     spark.createDataFrame(rows, list(odd.columns)).createOrReplaceTempView("opinions")
-    spark.sparkContext.setJobGroup("reading", "reading")
-    survey = read("opinions", on_spark, missing="drop", **OPTIONS)
-    assert len(spark.sparkContext.statusTracker().getJobIdsForGroup("reading")) <= 3
+    expected = read(odd, missing="drop", **OPTIONS)
+    columns = {"columns": expected.domain.names} if named else {}
+    spark.sparkContext.setJobGroup(f"reading {named}", "reading")
+    survey = read("opinions", on_spark, missing="drop", **OPTIONS, **columns)
+    assert len(spark.sparkContext.statusTracker().getJobIdsForGroup(f"reading {named}")) <= jobs
     spark.sparkContext.setLocalProperty("spark.jobGroup.id", None)
-    assert content_of(survey) == content_of(read(odd, missing="drop", **OPTIONS))
+    assert content_of(survey) == content_of(expected)
 
 
 def test_spark_cuts_a_file_into_pieces(tmp_path, spark, read, on_spark, content_of, all_files_are_large):
