@@ -43,7 +43,7 @@ def _against_release(arguments: list[object], folder: str) -> tuple[ll.Model, fl
         first = Path(folder) if Path(folder).is_file() else next(Path(folder).iterdir())
         pd.read_parquet(first).iloc[:200_000, :20].to_parquet(sample)
         for source in old, ROOT:
-            command(["fit", sample, "--engine", "local"], source)
+            command(["fit", sample, *arguments], source)
             runs.append(command(["fit", folder, *arguments], source, Path(scratch, source.name)))
             model = ll.load(Path(scratch, source.name))
             memory = f"driver {runs[-1].driver:.2f} GB, worker {runs[-1].worker:.2f} GB"

@@ -41,7 +41,7 @@ def stability(
     Each resample is a task. Data too large for one are first cut to a random part.
 
     The errors come from random halves, which vary about the whole as it does about the truth. Repeated rows
-    would double the noise, and the false edges that this brings make a strength's error several times too large.
+    would double the noise, and bring false edges that make a strength's error several times too large.
     """
 
     def replicate(local: Dataset, number: int) -> Outcome:
