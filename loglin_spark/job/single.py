@@ -36,8 +36,6 @@ from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.table.terms import Term
 from loglin_spark.version import VERSION
 
-_FAR_OFF, _SAMPLING_SLACK = 0.05, 1.5
-"""A fitted share may miss by this much, and by this over √N, which is three standard errors at most."""
 _MORE_CONTROLS, _MOST_CONTROLS = 4, 100
 _NAMING = ("model", "start", "require", "forbid", "errors_for", "zeros")
 _NOT_IN_THE_RESULT = {
@@ -291,7 +289,7 @@ def _misfit(model: Fitted) -> tuple[str, ...]:
     check = diagnostics.margin_fit(model)
     if not check:
         return ()
-    if check.worst_error <= _FAR_OFF + _SAMPLING_SLACK / (model.fit.cases or 1) ** 0.5:
+    if check.worst_error <= diagnostics.tolerance(model):
         return _far_mode(model)
     return (
         f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
@@ -306,7 +304,7 @@ def _misfit(model: Fitted) -> tuple[str, ...]:
 
 
 def _far_mode(model: Fitted) -> tuple[str, ...]:
-    if (unseen := unseen_share(model)) > _FAR_OFF:
+    if (unseen := unseen_share(model)) > diagnostics.FAR_OFF:
         return (
             f"The fit has a far mode: about {unseen:.0%} of its probability lies on a few answer patterns "
             "that nobody gives. Scores, samples and probabilities leave it out, and are off. "

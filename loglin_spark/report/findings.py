@@ -18,6 +18,8 @@ _BACKWARD, _MOSTLY_TREND = 0.2, 0.4
 """The shares of variance that may run against a profile's trend, and that a table's trend should hold."""
 _BY_DEFINITION = math.log(100)
 """Questions that are tied more closely than this mostly repeat each other, and are named last."""
+REPEATING_STRENGTH = _BY_DEFINITION / 4
+"""The same, as the strength of an edge between two even binary variables."""
 _MOST_MAPPED = 1000
 """The map from λ to a table grows as the square of its cells."""
 
@@ -107,14 +109,20 @@ class Findings:
         self._higher = [term for term in model.design.terms if len(term) == 3]
 
     def strongest(self, most: int) -> list[Finding]:
-        pairs = [
+        pairs: list[Term] = [
             term
             for term in self._model.design.terms
             if len(term) == 2 and term not in self._model.nonresponse
         ]
-        pairs.sort(key=lambda pair: -self._centring.variance(self._model.theta, pair))
+        strengths = {pair: self._centring.variance(self._model.theta, pair) ** 0.5 for pair in pairs}
+        pairs.sort(key=lambda pair: (strengths[pair] > REPEATING_STRENGTH, -strengths[pair]))
         findings = [found for pair in pairs[: 4 * most] if (found := self.about(pair))]
-        return sorted(findings, key=lambda found: found.log_odds_ratio > _BY_DEFINITION)[:most]
+        findings.sort(
+            key=lambda found: (
+                found.log_odds_ratio > _BY_DEFINITION or strengths[found.term] > REPEATING_STRENGTH
+            )
+        )
+        return findings[:most]
 
     def about(self, pair: Term) -> Finding | None:
         if pair in self._model.nonresponse:

@@ -15,6 +15,7 @@ from loglin_spark.model import tables
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import layout, style, text
+from loglin_spark.report.findings import REPEATING_STRENGTH
 from loglin_spark.table.domain import Domain, Variable
 from loglin_spark.table.terms import Edge
 
@@ -96,7 +97,9 @@ class Network:
     def left_out(self) -> str:
         words = []
         if len(self.nodes) < len(self.domain):
-            words.append(f"Drawn: the {len(self.nodes):,} most connected of {len(self.domain):,} variables.")
+            words.append(
+                f"Drawn: {len(self.nodes):,} of {len(self.domain):,} variables, those of the strongest edges."
+            )
         if len(self.links) < self.edges:
             words.append(
                 f"The {len(self.links):,} strongest of {self.edges:,} edges are shown. "
@@ -177,7 +180,7 @@ def _network(
     about_answers = [link for link in every_link if link.kind != "nonresponse"]
     shown = {
         variable: place
-        for place, variable in enumerate(_most_connected(len(domain), about_answers, most_nodes))
+        for place, variable in enumerate(_strongly_tied(len(domain), about_answers, most_nodes))
     }
     among = [link for link in about_answers if all(end in shown for end in link.ends)]
     links = among[: min(most_links, max(_READABLE, round(_READABLE_PER_NODE * len(shown))))]
@@ -226,12 +229,13 @@ def _square(links: Sequence[Link], places: Mapping[int, int]) -> np.ndarray:
     return strengths
 
 
-def _most_connected(variables: int, links: Sequence[Link], most: int) -> list[int]:
-    """Strengths count only up to a cap, or pairs that repeat each other would take all the places."""
-    totals, cap = np.zeros(variables), np.quantile([link.strength for link in links] or [0], 0.8)
-    for link in links:
-        totals[list(link.ends)] += min(link.strength, cap)
-    return sorted(np.argsort(-totals.round(9), kind="stable")[:most].tolist())
+def _strongly_tied(variables: int, links: Sequence[Link], most: int) -> list[int]:
+    """The ends of the strongest edges, with pairs that repeat each other last."""
+    chosen: set[int] = set()
+    for link in sorted(links, key=lambda link: link.strength > REPEATING_STRENGTH):
+        if len(chosen.union(link.ends)) <= most:
+            chosen.update(link.ends)
+    return sorted([*chosen, *(v for v in range(variables) if v not in chosen)][:most])
 
 
 def matrix_order(network: Network) -> list[int]:

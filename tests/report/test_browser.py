@@ -224,7 +224,7 @@ def test_a_variable_shows_its_whole_neighbourhood_and_its_scores(visit, dense):
 
 def test_the_matrix_has_every_variable_and_edge_of_a_wide_model(visit, written):
     page = visit(model_page(written(300, [(v, (v * 7 + 3) % 300) for v in range(0, 300, 2)])))
-    assert "120 most connected of 300" in page.locator("#shown").text_content()
+    assert "120 of 300 variables" in page.locator("#shown").text_content()
     page.click("#as-matrix")
     assert (page.locator("#matrix text").count(), page.locator("#matrix rect").count()) == (300, 150)
     gaps = page.locator("#matrix rect").evaluate_all(

@@ -8,7 +8,7 @@ import pytest
 
 import loglin_spark as ll
 from loglin_spark.model import tables
-from loglin_spark.report import effects
+from loglin_spark.report import effects, network
 from loglin_spark.report.findings import Findings
 from loglin_spark.table.zeros import Zeros
 
@@ -90,3 +90,20 @@ def test_a_trend_is_told_in_the_questions_words_between_typical_answers(written)
 def test_a_pattern_that_is_not_monotone_says_so(written, other):
     finding = Findings(by_table(written, 0.1 * np.outer([4, 1, 0, 2, 5], other))).about((0, 1))
     assert finding.sentence.startswith("The pattern is not monotone") and not finding.trend
+
+
+def test_a_recoded_question_neither_leads_the_findings_nor_displaces_a_strong_edge(monkeypatch):
+    random = np.random.default_rng(0)
+    schooling, mood = random.integers(12, size=(2, 4000))
+    frame = pd.DataFrame(
+        {
+            "schooling": schooling,
+            "degree": schooling // 2,
+            "happy": mood // 3,
+            "satisfied": np.where(random.random(4000) < 0.5, mood // 3, random.integers(4, size=4000)),
+        }
+    )
+    model = ll.fit(frame, quiet=True)._fitted
+    assert [found.term for found in Findings(model).strongest(5)] == [(2, 3), (0, 1)]
+    monkeypatch.setattr(network, "MOST_NODES", 2)
+    assert list(network.model_network(model).nodes) == [2, 3]

@@ -78,7 +78,7 @@ def test_a_bad_fit_says_so_before_any_result(model, compared, fit, status):
 @pytest.mark.parametrize(
     "variables, pairs, said",
     [
-        (1000, [(n, n + 1) for n in range(999)], "120 most connected of 1,000 variables"),
+        (1000, [(n, n + 1) for n in range(999)], "120 of 1,000 variables"),
         (68, list(combinations(range(68), 2)), "122 strongest of 2,278 edges"),
     ],
 )

@@ -20,7 +20,7 @@ function describe(strongest) {
   if (hidden && strongest.length) words.push(`, down to a strength of ${strongest.at(-1).strength.toFixed(2)}`);
   words.push(hidden ? `; ${hidden.toLocaleString("en")} hidden.` : ".");
   if (view === "network" && nodes.length < data.variables.length) {
-    words.push(` The ${nodes.length} most connected of ${counted(data.variables.length, "variable")} are drawn. The matrix has them all.`);
+    words.push(` ${nodes.length} of ${counted(data.variables.length, "variable")} are drawn, chosen by their strongest edges. The matrix has them all.`);
   }
   document.getElementById("shown").textContent = words.join("");
 }
