@@ -43,6 +43,15 @@ def with_derived(source: Source, options: SurveyOptions, untouched: Collection[s
         return source
     values, ticks = counted
     made = {box.name: [new] for box in boxes if (new := _box(box, values[box.name]))}
+    # An option's heading may be spelled otherwise than its cells, as when it holds markup.
+    for box in (box for box in boxes if source.platform == SURVEYMONKEY and box.name not in made):
+        among_boxes = made.keys() & siblings[box.question, (box.option or "").rpartition(" - ")[0]]
+        if (
+            among_boxes
+            and sum(values[box.name].texts.values()) > 1
+            and (new := _box(box, values[box.name], True))
+        ):
+            made[box.name] = [new]
     notes = []
     for (question, row), members, (once, more) in (
         zip(siblings, siblings.values(), ticks, strict=True) if siblings else ()
@@ -115,13 +124,13 @@ def _count(siblings: list[list[str]], table: pa.Table) -> tuple[dict[str, Values
     return {name: Values.of(own) for name, own in distinct.items()}, by_siblings
 
 
-def _box(column: Column, values: Values) -> Column | None:
+def _box(column: Column, values: Values, known: bool = False) -> Column | None:
     texts = set(values.texts) - _NOT_SHOWN
     marks = {text for text in texts if text.lower() not in _UNTICKED}
     if len(marks) != 1 or texts == {"0", "1"}:
         return None
     [mark], explicit = marks, bool(texts - marks - {"-99"})
-    named = bare(column.option).endswith(bare(column.value_labels.get(mark, mark)))
+    named = known or bare(column.option).endswith(bare(column.value_labels.get(mark, mark)))
     if not (named or mark.lower() in ("y", "checked") or (plain_number(mark) is not None and not explicit)):
         return None
     recipe = Derived(kind="box", sources=(column.name,), options=(mark,), blank_is_no=not explicit)

@@ -205,3 +205,11 @@ def test_answers_that_only_hold_a_separator_stay_whole(texts):
 def test_write_ins_become_one_variable(read):
     frame = pd.DataFrame({"by": ["Bus", "Bike", "Bus;Bike"] * 20 + ["Bus;my own yak", "a sledge"]})
     assert read(frame).domain.names == ("by [Bike]", "by [Bus]", "by [written in]")
+
+
+def test_a_box_whose_heading_differs_from_its_cells_is_still_a_box(read, answers_of, tmp_path):
+    rows = [["Respondent ID", "Tea", "Pets?", "", ""], ["", "Response", "Cat", "Dog", "<i>Fish</i> (pet)"]]
+    rows += [[n, TEA[n], *boxes("")(OWNED[n])] for n in range(PEOPLE)]
+    pd.DataFrame(rows).to_csv(tmp_path / "export.csv", header=False, index=False)
+    clean = read(pd.DataFrame(CLEAN, columns=list("abcd")))
+    assert answers_of(read(tmp_path / "export.csv")) == answers_of(clean)
