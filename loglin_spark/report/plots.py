@@ -189,7 +189,8 @@ def distances(comparison: Comparison) -> Figure:
     )
     sheet.write(0.15, 0.05, "Map", size=10, weight="bold")
     axes = sheet.canvas(0.15, 0.3, chart.width, chart.height)
-    axes.spines[:].set(visible=True, color=style.RULE)
+    axes.spines[:].set_visible(True)
+    axes.spines[:].set_color(style.RULE)
     across, down = np.transpose([place.point for place in chart.places])
     axes.scatter(across, down, s=36, color=style.ACCENT, zorder=3)
     for place in chart.places:

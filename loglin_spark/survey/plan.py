@@ -97,7 +97,7 @@ class Plan:
     def replicate_gaps(self, block: "Packed", selected: "Selected") -> np.ndarray | None:
         if not self.replicates or selected.weight is None:
             return None
-        values = [block.design[role].filter(selected.used) for role in self.replicates]
+        values = [block.design[role].filter(pa.array(selected.used)) for role in self.replicates]
         return design_columns.replicates(
             values, [self.design[role] for role in self.replicates], selected.weight
         )
@@ -142,12 +142,14 @@ class Plan:
         passed = self.passing(block)
         used, weight = passed.copy(), None
         if "weight" in self.design:
-            weight = design_columns.weights(block.design["weight"].filter(passed), self.design["weight"])
+            weight = design_columns.weights(
+                block.design["weight"].filter(pa.array(passed)), self.design["weight"]
+            )
             used[passed] = weight > 0
             weight = weight[weight > 0]
         count = np.ones(used.sum(), np.int64)
         if "count" in self.design:
-            count = design_columns.counts(block.design["count"].filter(used), self.design["count"])
+            count = design_columns.counts(block.design["count"].filter(pa.array(used)), self.design["count"])
         group, groups = self.groups_of(block)
         return Selected(
             [block.answers[rule.column.name].rows(used).renamed(rule.level) for rule in self.variables],

@@ -118,7 +118,9 @@ def test_inspect_shows_the_order(tmp_path):
 def test_another_languages_scale_gets_an_estimated_order_and_no_sign(tmp_path):
     words = ["nie", "selten", "manchmal", "oft", "immer"]
     slopes = scale_slopes(5, [(v, v + 1) for v in range(4)], 0, 0.4, 0.5)
-    ll.fit(frame_of(planted_scales(slopes, 1500, 5, 0)).map(lambda code: words[int(code)])).save(tmp_path)
+    ll.fit(
+        frame_of(planted_scales(slopes, 1500, 5, 0)).apply(lambda codes: [words[int(c)] for c in codes])
+    ).save(tmp_path)
     saved = json.loads((tmp_path / "model.json").read_text())
     assert all(variable["order"] in (words, words[::-1]) for variable in saved["variables"])
     assert "was estimated" in saved["notes"][-1]

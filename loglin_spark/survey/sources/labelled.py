@@ -73,7 +73,7 @@ def _reader(path: Path, name: str, kind: str, encoding: str | None) -> Callable[
     def read_file(**arguments: Any) -> Any:
         try:
             return function(**arguments)
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+        except (pyreadstat.ReadstatError, pyreadstat.pyreadstat.PyreadstatError, UnicodeError) as error:
             fix = "Copy or save the file again."
             if isinstance(error, UnicodeError) or re.search(
                 "(?i)encoding|byte sequence|character set", str(error)
@@ -132,7 +132,7 @@ def _catalogue_labels(path: Path, name: str, kind: str, about: Any) -> dict[str,
         return {}
     try:
         formats = pyreadstat.read_sas7bcat(str(catalogue), output_format="dict")[1].value_labels
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+    except (pyreadstat.ReadstatError, pyreadstat.pyreadstat.PyreadstatError, UnicodeError) as error:
         raise InputError(f"Cannot read {catalogue}, the labels of {name} ({error}). Move it away.") from None
     return {column: formats[used] for column, used in about.variable_to_label.items() if used in formats}
 
