@@ -36,27 +36,31 @@ def _warm(spark: object, folder: str) -> None:
     ll.fit(spark.read.parquet(folder).limit(3000), model=gss_model(), ridge=1)
 
 
-def _against_release(arguments: list[object], folder: str) -> tuple[ll.Model, float]:
+def _against_release(arguments: list[object], folder: str, pairs: int = 1) -> tuple[ll.Model, float]:
     """Today's model and seconds. Each source first compiles its kernels, on a small file."""
     with released() as old, TemporaryDirectory() as scratch:
-        sample, runs = Path(scratch, "sample.parquet"), []
+        sample, out, seconds = Path(scratch, "sample.parquet"), Path(scratch, "out"), []
         first = Path(folder) if Path(folder).is_file() else next(Path(folder).iterdir())
         pd.read_parquet(first).iloc[:200_000, :20].to_parquet(sample)
         for source in old, ROOT:
             command(["fit", sample, *arguments], source)
-            runs.append(command(["fit", folder, *arguments], source, Path(scratch, source.name)))
-            model = ll.load(Path(scratch, source.name))
-            memory = f"driver {runs[-1].driver:.2f} GB, worker {runs[-1].worker:.2f} GB"
-            show("today" if source == ROOT else RELEASE, f"{runs[-1].seconds:.0f} s, {memory}, {model!r}")
-    show("times as fast", f"{runs[0].seconds / runs[1].seconds:.2f}")
-    return model, runs[1].seconds
+        for number, source in enumerate([old, ROOT] * pairs):
+            run = command(["fit", folder, *arguments], source, out / str(number))
+            model, memory = (
+                ll.load(out / str(number)),
+                f"driver {run.driver:.2f} GB, worker {run.worker:.2f} GB",
+            )
+            show("today" if source == ROOT else RELEASE, f"{run.seconds:.0f} s, {memory}, {model!r}")
+            seconds.append(run.seconds)
+    show("times as fast", f"{np.median(np.divide(seconds[::2], seconds[1::2])):.2f}")
+    return model, float(np.median(seconds[1::2]))
 
 
 def weak_edges() -> None:
     """A million respondents by 40 questions with 39 strong and 18 weak edges, no options, on local[2]."""
     truth, strong, weak = strong_and_weak()
     with parquet_survey(1_000_000, truth) as folder:
-        model, _ = _against_release(["--master", "local[2]"], folder)
+        model, _ = _against_release(["--master", "local[2]"], folder, pairs=3)
     found, table = edges_of(model), model.edges()
     show(
         "found", f"{len(found & strong)} strong, {len(found & weak)} weak, {len(found - strong - weak)} false"

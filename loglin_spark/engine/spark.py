@@ -329,6 +329,13 @@ class SparkEngine(Engine):
         except Exception:  # Spark Connect does not tell.
             return self.partitions or 4
 
+    @property
+    def on_this_machine(self) -> bool:
+        try:
+            return bool(self.session.sparkContext.master.startswith("local"))
+        except Exception:  # Spark Connect does not tell.
+            return False
+
     def buckets(self, needed: int) -> int:
         return self.partitions or -(-needed // self.cores) * self.cores
 

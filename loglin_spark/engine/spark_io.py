@@ -141,6 +141,11 @@ def exists(engine: Engine, path: str) -> bool:
     return True
 
 
+def sees_our_file(engine: Engine, path: str) -> bool:
+    """For a file of this machine. Asking costs a second, as the first use of Spark's file sources."""
+    return (isinstance(engine, SparkEngine) and engine.on_this_machine) or exists(engine, path)
+
+
 def file_content(engine: Engine, path: str, name: str) -> bytes:
     with read_errors(name):
         return b"".join(row.content for row in _files(engine, [path]).select("content").collect())

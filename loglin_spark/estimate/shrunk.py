@@ -41,6 +41,8 @@ _JOINT, _JOINT_FREEDOM = 2000, 0.3
 """The freest coordinates, up to so many, get a joint covariance. Freedom is prior over sampling variance."""
 _MUST_BE_JOINT = 2.0
 """The errors of a coordinate that is this free depend on the others."""
+_UNMOVED = 0.02
+"""If no effect moves this far, the Hessian that steered the fit gives its errors within a percent."""
 _DISPERSION_COORDINATES = 200
 _BY_DIAGONAL = Effort(dense=False, reuse=math.inf)
 
@@ -151,6 +153,8 @@ class _Fitter:
         self.for_errors = thinning.for_errors(data, drawn, few)
         self.robust = covariance.needs_sandwich(objective, data, few.blocks)
         self.dispersion: float | None = None
+        self.steered: tuple[np.ndarray, np.ndarray, Moments] | None = None
+        """Where the last Hessian of the thinned strata was taken, its coordinates, and itself."""
 
     def _measure(self, prior: Prior) -> Measure:
         matrix = prior.coordinates.matrix(self.objective.design)
@@ -204,11 +208,11 @@ class _Fitter:
         steering = replace(measure, blocks=self.few.blocks, rows=self.few.rows, thinned=self.few.thinned)
         joint = self._joint(prior, steering)[0]
         log.info("Computing the Hessian of %s coordinates", f"{len(joint):,}")
-        moments = (
-            self._moments(steering, beta, joint, False)
-            if self.few.thinned
-            else steering.by_scores(beta, joint, False)
-        )
+        if self.few.thinned:
+            moments = self._moments(steering, beta, joint, False)
+            self.steered = measure.matrix @ beta, joint, moments
+        else:
+            moments = steering.by_scores(beta, joint, False)
         return run(SplitInformation(diagonal, joint, moments.information))
 
     def solve_nearby(self, prior: Prior) -> Solution:
@@ -217,13 +221,25 @@ class _Fitter:
         held = joint.held_near(prior.start, hold * self.data.cases * (prior.coordinates.orders > 0))
         return self.solve(held)
 
+    def _still_valid(self, estimate: Estimate, joint: np.ndarray) -> Moments | None:
+        if self.steered is None or self.robust or self.for_errors is not self.few:
+            return None
+        theta, own, moments = self.steered
+        return (
+            moments
+            if np.array_equal(own, joint) and np.abs(estimate.theta - theta).max() < _UNMOVED
+            else None
+        )
+
     def with_errors(self, estimate: Estimate, prior: Prior) -> Estimate:
         measure = self._measure(prior)
         joint, enough = self._joint(prior, measure)
         if not self.errors or not (enough or self.errors_for):
             return estimate
         log.info("Computing standard errors")
-        moments = self._moments(measure, prior.start, joint, self.robust)
+        moments = self._still_valid(estimate, joint) or self._moments(
+            measure, prior.start, joint, self.robust
+        )
         known = (
             None
             if enough

@@ -16,7 +16,7 @@ from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Variable
 
 MEASURES = ("predictability", "accuracy", "base_accuracy", "r_squared")
-_CASES, _SIMULATED, _CHUNK = 200_000, 4000, 2048
+_CASES, _SIMULATED, _CHUNK = 100_000, 4000, 2048
 _NORMAL_95 = 1.96
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import nnls
 
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
@@ -230,8 +231,9 @@ class Findings:
 
 def _runs_back(profile: np.ndarray, shares: np.ndarray) -> bool:
     """Whether much of a profile is left when the nearest rising one is taken from it."""
-    from sklearn.isotonic import isotonic_regression
-
     profile, shares = profile[shares > 0], shares[shares > 0]
-    rising = isotonic_regression(profile, sample_weight=shares)
-    return bool(shares @ (profile - rising) ** 2 > _BACKWARD * shares @ (profile - shares @ profile) ** 2)
+    roots, steps = np.sqrt(shares), np.tri(len(profile))[:, 1:]
+    centred = profile - shares @ profile
+    # A rising profile is a sum of upward steps.
+    left = nnls(roots[:, None] * (steps - shares @ steps), roots * centred)[1]
+    return bool(left**2 > _BACKWARD * shares @ centred**2)

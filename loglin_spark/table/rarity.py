@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from loglin_spark.table import lookup
 from loglin_spark.table.compiled import kernel
@@ -36,6 +35,8 @@ class Rarity:
 
         def excess(quota: float) -> float:
             return float((np.minimum(self.counts, quota) - self.counts / free_from).clip(0).sum()) - budget
+
+        from scipy.optimize import brentq  # Here, since executors load this file and never need it.
 
         return wanted if excess(wanted) <= 0 else round(brentq(excess, 0, wanted), 1)
 

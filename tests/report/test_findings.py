@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.isotonic import isotonic_regression
 
 import loglin_spark as ll
 from loglin_spark.model import tables
 from loglin_spark.report import effects, network
-from loglin_spark.report.findings import Findings
+from loglin_spark.report.findings import Findings, _runs_back
 from loglin_spark.table.zeros import Zeros
 
 
@@ -107,3 +108,13 @@ def test_a_recoded_question_neither_leads_the_findings_nor_displaces_a_strong_ed
     assert [found.term for found in Findings(model).strongest(5)] == [(2, 3), (0, 1)]
     monkeypatch.setattr(network, "MOST_NODES", 2)
     assert list(network.model_network(model).nodes) == [2, 3]
+
+
+def test_a_profile_runs_back_where_isotonic_regression_leaves_much_of_it():
+    random, verdicts = np.random.default_rng(0), []
+    for size in random.integers(2, 12, 200):
+        profile, shares = random.normal(0.4, 1, size).cumsum(), random.dirichlet(np.ones(size))
+        left = shares @ (profile - isotonic_regression(profile, sample_weight=shares)) ** 2
+        verdicts.append(left > 0.2 * shares @ (profile - shares @ profile) ** 2)
+        assert _runs_back(profile, shares) == verdicts[-1]
+    assert 20 < sum(verdicts) < 180

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.estimate import thinning
+from loglin_spark.estimate import shrunk, thinning
 from loglin_spark.options.fit import Options
 from loglin_spark.select import all_rows
 from tests.truths import Truth, edges_of, frame_of
@@ -86,3 +86,11 @@ def test_thinned_errors_are_within_two_percent_even_of_a_rare_level(faint, monke
     np.testing.assert_allclose(few["estimate"], whole["estimate"], atol=1e-9)
     gap = np.abs(few["std_error"] / whole["std_error"] - 1).max()
     assert gap < 1e-4 if "likelihood" in options else 0 < gap < 0.02
+
+
+def test_the_hessian_that_steered_a_fit_gives_its_errors_within_a_percent(monkeypatch):
+    noise = np.random.default_rng(1).integers(4, size=(300_000, 20), dtype=np.uint8)
+    frame = frame_of(np.hstack([Truth.random((3,) * 8, CHAIN, seed=3, scale=0.3).sample(300_000), noise]))
+    reused = ll.fit(frame).coefficients()["std_error"]
+    monkeypatch.setattr(shrunk, "_UNMOVED", 0)
+    assert 0 < np.abs(reused / ll.fit(frame).coefficients()["std_error"] - 1).max() < 0.01

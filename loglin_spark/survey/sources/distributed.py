@@ -65,7 +65,7 @@ def parquet_on_spark(local: Source, paths: Sequence[str], root: str, engine: Eng
     """Tasks read the rows of these files of this machine, which `local` describes."""
     files = [spark_io.literal_path(address(path)) for path in paths]
     if _ON_DATABRICKS not in os.environ:
-        seen = spark_io.exists(engine, files[0])
+        seen = spark_io.sees_our_file(engine, files[0])
         return replace(local, tables=partial(_parquet_tables, engine, paths, root)) if seen else local
     # There a Python worker may not be allowed to open the files.
     frame = spark_io.load(engine, "parquet", files, local.name, address(root) if root else None)
