@@ -59,8 +59,9 @@ def peak_memory(process: psutil.Process | None = None) -> Iterator[dict[str, flo
             with suppress(psutil.Error):
                 peaks["driver"] = max(peaks["driver"], own.memory_info().rss / 1e9)
                 for child in own.children(recursive=True):
-                    if "pyspark.daemon" in child.cmdline():
-                        peaks["worker"] = max(peaks["worker"], child.memory_info().rss / 1e9)
+                    with suppress(psutil.Error):  # One that has ended must not hide the others.
+                        if "pyspark.daemon" in child.cmdline():
+                            peaks["worker"] = max(peaks["worker"], child.memory_info().rss / 1e9)
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
