@@ -1,8 +1,11 @@
 """Choosing the engine for a job."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from typing import Any
+
+import numpy as np
 
 from loglin_spark.engine import session
 from loglin_spark.engine.base import Engine
@@ -10,6 +13,7 @@ from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError
 from loglin_spark.options.fit import EngineOptions
 from loglin_spark.survey.read import wants_spark
+from loglin_spark.table import keys
 
 
 def needs_spark(data: Any, options: EngineOptions) -> bool:
@@ -37,8 +41,9 @@ def engine_for(data: Any, options: EngineOptions) -> Iterator[Engine]:
         with SparkEngine(data.sparkSession, options.partitions, options.scratch) as engine:
             yield engine
         return
-    with (
-        session.session(options.master, options.remote) as spark,
-        SparkEngine(spark, options.partitions, options.scratch) as engine,
-    ):
-        yield engine
+    with ExitStack() as stack:
+        with ThreadPoolExecutor(1) as aside:
+            # The first kernel sets numba up, which can be done while the JVM starts.
+            aside.submit(keys.combine, np.zeros(1, np.uint64), 0)
+            spark = stack.enter_context(session.session(options.master, options.remote))
+        yield stack.enter_context(SparkEngine(spark, options.partitions, options.scratch))
