@@ -17,7 +17,7 @@ from loglin_spark.survey.screening import CONTINUOUS, CROWDED, IDENTIFIER
 from loglin_spark.survey.sources.platforms import FREE_TEXT, METADATA
 from loglin_spark.survey.values import key
 
-DESIGN, TIMESTAMP, NESTED, EMPTY = "design", "timestamp", "nested", "empty"
+DESIGN, TIMESTAMP, NESTED = "design", "timestamp", "nested"
 CONSTANT, SELDOM_ASKED, FLAG, RECODE = "constant", "seldom asked", "non-answer flag", "recode"
 _HEADINGS = {
     IDENTIFIER: "identifiers",
