@@ -24,10 +24,10 @@ from loglin_spark.estimate.sampling import draw
 from loglin_spark.job.completion import Completion
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.paper.simulations import Copula, dataset
+from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.read import read_survey
 from loglin_spark.table.design import design_of
 from loglin_spark.table.terms import Term, graphical
-from loglin_spark.table.zeros import Zeros
 from tests.truths import frame_of
 
 RIDGE, TOLERANCE = 2.0, 0.005
@@ -252,7 +252,6 @@ def imputation() -> None:
 
     options = options_from({}, ROOT / "conf/gss.toml")
     raw = read_survey(survey("gss_raw.csv.gz"), options, LocalEngine())
-    with Completion.of(
-        raw.domain, Zeros.none(raw.domain.sizes), options, raw.rows, raw.counts.used
-    ) as completion:
+    spec = Specification.of(options, raw.domain, raw.sampling)
+    with Completion.of(raw.domain, spec, options, raw.rows, raw.counts.used) as completion:
         show(f"{raw.counts.used:,} rows", f"{timed(completion.dataset)[0]:.1f} s")
