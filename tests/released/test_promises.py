@@ -1,4 +1,4 @@
-"""What commit 7847aa3 released. It wrote surface.json and outputs/, which must never be regenerated."""
+"""What each release promised. It wrote the folder named for its commit, which must never be regenerated."""
 
 import inspect
 import json
@@ -18,13 +18,13 @@ from tests.commands import loglin
 
 pytestmark = pytest.mark.filterwarnings("ignore::loglin_spark.FitWarning")
 HERE = Path(__file__).parent
-SURFACE = json.loads((HERE / "surface.json").read_text())
-SURVEY, OUTPUTS = HERE / "survey.csv", HERE / "outputs"
-THREE = ["--columns", "trust,vote,news"]
+SURFACES = {path.parent.name: json.loads(path.read_text()) for path in sorted(HERE.glob("*/surface.json"))}
+SURVEY = HERE / "survey.csv"
+THREE, FOUR = ["--columns", "trust,vote,news"], ["--columns", "trust,vote,news,pet"]
 JOBS = {
-    "exact": [*THREE, "--model", "trust*vote + vote*news", "--ridge", "gcv"],
+    "7847aa3/exact": [*THREE, "--model", "trust*vote + vote*news", "--ridge", "gcv"],
     # Five controls were the default. A search now takes more where they are cheap.
-    "matched": [
+    "7847aa3/matched": [
         *THREE,
         "--select=stepwise",
         "--likelihood=ncc",
@@ -32,9 +32,24 @@ JOBS = {
         "--bootstrap=2",
         "--controls=5",
     ],
-    "imputed": ["--config", HERE / "study.toml", "--model", "trust*vote + age*pet", "--ridge", 0.5],
-    "groups": [*THREE, "--by", "land", "--graphs", "own", "--model", "trust*vote", "--ridge", 0.5],
+    "7847aa3/imputed": ["--config", HERE / "study.toml", "--model", "trust*vote + age*pet", "--ridge", 0.5],
+    "7847aa3/groups": [*THREE, "--by", "land", "--graphs", "own", "--model", "trust*vote", "--ridge", 0.5],
+    "3f8f856/designed": [
+        *FOUR,
+        "--model=trust*vote + vote*news",
+        "--weight=w",
+        "--cluster=home",
+        "--strata=land",
+    ],
+    "3f8f856/scored": [*FOUR, "--model=linear(trust):linear(news) + vote*pet", "--ordered=trust,news"],
+    "3f8f856/searched": [*FOUR, "--likelihood=ncc"],
+    "3f8f856/pooled": [*FOUR, "--by=land"],
 }
+every_release = pytest.mark.parametrize("surface", SURFACES.values(), ids=list(SURFACES))
+
+
+def each(section):
+    return [(release, name) for release, surface in SURFACES.items() for name in surface[section]]
 
 
 def table(path):
@@ -46,47 +61,49 @@ def assert_starts_with(new, old, **tolerance):
     pd.testing.assert_frame_equal(new[old.columns], old, check_dtype=False, **tolerance)
 
 
-def test_names_and_properties_stay():
-    assert set(ll.__all__) >= set(SURFACE["names"])
+@every_release
+def test_names_and_properties_stay(surface):
+    assert set(ll.__all__) >= set(surface["names"])
     assert issubclass(ll.InputError, ValueError) and issubclass(ll.FitWarning, UserWarning)
-    assert all(isinstance(attrgetter(name)(ll), property) for name in SURFACE["properties"])
+    assert all(isinstance(attrgetter(name)(ll), property) for name in surface["properties"])
 
 
-@pytest.mark.parametrize("name", SURFACE["calls"])
-def test_arguments_keep_their_names_places_and_defaults(name):
+@pytest.mark.parametrize("release, name", each("calls"))
+def test_arguments_keep_their_names_places_and_defaults(release, name):
     now = [
         [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(attrgetter(name)(ll)).parameters.values()
     ]
-    released = SURFACE["calls"][name]
+    released = SURFACES[release]["calls"][name]
     positional = [argument for argument in released if argument[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert all(argument in now for argument in released)
     assert all(argument[2] is not None for argument in now if argument not in released)
 
 
-def test_flags_and_keys_stay():
+@every_release
+def test_flags_and_keys_stay(surface):
     commands = typer.main.get_command(app).commands | {"reproduce": typer.main.get_command(reproduce)}
-    for name, flags in (SURFACE["flags"] | {"reproduce": SURFACE["reproduce"]}).items():
+    for name, flags in (surface["flags"] | {"reproduce": surface["reproduce"]}).items():
         assert {flag for p in commands[name].params for flag in p.opts + p.secondary_opts} >= set(flags)
     for key, options in (
         ("options", Options),
         ("variable_options", VariableOptions),
         ("filter_options", Filter),
     ):
-        assert set(options.model_fields) >= set(SURFACE[key])
-    for name, choices in (SURFACE["choices"] | {"ridge": ["gcv", "cv", 0.5]}).items():
+        assert set(options.model_fields) >= set(surface[key])
+    for name, choices in (surface["choices"] | {"ridge": ["gcv", "cv", 0.5]}).items():
         assert [getattr(Options(**{name: choice}), name) for choice in choices] == choices
 
 
-@pytest.mark.parametrize("likelihood", SURFACE["choices"]["likelihood"])
+@pytest.mark.parametrize("likelihood", SURFACES["3f8f856"]["choices"]["likelihood"])
 def test_every_released_likelihood_fits(likelihood):
     options = {"columns": "age,trust,vote,news,pet", "max_levels": 100, "model": "trust*vote", "ridge": 1}
     assert ll.fit(SURVEY, likelihood=likelihood, **options).info["converged"]
 
 
 def test_exit_statuses(tmp_path, monkeypatch):
-    fit = ["fit", SURVEY, "--out", tmp_path / "out", *JOBS["exact"]]
+    fit = ["fit", SURVEY, "--out", tmp_path / "out", *JOBS["7847aa3/exact"]]
     assert loglin(*fit).status == 0
     assert loglin(*fit, "--weight", "absent").status == 2
     assert loglin(*fit, "--no-such-flag").status == 2
@@ -94,39 +111,42 @@ def test_exit_statuses(tmp_path, monkeypatch):
     assert loglin(*fit).status == 1
 
 
-@pytest.mark.parametrize("folder", SURFACE["scores"])
-def test_a_released_model_opens_whole(folder, tmp_path):
-    model, saved = ll.load(OUTPUTS / folder), json.loads((OUTPUTS / folder / "model.json").read_text())
+@pytest.mark.parametrize("release, name", each("scores"))
+def test_a_released_model_opens_whole(release, name, tmp_path):
+    folder = HERE / release / "outputs" / name
+    model, saved = ll.load(folder), json.loads((folder / "model.json").read_text())
     assert model.info == saved["fit"] | {"selection": saved["selection"]}
-    assert json.loads(loglin("score", OUTPUTS / folder, SURVEY).out) == pytest.approx(
-        SURFACE["scores"][folder]
-    )
+    assert json.loads(loglin("score", folder, SURVEY).out) == pytest.approx(SURFACES[release]["scores"][name])
     model.save(tmp_path)
     again = json.loads((tmp_path / "model.json").read_text())
     assert {key: again[key] for key in saved} == saved
-    for path in (OUTPUTS / folder).glob("*.csv"):
-        assert_starts_with(table(tmp_path / path.name), table(path))
+    for path in folder.glob("*.csv"):
+        # The tables of a pooled group were written with four digits.
+        rounding = 1e-3 if "pooled" in name else 1e-5
+        assert_starts_with(table(tmp_path / path.name), table(path), rtol=rounding)
 
 
-def test_released_groups_open_whole(tmp_path):
-    groups = ll.load(OUTPUTS / "groups")
+@pytest.mark.parametrize("folder", ["7847aa3/outputs/groups", "3f8f856/outputs/pooled"])
+def test_released_groups_open_whole(folder, tmp_path):
+    groups = ll.load(HERE / folder)
     assert list(groups) == ["north", "south"] and not groups.failures
     groups.save(tmp_path)
-    for path in (OUTPUTS / "groups").glob("*.csv"):
+    for path in (HERE / folder).glob("*.csv"):
         assert_starts_with(table(tmp_path / path.name), table(path))
 
 
 @pytest.mark.parametrize("name", JOBS)
 def test_explicit_options_give_the_released_files_and_estimates(name, tmp_path):
     assert loglin("fit", SURVEY, "--out", tmp_path, *JOBS[name]).status == 0
-    for path in (OUTPUTS / name).rglob("*.*"):
-        new = tmp_path / path.relative_to(OUTPUTS / name)
+    folder = HERE / name.replace("/", "/outputs/")
+    for path in folder.rglob("*.*"):
+        new = tmp_path / path.relative_to(folder)
         if path.name == "model.json":
             now, before = json.loads(new.read_text()), json.loads(path.read_text())
             assert now.keys() >= before.keys() and now["fit"].keys() >= before["fit"].keys()
         elif path.name == "coefficients.csv":
             # Under clusters, intervals are now on the design's degrees of freedom.
             assert list(table(new).columns[: table(path).shape[1]]) == list(table(path).columns)
-            assert_starts_with(table(new), table(path).iloc[:, : 5 if name == "imputed" else None], atol=1e-4)
+            assert_starts_with(table(new), table(path).iloc[:, : 5 if "imputed" in name else None], atol=1e-4)
         elif path.suffix == ".csv":
             assert list(table(new).columns[: table(path).shape[1]]) == list(table(path).columns)
