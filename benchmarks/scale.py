@@ -16,13 +16,13 @@ import pyarrow as pa
 import loglin_spark as ll
 from benchmarks.common import RELEASE, ROOT, answers, command, peak_memory, released, show, survey, timed
 from benchmarks.simulated import gss_model, parquet_survey, spark_on, strong_and_weak
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.controls.matched import Pilot
 from loglin_spark.engine.local import one_core
 from loglin_spark.engine.spark import SparkEngine
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.objective import NEWTON, Sampled
-from loglin_spark.estimate.pilot import Pilot
-from loglin_spark.estimate.sampling import draw
+from loglin_spark.estimate.case_control import draw
 from loglin_spark.options.fit import EstimateOptions, Options
+from loglin_spark.solve.objective import NEWTON, Sampled
 from loglin_spark.survey.read import read_survey
 from loglin_spark.survey.sources.locate import open_source
 from loglin_spark.survey.values import Distinct, Mark, dictionary
@@ -182,9 +182,10 @@ def passes() -> None:
             seconds, size = timed(lambda: drawn.blocks.sum(lambda block: len(pickle.dumps(block))))
             show("draw matched controls", f"{seconds:.1f} s, {size / 1e6:.0f} bytes a case")
             objective = Sampled(drawn.likelihood, fitted.design)
-            for name, effort, repeats in ("score", None, 3), ("score and Hessian", NEWTON, 1):
+            for name, steering, repeats in ("score", None, 3), ("score and Hessian", NEWTON, 1):
                 seconds, _ = timed(
-                    lambda effort=effort: drawn.blocks.run(objective.evaluate(fitted.theta, effort)), repeats
+                    lambda steering=steering: drawn.blocks.run(objective.evaluate(fitted.theta, steering)),
+                    repeats,
                 )
                 show(name, f"{seconds:.1f} s")
         with SparkEngine(spark, partitions=1000) as engine:

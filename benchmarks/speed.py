@@ -17,10 +17,10 @@ from scipy.special import expit
 import loglin_spark as ll
 from benchmarks.common import ROOT, Skipped, answers, show, survey, timed
 from benchmarks.simulated import gss_model, one_hot, pair_design, parquet_survey, spark_on
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.engine.local import LocalEngine
-from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.estimate.case_control import draw
 from loglin_spark.estimate.fit import estimate
-from loglin_spark.estimate.sampling import draw
 from loglin_spark.job.completion import Completion
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.paper.simulations import Copula, dataset

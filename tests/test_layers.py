@@ -2,8 +2,8 @@ import ast
 
 from tests.commands import ROOT
 
-LAYERS = """paper cli api job specify output report pool compare model select shrink estimate survey
-    likelihood controls distribution engine table options"""
+LAYERS = """paper cli api job specify output report pool compare model select shrink estimate plan variance
+    penalty solve survey likelihood controls distribution cases engine table options"""
 
 
 def imports():

@@ -1,5 +1,6 @@
 """Results with a row for each respondent: a Spark DataFrame on Spark, and otherwise a pandas one."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,21 +8,22 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.controls.matched import Pilot
 from loglin_spark.engine import session
 from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.engine.local import LocalBlocks, LocalEngine
 from loglin_spark.errors import InputError
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.pilot import Pilot
-from loglin_spark.estimate.sampling import draw
+from loglin_spark.estimate.case_control import draw
 from loglin_spark.job.coding import recoded
 from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.base import Reads
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.queries import Predictions, RowScores, labelled
-from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.output.folder import replacing
 from loglin_spark.output.spreadsheet import csv_text
+from loglin_spark.plan.controls import ControlPlan
+from loglin_spark.plan.fit import SMALL_TABLE
 from loglin_spark.survey.read import answers_with_rows, read_answers
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
@@ -117,10 +119,16 @@ def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions, rea
 
 
 def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
-    """The cases and controls that the fit used, given its data."""
+    """The cases and controls that the fit used, given its data.
+
+    The default fit of a large table has none for each case, and gets matched ones with itself as their pilot.
+    """
     fit = model.fit
     method = registry.recorded(fit.likelihood)
-    if method is None or method.reads is not Reads.STRATA:
+    own_pilot = (
+        method is not None and not method.samplers and (not method.exact or model.domain.cells > SMALL_TABLE)
+    )
+    if not own_pilot and (method is None or method.reads is not Reads.STRATA):
         raise InputError(f"A {fit.likelihood} fit has no strata. Fit with likelihood ncc or dlogit.")
     if fit.imputations or (model.selection and model.selection.split):
         raise InputError("The strata of a fit with imputation or a sample split cannot be drawn again.")
@@ -135,14 +143,21 @@ def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
     engine, domain = _engine_of(data), model.domain
     survey = read_answers(data, domain, model.codebook, engine, {"cluster": fit.cluster_column} | reading)
     rows = survey.rows.map(lambda cases: [cases[(cases.cells != domain.gap).all(axis=1)]])
-    if fit.pilot_levels:
+    if fit.pilot_levels and not own_pilot:
         rows, domain = recoded(rows, domain, domain.coded(fit.pilot_levels)), domain.coded(fit.pilot_levels)
     sampling = SamplingDesign(cluster=fit.cluster_column)
     cases = Dataset.of(domain, rows, survey.counts.used, model.zeros, sampling)
-    options = EstimateOptions(
-        likelihood=str(fit.likelihood), controls=fit.controls or 1, sweeps=fit.sweeps or 1, seed=fit.seed or 0
-    )
-    pilot = Pilot(model.design, np.array(fit.pilot), chained=bool(fit.chained)) if fit.pilot else None
+    plan = ControlPlan(registry.FOR_STRATA, "matched", seed=fit.seed or 0)
+    pilot: Pilot | None = Pilot(model.design, model.theta)
+    if not own_pilot:
+        plan = replace(
+            plan,
+            likelihood=str(fit.likelihood),
+            each=fit.controls or 1,
+            sweeps=fit.sweeps or 1,
+            chained=bool(fit.chained),
+        )
+        pilot = Pilot(model.design, np.array(fit.pilot)) if fit.pilot else None
     kinds = {
         "stratum": pa.int64(),
         "is_case": pa.bool_(),
@@ -164,4 +179,4 @@ def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
         return [pa.Table.from_arrays([*columns, *answers.columns], [*kinds, *domain.names])]
 
     fields = [*(pa.field(*pair) for pair in kinds.items()), *_answer_fields(model)]
-    return _frame(draw(cases, options, pilot).blocks.map(table), fields)  # type: ignore[arg-type]
+    return _frame(draw(cases, plan, pilot).blocks.map(table), fields)  # type: ignore[arg-type]

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from loglin_spark.compare.comparison import Comparison
-from loglin_spark.distribution.distribution import FINE
 from loglin_spark.engine.base import Engine
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError, listing, suggestion
@@ -16,7 +15,6 @@ from loglin_spark.survey.read import read_answers
 from loglin_spark.survey.values import key
 from loglin_spark.table.domain import Domain
 
-_LARGEST_ERROR = 0.05
 
 
 def score_groups(comparison: Comparison, data: Any, engine: Engine, reading: dict[str, Any]) -> queries.Score:
@@ -33,9 +31,7 @@ def score_groups(comparison: Comparison, data: Any, engine: Engine, reading: dic
             f"There is no model for {listing([repr(name) for name in unknown])}. {reason} Remove those rows."
         )
     needed = [models[key(group.name)] for group in survey.groups]
-    # The groups' errors average out, so each may be larger.
-    precision = FINE._replace(good_error=min(_LARGEST_ERROR, FINE.good_error * len(needed) ** 0.5))
-    distributions = LocalEngine().tasks(lambda model: model.distribution.at(precision).prepared(), needed)
+    distributions = LocalEngine().tasks(lambda model: model.distribution.one_of(len(needed)), needed)
     scores = []
     with survey.rows.keep() as rows:
         for number, model in enumerate(needed):

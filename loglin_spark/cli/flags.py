@@ -40,6 +40,8 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
         shape = "|".join(["auto", *LIKELIHOODS])
     elif get_origin(field.annotation) is Literal:
         shape = "|".join(kinds)
+    elif Literal["auto"] in kinds and int in kinds:
+        shape = "auto|N"
     else:
         shape = "N" if int in kinds else "X" if float in kinds and name != "ridge" else "TEXT"
     default = (

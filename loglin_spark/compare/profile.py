@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.options.fit import EstimateOptions

@@ -2,19 +2,28 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from loglin_spark.distribution.chow_liu import ChowLiuTree
 from loglin_spark.distribution.gibbs import Gibbs
-from loglin_spark.distribution.jumps import Jumps, Proposal
+from loglin_spark.distribution.jumps import Jumps
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.design import Design
 from loglin_spark.table.zeros import Zeros
 
 
+class Pilot(NamedTuple):
+    """A model near the fit. It sets how much the controls tell, and never what the estimates aim at."""
+
+    design: Design
+    theta: np.ndarray
+
+
 @dataclass(frozen=True)
 class Matched:
-    """Sweep backward from the case to a hub, and from the hub forward to each control, under a pilot.
+    """ConditionalSums backward from the case to a hub, and from the hub forward to each control, under a pilot.
 
     The case and its controls are then exchangeable up to e^(η − η₀), so the conditional likelihood is exact
     for any number of sweeps. A control may equal its case, and is never rejected.
@@ -23,7 +32,7 @@ class Matched:
     design: Design
     pilot: np.ndarray
     zeros: Zeros
-    proposal: Proposal
+    tree: ChowLiuTree
     controls: int
     sweeps: int
     salt: np.uint64
@@ -33,7 +42,7 @@ class Matched:
         # Rounding keeps the order of a sum from flipping a draw.
         pilot = np.round(self.pilot, 2)
         gibbs = Gibbs(self.design, pilot, self.zeros)
-        return pilot, [Jumps(self.design, pilot, self.zeros, self.proposal), *[gibbs] * self.sweeps]
+        return pilot, [Jumps(self.design, pilot, self.zeros, self.tree), *[gibbs] * self.sweeps]
 
     def draw(self, cells: np.ndarray, case_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pilot, steps = self._steps

@@ -1,110 +1,164 @@
-"""Annealed importance sampling, for log Z and for samples past the junction tree's budget."""
+"""Samples of a model, and its log Z, by annealing from the Chow–Liu tree (sequential Monte Carlo).
 
-from collections.abc import Mapping
+Chains start as exact draws from the tree, and follow the path (1 − t) tree + t model. Each step reweights
+them and moves them by a Gibbs sweep. A mode gets its probability from the weights, so no chain has to cross
+to it. Chains are resampled within *islands*, which stay independent and so give the Monte Carlo errors.
+"""
+
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from loglin_spark.distribution.chow_liu import ChowLiuTree, Counts
 from loglin_spark.distribution.gibbs import Gibbs
-from loglin_spark.distribution.jumps import Jumps, Proposal
+from loglin_spark.distribution.jumps import Jumps
 from loglin_spark.table import keys, lookup
-from loglin_spark.table.design import Design, main_effects
+from loglin_spark.table.coordinates import reference_coded
+from loglin_spark.table.design import Design
 from loglin_spark.table.domain import code_dtype
-from loglin_spark.table.terms import Term, edges
 from loglin_spark.table.zeros import Zeros
 
-Counts = Mapping[Term, np.ndarray]
-"""The margin of each variable and of each edge."""
+ISLAND_CHAINS = 512
+_STEPS_PER_RESAMPLING, _SWEEPS_PER_JUMP = 8, 4
+
+
+def usual_steps(variables: int) -> int:
+    """The weights' variance between resamplings grows with the variables, and falls as the steps squared."""
+    return _STEPS_PER_RESAMPLING * max(2, math.ceil(variables**0.5 / 3))
+
+
+class Landmarks(NamedTuple):
+    """What annealing is told of a model: the counts of its Chow–Liu tree, and a row of codes for each mode."""
+
+    counts: Counts
+    modes: np.ndarray
+
+    @classmethod
+    def of(cls, sizes: tuple[int, ...], counts: Counts) -> "Landmarks":
+        """From the margins of every variable and edge, with no modes as yet."""
+        edges = ChowLiuTree.of(sizes, counts).log_tables
+        kept = {term: table.round(3) for term, table in counts.items() if len(term) == 1 or term in edges}
+        return cls(kept, np.zeros((0, len(sizes)), code_dtype(sizes)))
 
 
 class Particles(NamedTuple):
-    """Weighted cells, by row of evidence and then by chain. The mean weight estimates the row's Σ e^η."""
+    """Cells by row of evidence, island and chain. Each island's weight is an estimate of its row's Σ e^η."""
 
     cells: np.ndarray
     log_weights: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: list["Particles"]) -> "Particles":
+        """The islands of several runs on one row."""
+        return cls(np.vstack([p.cells for p in parts]), np.hstack([p.log_weights for p in parts]))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each chain's share, where there is one row."""
+        chains = len(self.cells) // self.log_weights.size
+        return np.repeat(softmax(self.log_weights[0]) / chains, chains)
+
     def log_sums(self) -> tuple[np.ndarray, np.ndarray]:
         """For each row of evidence, log Σ e^η and its standard error."""
-        chains = self.log_weights.shape[1]
-        log_means = logsumexp(self.log_weights, axis=1) - np.log(chains)
+        islands = self.log_weights.shape[1]
+        log_means = logsumexp(self.log_weights, axis=1) - np.log(islands)
         with np.errstate(invalid="ignore"):
             relative = np.nan_to_num(np.exp(self.log_weights - log_means[:, None]))
-        return log_means, relative.std(axis=1, ddof=1) / chains**0.5
+        return log_means, relative.std(axis=1) / max(islands - 1, 1) ** 0.5
 
 
 @dataclass(frozen=True)
 class Annealer:
-    """Moves chains from an independence model, `base`, to the model, along (1 − β) base + β λ."""
-
     design: Design
     theta: np.ndarray
     zeros: Zeros
-    base: np.ndarray
-    proposal: Proposal | None = None
+    landmarks: Landmarks
 
-    @classmethod
-    def of(
-        cls, design: Design, theta: np.ndarray, zeros: Zeros, observed: Counts | None = None
-    ) -> "Annealer":
-        """The base and the jumps follow the `observed` counts, or else those of a short first run."""
-        mains, pairs = main_effects(design.sizes), edges(design.terms)
-        if observed is None:
-            cells = (
-                cls(design, theta, zeros, np.zeros(mains.size)).run(None, 1024, 60, keys.stream("base")).cells
-            )
-            scopes = [*mains.terms, *pairs]
-            counts = lookup.tabulate(lookup.Tables.over(scopes, design.sizes), cells, np.ones(len(cells)))
-            observed = dict(zip(scopes, lookup.shaped(counts, scopes, design.sizes), strict=True))
-        smoothed = [observed[term] / observed[term].sum() + 0.01 for term in mains.terms]
-        base = np.concatenate([np.log(shares[1:] / shares[0]) for shares in smoothed])
-        return cls(
-            design, theta, zeros, base, Proposal.of(design.sizes, {pair: observed[pair] for pair in pairs})
-        )
+    @cached_property
+    def _tree(self) -> ChowLiuTree:
+        return ChowLiuTree.of(self.design.sizes, self.landmarks.counts)
 
-    def run(self, evidence: np.ndarray | None, chains: int, steps: int, salt: np.uint64) -> Particles:
-        """`evidence` has cells with gaps, which are summed out. None stands for one cell that is all gaps."""
-        dtype = code_dtype(self.design.sizes)
+    @cached_property
+    def _first_tree(self) -> ChowLiuTree:
+        """Without the edges that lead out of a set of variables that structural zeros link."""
+        owner = {v: number for number, linked in enumerate(self.zeros.linked) for v in linked.variables}
+        counts = {t: x for t, x in self.landmarks.counts.items() if owner.get(t[0]) == owner.get(t[-1])}
+        return ChowLiuTree.of(self.design.sizes, counts) if self.zeros else self._tree
+
+    @cached_property
+    def start(self) -> tuple[np.ndarray, float]:
+        """The tree as a λ of this design, and the constant that makes its log rates log probabilities."""
+        return reference_coded(self.design, self._first_tree.log_tables)
+
+    def run(
+        self,
+        islands: int,
+        steps: int,
+        salt: np.uint64,
+        evidence: np.ndarray | None = None,
+        chains: int = ISLAND_CHAINS,
+    ) -> Particles:
+        """So many islands for each row of `evidence`, whose gaps are drawn. None is one row that is all gaps."""
+        design, dtype = self.design, code_dtype(self.design.sizes)
         gap = np.iinfo(dtype).max
-        rows = np.full((1, len(self.design.sizes)), gap, dtype) if evidence is None else evidence
-        states = keys.combine(np.repeat(keys.cell_keys(rows), chains), np.tile(np.arange(chains), len(rows)))
+        rows = np.full((1, len(design.sizes)), gap, dtype) if evidence is None else evidence
+        each = islands * chains
+        states = keys.combine(np.repeat(keys.cell_keys(rows), each), np.tile(np.arange(each), len(rows)))
         states = keys.combine(states, salt)
-        columns = lookup.by_column(np.repeat(rows, chains, axis=0)).copy()
-        free = columns == gap
-        log_weights = self._start(columns, free, states)
-        start = self.design.adopt(self.base, main_effects(self.design.sizes))
-        change = self.design.fold.values(self.theta - start)
+        (start, constant), free = (
+            self.start,
+            None if evidence is None else np.repeat(gap == rows.T, each, axis=1),
+        )
+        columns, log_chances = self._first_tree.fill(rows, states, self.zeros)
+        log_weights = np.repeat(log_chances - constant, each)
+        modes = self.landmarks.modes[: None if evidence is None else 0]
+        change = design.fold.values((self.theta - start) / steps)
         for step in range(1, steps + 1):
-            log_weights += lookup.gather(self.design.fold.tables, change, columns) / steps
+            log_weights += lookup.gather(design.fold.tables, change, columns)
             theta = start + step / steps * (self.theta - start)
-            if self.proposal and evidence is None and step % 2 == 0 and 2 * step > steps:
-                Jumps(self.design, theta, self.zeros, self.proposal).sweep(columns, states)
-            Gibbs(self.design, theta, self.zeros).sweep(
-                columns, states, free=None if evidence is None else free
-            )
-        return Particles(columns.T, log_weights.reshape(len(rows), chains))
+            if chains > 1 and (steps - step) % _STEPS_PER_RESAMPLING == 0:
+                exact = modes, design.log_rates(theta, modes)
+                columns, log_weights = _resampled(columns, log_weights.reshape(-1, chains), exact, states)
+            if free is None and step % _SWEEPS_PER_JUMP == 0:
+                Jumps(design, theta, self.zeros, self._tree).sweep(columns, states)
+            Gibbs(design, theta, self.zeros).sweep(columns, states, free=free)
+        return Particles(columns.T, log_weights[::chains].reshape(len(rows), islands))
 
-    def _start(self, columns: np.ndarray, free: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Fill the free entries by exact draws from the base, and return each chain's log Σ e^base."""
-        mains = main_effects(self.design.sizes)
-        effects = [mains.table(self.base, term) for term in mains.terms]
-        tied = {variable for linked in self.zeros.linked for variable in linked.variables}
-        alone = [((v,), np.arange(size)[:, None]) for v, size in enumerate(mains.sizes) if v not in tied]
-        log_sums = np.zeros(len(states))
-        for variables, patterns in [*self.zeros.linked, *alone]:
-            rows = np.array(variables)
-            rates = np.sum([effects[v][patterns[:, axis]] for axis, v in enumerate(variables)], axis=0)
-            uniforms = keys.uniforms(states, np.uint64(variables[0]))
-            known = keys.cell_keys(columns[rows].T)
-            for key, first in zip(*np.unique(known, return_index=True), strict=True):
-                chains = np.flatnonzero(known == key)
-                fits = np.flatnonzero((free[rows, first] | (patterns == columns[rows, first])).all(axis=1))
-                log_sums[chains] += logsumexp(rates[fits]) if len(fits) else -np.inf
-                drawn = (
-                    fits[np.searchsorted(np.cumsum(softmax(rates[fits]))[:-1], uniforms[chains])]
-                    if len(fits)
-                    else [0]
-                )
-                columns[np.ix_(rows, chains)] = patterns[drawn].T
-        return log_sums
+    def onward(
+        self, cells: np.ndarray, states: np.ndarray, free: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        """The cells after each further sweep under the model. Each is overwritten by the next."""
+        columns, gibbs = lookup.by_column(cells).copy(), Gibbs(self.design, self.theta, self.zeros)
+        jumps = Jumps(self.design, self.theta, self.zeros, self._tree) if free is None else None
+        for sweep in count():
+            if jumps and sweep % _SWEEPS_PER_JUMP == 1:
+                jumps.sweep(columns, states)
+            gibbs.sweep(columns, states, free=free)
+            yield columns.T
+
+
+def _resampled(
+    columns: np.ndarray, log_weights: np.ndarray, exact: tuple[np.ndarray, np.ndarray], states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Systematic resampling within each island, which is a row of `log_weights`.
+
+    `exact` has the modes and their log rates. They take the place of any chains that sit on them, which
+    leaves the total weight unbiased, and gives a mode its share even where no chain has reached it.
+    """
+    (islands, chains), (modes, log_rates) = log_weights.shape, exact
+    on_a_mode = np.isin(keys.cell_keys(columns.T), keys.cell_keys(modes)).reshape(islands, chains)
+    masses = np.hstack(
+        [np.where(on_a_mode, -np.inf, log_weights - np.log(chains)), np.tile(log_rates, (islands, 1))]
+    )
+    totals, offsets, taken = logsumexp(masses, axis=1), keys.uniforms(states[::chains], np.uint64(0)), []
+    for island, (own, total, offset) in enumerate(zip(masses, totals, offsets, strict=True)):
+        cumulative = np.cumsum(np.exp(own - total)) if total > -np.inf else np.ones(chains)
+        places = np.searchsorted(cumulative, (offset + np.arange(chains)) / chains * cumulative[-1], "right")
+        taken.append(places + np.where(places < chains, island, islands - 1) * chains)
+    return np.hstack([columns, modes.T]).take(np.concatenate(taken), axis=1), np.repeat(totals, chains)

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from loglin_spark.distribution import gaps, junction_tree
-from loglin_spark.distribution.annealing import Annealer, Counts, Particles
-from loglin_spark.distribution.gibbs import Gibbs
-from loglin_spark.distribution.jumps import Jumps
+from loglin_spark.distribution.annealing import ISLAND_CHAINS, Annealer, Landmarks, Particles, usual_steps
 from loglin_spark.distribution.junction_tree import Calibrated, JunctionTree
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.progress import log
@@ -21,19 +20,24 @@ from loglin_spark.table.domain import code_dtype
 from loglin_spark.table.terms import Term, table_size
 from loglin_spark.table.zeros import Zeros
 
-_SWEEPS = 21
-"""Gibbs sweeps that part samples which start from the same particle."""
+_SWEEPS = 16
+"""They part the samples that start from the same particle."""
+_SWEEPS_FOR_A_MARGIN, _SWEEPS_FOR_A_CHECK = 40, 6
+_ISLANDS, _FEWEST_ISLANDS = 16, 4
+_LENGTHS, _GOOD_ERROR, _ROUGH_ERROR = (3, 16), 0.012, 0.1
+"""Multiples of the usual annealing. The longer is taken if the shorter leaves log Z more than a good error.
+A check of margins can do with a rough one."""
+_GAP_CHAINS, _GAP_STEPS, _GAP_ROWS = 32, 150, 256
+"""For each of many rows with gaps; and how many rows are annealed at once."""
 
 
-class Precision(NamedTuple):
-    """Annealing takes its longer `steps` only if the shorter leave log Z an error above `good_error`."""
+class WeightedSample(NamedTuple):
+    """Rows and their shares. They come from so many `chains`, which bounds what they tell of a mode."""
 
-    chains: int = 1024
-    steps: tuple[int, int] = (400, 2000)
-    good_error: float = 0.012
-
-
-FINE, ROUGH = Precision(), Precision(384, (150, 600), 0.2)
+    cells: np.ndarray
+    weights: np.ndarray
+    chains: int
+    log_z: float
 
 
 class Distribution:
@@ -44,22 +48,12 @@ class Distribution:
         design: Design,
         theta: np.ndarray,
         zeros: Zeros,
-        observed: Counts | None = None,
+        landmarks: Landmarks | None = None,
         budget: int = junction_tree.BUDGET,
-        precision: Precision = FINE,
     ) -> None:
-        self.design, self.theta, self.zeros, self.observed, self.budget = (
-            design,
-            theta,
-            zeros,
-            observed,
-            budget,
-        )
-        self.precision = precision
+        self.design, self.theta, self.zeros = design, theta, zeros
+        self.landmarks, self.budget = landmarks, budget
         self.dtype = code_dtype(design.sizes)
-
-    def at(self, precision: Precision) -> "Distribution":
-        return Distribution(self.design, self.theta, self.zeros, self.observed, self.budget, precision)
 
     def __getstate__(self) -> dict[str, Any]:
         # A tree is cheaper to rebuild in a task than to send.
@@ -76,22 +70,32 @@ class Distribution:
 
     @cached_property
     def _annealer(self) -> Annealer:
-        return Annealer.of(self.design, self.theta, self.zeros, self.observed)
+        design, sizes, landmarks = self.design, self.design.sizes, self.landmarks
+        if landmarks is None:  # A first run, from even shares, stands in for the data.
+            even = Landmarks.of(sizes, {(variable,): np.ones(size) for variable, size in enumerate(sizes)})
+            first = Annealer(design, self.theta, self.zeros, even)
+            cells = first.run(
+                _FEWEST_ISLANDS, _LENGTHS[0] * usual_steps(len(sizes)), keys.stream("first")
+            ).cells
+            scopes = [term for term in design.terms if len(term) <= 2]
+            counts = lookup.tabulate(lookup.Tables.over(scopes, sizes), cells, np.ones(len(cells)))
+            landmarks = Landmarks.of(
+                sizes, dict(zip(scopes, lookup.shaped(counts, scopes, sizes), strict=True))
+            )
+        return Annealer(design, self.theta, self.zeros, landmarks)
 
-    def _annealed(self, evidence: np.ndarray | None) -> Particles:
-        annealer = self._annealer
-        for steps in self.precision.steps:
-            log.info("The graph is too dense for exact sums: annealing in %d steps", steps)
-            halves = LocalEngine().tasks(
-                lambda half, steps=steps: annealer.run(
-                    evidence, self.precision.chains // 2, steps, keys.stream("half", half)
-                ),  # type: ignore[misc]
-                range(2),
-            )
-            particles = Particles(
-                np.vstack([h.cells for h in halves]), np.hstack([h.log_weights for h in halves])
-            )
-            if particles.log_sums()[1][0] <= self.precision.good_error:
+    def _annealed(
+        self, evidence: np.ndarray | None, islands: int = _ISLANDS, good_error: float = _GOOD_ERROR
+    ) -> Particles:
+        salts, usual = (
+            [keys.stream("annealing", task) for task in range(2)],
+            usual_steps(len(self.design.sizes)),
+        )
+        for length in _LENGTHS:
+            log.info("  the graph is too dense for exact sums: annealing in %d steps", length * usual)
+            run = partial(self._annealer.run, islands // 2, length * usual, evidence=evidence)
+            particles = Particles.joined(LocalEngine().tasks(run, salts))
+            if particles.log_sums()[1][0] <= good_error:
                 break
         return particles
 
@@ -112,6 +116,14 @@ class Distribution:
         _ = self.log_z
         return self
 
+    def one_of(self, models: int) -> "Distribution":
+        """Prepared with less annealing, for a mean over so many models, whose errors average out."""
+        rough = Distribution(self.design, self.theta, self.zeros, self.landmarks, self.budget)
+        if rough.tree is None:
+            islands = max(_FEWEST_ISLANDS, _ISLANDS // models)
+            rough._particles = rough._annealed(None, islands, min(_ROUGH_ERROR / 2, _GOOD_ERROR * models**0.5))
+        return rough.prepared()
+
     def log_sums(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row, log Σ e^η over its gaps, and the Monte Carlo error of that."""
         return gaps.log_sums(self.design, self.theta, self.zeros, cells, self._wide_sums)
@@ -122,8 +134,8 @@ class Distribution:
             sums = np.array([self._given(row).log_z for row in rows])
             return sums[which.ravel()], np.zeros(len(cells))
         parts = [
-            self._annealer.run(rows[start : start + 256], 32, 150, keys.stream("gaps")).log_sums()
-            for start in range(0, len(rows), 256)
+            self._annealer.run(_GAP_CHAINS, _GAP_STEPS, keys.stream("gaps"), some, chains=1).log_sums()
+            for some in np.array_split(rows, -(-len(rows) // _GAP_ROWS))
         ]
         sums, errors = (np.concatenate(columns)[which.ravel()] for columns in zip(*parts, strict=True))
         return sums, errors
@@ -150,22 +162,17 @@ class Distribution:
         particles = self._annealed(row[None]) if given else self._particles
         if particles.log_weights.max() == -np.inf:
             return None
-        # Each chain goes on for a while, and gives an independent weighted average.
-        columns = lookup.by_column(particles.cells).copy()
-        free, states = (
-            np.repeat(row[:, None] >= np.array(sizes)[:, None], self.precision.chains, axis=1),
-            self._states(0, self.precision.chains, 0),
-        )
-        gibbs, weights = Gibbs(self.design, self.theta, self.zeros), softmax(particles.log_weights[0])
-        visits = np.empty((self.precision.chains, 200), np.int64)
-        for sweep in range(visits.shape[1]):
-            gibbs.sweep(columns, states, free=free)
-            visits[:, sweep] = np.ravel_multi_index(tuple(columns[list(variables)]), shape)
-        size = table_size(variables, sizes)
-        pairs, times = np.unique(
-            np.arange(self.precision.chains)[:, None] * size + visits, return_counts=True
-        )
-        weight, cell, share = weights[pairs // size], pairs % size, times / visits.shape[1]
+        # The chains go on for a while, and each island gives an independent average.
+        chains, size = len(particles.cells), table_size(variables, sizes)
+        free = np.repeat(row[:, None] >= np.array(sizes)[:, None], chains, axis=1) if given else None
+        sweeps = self._annealer.onward(particles.cells, self._states(0, chains, 0), free)
+        visits = [
+            np.ravel_multi_index(tuple(x[:, variables].T), shape)
+            for x in islice(sweeps, _SWEEPS_FOR_A_MARGIN)
+        ]
+        pairs, times = np.unique(np.arange(chains) // ISLAND_CHAINS * size + visits, return_counts=True)
+        weights, cell = softmax(particles.log_weights[0]), pairs % size
+        weight, share = weights[pairs // size], times / (ISLAND_CHAINS * _SWEEPS_FOR_A_MARGIN)
         mean, cross, square = (
             np.bincount(cell, x, size) for x in (weight * share, weight**2 * share, (weight * share) ** 2)
         )
@@ -203,16 +210,25 @@ class Distribution:
         states = self._states(start, stop, seed)
         if self.tree is not None:
             return self._calibrated.sample(states)
-        cumulative = np.cumsum(softmax(self._particles.log_weights[0]))
-        columns = lookup.by_column(
-            self._particles.cells[np.searchsorted(cumulative[:-1], keys.uniforms(states, np.uint64(0)))]
+        cumulative = np.cumsum(self._particles.weights)
+        cells = self._particles.cells[np.searchsorted(cumulative[:-1], keys.uniforms(states, np.uint64(0)))]
+        return next(islice(self._annealer.onward(cells, states), _SWEEPS - 1, None))
+
+    def weighted_sample(self, cases: int) -> WeightedSample:
+        """Rows whose margins are more precise than those of so many cases, up to some thousands."""
+        islands = 2 * min(_ISLANDS // 2, max(_FEWEST_ISLANDS // 2, cases // ISLAND_CHAINS))
+        chains = islands * ISLAND_CHAINS
+        rows = chains * _SWEEPS_FOR_A_CHECK
+        if self.tree is not None:
+            return WeightedSample(self.sample(0, rows, 0), np.full(rows, 1 / rows), rows, self.log_z[0])
+        particles = self._annealed(None, islands, _ROUGH_ERROR)
+        sweeps = islice(
+            self._annealer.onward(particles.cells, self._states(0, chains, 0)), _SWEEPS_FOR_A_CHECK
         )
-        gibbs = Gibbs(self.design, self.theta, self.zeros)
-        assert self._annealer.proposal is not None
-        jumps = Jumps(self.design, self.theta, self.zeros, self._annealer.proposal)
-        for sweep in range(_SWEEPS):
-            (gibbs if sweep % 3 else jumps).sweep(columns, states)
-        return columns.T
+        weights = np.tile(particles.weights / _SWEEPS_FOR_A_CHECK, _SWEEPS_FOR_A_CHECK)
+        return WeightedSample(
+            np.hstack([cells.T.copy() for cells in sweeps]).T, weights, chains, particles.log_sums()[0][0]
+        )
 
     @staticmethod
     def _states(start: int, stop: int, seed: int) -> np.ndarray:

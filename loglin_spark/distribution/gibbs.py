@@ -13,11 +13,11 @@ from loglin_spark.table.lookup import Fold, Tables
 from loglin_spark.table.terms import Term, generators
 from loglin_spark.table.zeros import Linked, Zeros
 
-_STAR_PATTERNS = 128
+_NEIGHBOUR_PATTERNS = 128
 _CHAINS = 256
 
 
-class Stars(NamedTuple):
+class ConditionalTables(NamedTuple):
     """Variable v's conditional multiplies the tables `first[v]` to `first[v + 1]`, whose last axis is v."""
 
     fold: Fold
@@ -25,7 +25,7 @@ class Stars(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def stars(design: Design) -> Stars:
+def conditional_tables(design: Design) -> ConditionalTables:
     holding: list[list[Term]] = [[] for _ in design.sizes]
     for term in design.terms:
         for variable in term:
@@ -34,13 +34,13 @@ def stars(design: Design) -> Stars:
     first, terms, homes = [0], [], []
     for variable, own in enumerate(holding):
         others = [tuple(other for other in term if other != variable) for term in own]
-        packed = lookup.pack(generators(others), design.sizes, _STAR_PATTERNS)
+        packed = lookup.pack(generators(others), design.sizes, _NEIGHBOUR_PATTERNS)
         homes += [len(scopes) + home for home in lookup.homes_of(others, packed)]
         scopes += [[*sorted(scope), variable] for scope in packed]
         terms += own
         first.append(len(scopes))
     offsets = [design.offsets[term] for term in terms]
-    return Stars(Fold(scopes, design.sizes, terms, homes, offsets), np.array(first))
+    return ConditionalTables(Fold(scopes, design.sizes, terms, homes, offsets), np.array(first))
 
 
 class Gibbs:
@@ -52,7 +52,7 @@ class Gibbs:
 
     def __init__(self, design: Design, theta: np.ndarray, zeros: Zeros) -> None:
         self.design, self.theta, self.zeros = design, theta, zeros
-        fold, self._first = stars(design)
+        fold, self._first = conditional_tables(design)
         self._tables = fold.tables
         self._sizes = np.array(design.sizes)
         self._odds = np.exp(centred(self._tables, self._sizes, fold.values(theta)))

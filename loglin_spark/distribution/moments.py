@@ -1,5 +1,7 @@
 """The exact covariance of m(x), which is the information of the multinomial likelihood."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 
@@ -10,19 +12,20 @@ from loglin_spark.table.gram import Gram, symmetric
 from loglin_spark.table.terms import parameters, table_size
 
 _MOST_STORED = 1e8
-_MOST_OPERATIONS = 1e12
+_SCATTERING = 300
+"""Adding a clique's part to the whole takes as long as so many of its cells."""
 
 
-def affordable(tree: JunctionTree) -> bool:
-    """Whether `covariance` takes less than about a gigabyte and half a minute."""
-    sizes, below, operations = tree.design.sizes, [], 0.0
+def operations(tree: JunctionTree) -> float:
+    """About how many multiplications `covariance` takes. Endless if it would need over a gigabyte."""
+    sizes, below, total = tree.design.sizes, [], 0.0
     for clique in tree.cliques:
         below.append(sum(parameters(term, sizes) for term in clique.terms))
         below[-1] += sum(below[child] for child in clique.children)
-        operations += table_size(clique.variables, sizes) * below[-1] ** 2
+        total += (table_size(clique.variables, sizes) + _SCATTERING) * below[-1] ** 2
         if table_size(clique.separator, sizes) * below[-1] > _MOST_STORED:
-            return False
-    return operations <= _MOST_OPERATIONS
+            return math.inf
+    return total
 
 
 def covariance(model: Calibrated) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""From cases and terms to estimates and their covariance."""
+"""From cases and terms to an estimate: the order of the work, and each likelihood's part in it."""

@@ -16,6 +16,7 @@ class FitFacts:
     controls: int | None = None
     sweeps: int | None = None
     seed: int | None = None
+    plan: tuple[str, ...] | None = None
 
     # The data and the model.
     cases: int | None = None
@@ -41,9 +42,13 @@ class FitFacts:
     pearson: float | None = None
     df_residual: int | None = None
 
-    # A sampled one. `rounds` has the mean log-likelihood of each round that made the `pilot`.
-    # `pilot_levels` is the coding that the controls were drawn in, if that is not the model's.
-    # An `averaged` fit is the mean of many rounds, and not the maximum on one sample of controls.
+    # A fit by Monte Carlo. `population` is the last round's controls, and `misfits` has each round's χ².
+    population: int | None = None
+    misfits: tuple[float, ...] | None = None
+    monte_carlo_share: float | None = None
+
+    # Cases with their own controls. `pilot_levels` is the coding that those were drawn in, if not the model's.
+    # Only older models have `rounds`, the mean log-likelihoods on the way to their pilot, or were `averaged`.
     rounds: tuple[float, ...] | None = None
     round_controls: int | None = None
     pilot: tuple[float, ...] | None = None
@@ -53,7 +58,8 @@ class FitFacts:
     log_pi: float | None = None
     separated_share: float | None = None
 
-    # The solver.
+    # The solver, and the check: `margin_gap` is the most that an answer's share misses by in fresh chains.
+    margin_gap: float | None = None
     converged: bool | None = None
     max_score: float | None = None
     iterations: int | None = None

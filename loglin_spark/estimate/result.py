@@ -1,97 +1,27 @@
 """What a fit returns."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from loglin_spark.distribution.annealing import Landmarks
+from loglin_spark.distribution.distribution import WeightedSample
 from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.penalty import Penalty
-from loglin_spark.estimate.prior import Prior
+from loglin_spark.penalty.penalty import ADAPTIVE, Penalty
+from loglin_spark.penalty.prior import Prior
+from loglin_spark.solve.newton import Solution
 from loglin_spark.table.design import Design
-
-
-@dataclass(frozen=True)
-class Covariance:
-    """The covariance of the parameters at the ascending positions `known`."""
-
-    known: np.ndarray
-    matrix: np.ndarray
-
-    @classmethod
-    def full(cls, matrix: np.ndarray) -> "Covariance":
-        return cls(np.arange(len(matrix)), matrix)
-
-    def block(self, positions: np.ndarray) -> np.ndarray | None:
-        if not np.isin(positions, self.known).all():
-            return None
-        places = np.searchsorted(self.known, positions)
-        return self.matrix[np.ix_(places, places)]
-
-    def mapped(self, positions: np.ndarray, matrix: np.ndarray) -> np.ndarray | None:
-        """The covariance of `matrix` times the parameters at these positions."""
-        block = self.block(positions)
-        return None if block is None else matrix @ block @ matrix.T
-
-    def without_first(self) -> "Covariance":
-        """With the parameter at position 0 taken out of the design."""
-        first = int(len(self.known) > 0 and self.known[0] == 0)
-        return Covariance(self.known[first:] - 1, self.matrix[first:, first:])
-
-
-@dataclass(frozen=True)
-class Factored(Covariance):
-    """The covariance of λ = B β, with B the `loading`.
-
-    `matrix` is that of the `joint` coordinates. Each of the others is independent, with its variance in
-    `alone`.
-    """
-
-    loading: sparse.csr_matrix
-    joint: np.ndarray
-    alone: np.ndarray
-
-    def among(self, coordinates: np.ndarray) -> np.ndarray:
-        """The covariance of some of β."""
-        inside = np.flatnonzero(np.isin(coordinates, self.joint))
-        places = np.searchsorted(self.joint, coordinates[inside])
-        square = np.diag(self.alone[coordinates])
-        square[np.ix_(inside, inside)] = self.matrix[np.ix_(places, places)]
-        return square
-
-    def block(self, positions: np.ndarray) -> np.ndarray | None:
-        return self.mapped(positions, sparse.identity(len(positions), format="csr"))
-
-    def mapped(self, positions: np.ndarray, matrix: Any) -> np.ndarray | None:
-        if len(self.known) < self.loading.shape[0] and not np.isin(positions, self.known).all():
-            return None
-        rows = self.loading[positions]
-        used = np.unique(rows.indices)
-        weights = matrix @ rows[:, used]
-        weights = weights.toarray() if sparse.issparse(weights) else weights
-        inside = np.isin(used, self.joint)
-        places = np.searchsorted(self.joint, used[inside])
-        together = weights[:, inside] @ self.matrix[np.ix_(places, places)] @ weights[:, inside].T
-        return together + (weights[:, ~inside] * self.alone[used[~inside]]) @ weights[:, ~inside].T
-
-    def without_first(self) -> "Factored":
-        return replace(self, known=self.known[self.known > 0] - 1, loading=self.loading[1:])
-
-
-@dataclass(frozen=True)
-class Shrunk:
-    """A fit in the coordinates of a prior: β, and the covariance that it would have if the model held exactly
-    and the sample were simple but smaller. Tests need that to tell the prior's part from the data's."""
-
-    prior: Prior
-    beta: np.ndarray
-    posterior: Factored | None = None
+from loglin_spark.variance.covariance import Covariance, Shrunk
+from loglin_spark.variance.errors import Errors
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`design` has no intercept. `penalty` is the one that was used, for fits to further imputations."""
+    """`penalty` is the one that was used, for fits to further imputations.
+
+    Under a complex design, `naive` is the covariance that a simple sample would give, for Rao and Scott's
+    tests. `sample` is the one by which the fit was checked.
+    """
 
     design: Design
     theta: np.ndarray
@@ -103,4 +33,37 @@ class Estimate:
     penalty: Penalty | None = None
     shrunk: Shrunk | None = None
     naive: Covariance | None = None
-    """Under a complex design, the covariance that a simple sample would give, for Rao and Scott's tests."""
+    landmarks: Landmarks | None = None
+    sample: WeightedSample | None = None
+
+    @classmethod
+    def at(cls, design: Design, penalty: Penalty, prior: Prior, facts: FitFacts) -> "Estimate":
+        """At the prior's `start`, with no errors as yet."""
+        theta = prior.coordinates.matrix(design) @ prior.start
+        facts = replace(facts, ridge=penalty.ridge, ridge_rule=penalty.rule, ridge_path=penalty.path)
+        shrunk = Shrunk(prior, prior.start) if penalty.prior else None
+        return cls(design, theta, None, facts=facts, penalty=penalty, shrunk=shrunk)
+
+    def with_errors(self, errors: Errors, simple_sample: bool) -> "Estimate":
+        unsolved = ("The standard errors did not converge. Try a larger --ridge.",) * (not errors.solved)
+        return replace(
+            self,
+            covariance=errors.covariance,
+            naive=None if simple_sample or self.facts.ridge_rule == ADAPTIVE else errors.naive,
+            shrunk=errors.shrunk,
+            facts=replace(
+                self.facts,
+                effective_parameters=errors.effective_parameters,
+                monte_carlo_share=errors.monte_carlo_share,
+            ),
+            warnings=self.warnings + unsolved,
+        )
+
+
+def solver_facts(solution: Solution) -> FitFacts:
+    return FitFacts(
+        converged=solution.converged,
+        max_score=solution.max_score,
+        iterations=solution.iterations,
+        drifting=solution.drifting,
+    )

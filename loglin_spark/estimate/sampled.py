@@ -1,176 +1,198 @@
-"""Fitting a likelihood of cases and controls."""
+"""Fitting a likelihood of cases and their own controls: ncc, dlogit, clogit or zdpoi."""
 
 import math
-from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from loglin_spark import progress
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.estimate import covariance, thinning
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.newton import maximise
-from loglin_spark.estimate.objective import Sampled, effort_for
-from loglin_spark.estimate.penalty import Penalty
-from loglin_spark.estimate.pilot import PSEUDO_COUNT, Pilot, find_pilot, independence, working_ridge
-from loglin_spark.estimate.result import Estimate
-from loglin_spark.estimate.sampled_ridge import choose_ridge
-from loglin_spark.estimate.sampling import Drawn, draw
+from loglin_spark.controls.matched import Pilot
+from loglin_spark.estimate.case_control import CaseControlSample, draw
+from loglin_spark.estimate.case_summary import CaseSummary
+from loglin_spark.estimate.pilot import pilot_coordinates, ridge_pilot
+from loglin_spark.estimate.result import Estimate, solver_facts
+from loglin_spark.estimate.sampled_ridge import choose_ridge, dispersion_of
 from loglin_spark.likelihood import registry
+from loglin_spark.likelihood.sandwich import Meat, projected_meat
 from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.penalty import ridge_path
+from loglin_spark.penalty.penalty import Penalty
+from loglin_spark.penalty.prior import Prior
+from loglin_spark.plan.controls import ControlPlan
+from loglin_spark.plan.fit import FitPlan, hessian_rows, share_of_units
 from loglin_spark.progress import log
+from loglin_spark.solve.margin_information import MarginInformation
+from loglin_spark.solve.newton import Solution
+from loglin_spark.solve.objective import Sampled, steering_for
 from loglin_spark.table.design import Design
 from loglin_spark.table.samples import Sample, Strata
-from loglin_spark.table.terms import Term
+from loglin_spark.variance import moments
+from loglin_spark.variance.columns import Columns
+from loglin_spark.variance.errors import Errors, errors_of_a_few, errors_under
 
 _SEPARATED = math.log(999)
 _UNIFORM_START = 0.35
 """The share of the margins' log odds to start from. Uniform controls separate, and need no more."""
-_PILOT_MISMATCH = 2.5
-"""A pilot is found again if its ridge and the fit's differ by more than this factor."""
-_RIDGE_IRRELEVANT = 100
-"""Cases for each parameter, past which no ridge moves a pilot."""
 _NEGLIGIBLE_WEIGHT = 1e-3
 """A stratum with this share of the ridge's information is seldom taken into a Hessian."""
-_CHAINED_FROM = 10
-"""With fewer controls, the longer way through a hub tells more than a chain."""
 _WORTH_SAVING = 1e6
 """Rows from which each step's estimates go to the checkpoint."""
 
 
-def fit_sampled(
-    data: Dataset,
-    design: Design,
-    options: EstimateOptions,
-    penalty: Penalty | None,
-    start: Pilot | None,
-    errors_for: Sequence[Term],
-    checkpoint: Checkpoint,
-) -> Estimate:
-    """Without a `penalty`, one is chosen by the options' rule."""
-    assumed = penalty.ridge if penalty else options.ridge
-    matched = options.sampler == "matched"
-    steps = progress.Parts(2 * matched, 3 * (penalty is None), 2, 2)
-    with steps[0]:
-        pilot = _pilot(data, design, options, assumed, start, checkpoint, "pilot") if matched else None
-    with ExitStack() as stack:
-        drawn = stack.enter_context(draw(data, options, pilot))
-        objective = Sampled(drawn.likelihood, design.with_intercept(drawn.likelihood.has_intercept))
-        theta = _start(data, drawn, objective.design, pilot)
-        if penalty is None:
-            penalty, theta = _chosen_penalty(data, drawn, objective, theta, options, checkpoint)
-        if pilot and _mismatched(assumed, penalty.ridge, design.size, data.cases):
-            stack.close()
-            pilot = _pilot(data, design, options, penalty.ridge, pilot, checkpoint, "second pilot")
-            drawn = stack.enter_context(draw(data, options, pilot))
+def ridge_by_controls(cases: CaseSummary, plan: ControlPlan, options: EstimateOptions) -> Penalty:
+    """The ridge that the options' rule chooses on one sample of controls."""
+    data, guess = cases.data, ridge_path.first_guess(cases.design.size, cases.data.cases)
+    pilot = ridge_pilot(cases, guess) if plan.sampler == "matched" else None
+    with draw(data, plan, pilot) as drawn:
+        objective = Sampled(drawn.likelihood, cases.design.with_intercept(drawn.likelihood.has_intercept))
+        return choose_ridge(data, drawn, objective, _start(data, drawn, objective.design, pilot), options)
 
-        log.info("Fitting %s with %s parameters", options.likelihood, f"{design.size:,}")
-        strengths = penalty.strengths(objective.design, data.zeros)
-        effort = effort_for(objective.design, drawn.rows, drawn.blocks.engine.seconds_per_pass)
-        effort = replace(effort, skim=True, negligible=_NEGLIGIBLE_WEIGHT * penalty.ridge + effort.negligible)
-        theta = np.array(checkpoint.load("estimates") or theta)
-        slow = drawn.rows > _WORTH_SAVING or drawn.blocks.engine.seconds_per_pass
-        keep = (lambda theta: checkpoint.save("estimates", theta.tolist())) if slow else (lambda theta: None)
-        with steps[2]:
-            solution = drawn.blocks.run(maximise(objective, strengths, theta, effort, keep=keep))
-        few = stack.enter_context(thinning.thinned(data, drawn, design))
-        facts = sampled_facts(solution.facts(penalty), few, pilot, objective.design, solution.theta)
-        estimate = Estimate(objective.design, solution.theta, None, facts=facts, penalty=penalty)
 
-        if options.standard_errors and objective.design.size <= covariance.MOST_PARAMETERS:
-            log.info("Computing standard errors")
-            sample = thinning.for_errors(data, drawn, few)
-            whole, naive = covariance.full(
-                objective, solution.theta, strengths, data, sample.blocks, sample.thinned
+def fit_sampled(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpoint: Checkpoint) -> Estimate:
+    data, prior, pilot = cases.data, penalty.prior, None
+    steps = progress.Parts(2 * (plan.controls.sampler == "matched"), 2, 2)
+    if plan.controls.sampler == "matched":
+        log.info("  finding a pilot for the matched controls")
+        with steps[0]:
+            start = np.array(checkpoint.once("pilot", lambda: pilot_coordinates(cases, penalty).tolist()))
+        prior = prior and replace(prior, start=start)
+        pilot = Pilot(cases.design, prior.coordinates.matrix(cases.design) @ start if prior else start)
+    with draw(data, plan.controls, pilot) as drawn:
+        objective = Sampled(drawn.likelihood, cases.design.with_intercept(drawn.likelihood.has_intercept))
+        prior = _first_prior(cases, drawn, objective, replace(penalty, prior=prior), pilot)
+        with steps[1]:
+            prior, solution = penalty.solved(
+                prior, partial(_solve, cases, drawn, objective, penalty, checkpoint)
             )
-            estimate = replace(estimate, covariance=whole, naive=None if data.sampling.simple else naive)
-        elif errors_for:
-            log.info("Computing standard errors of the chosen terms")
-            positions = np.unique(np.concatenate([objective.design.positions(term) for term in errors_for]))
-            matrix, solved = covariance.chosen(objective, solution, strengths, data, drawn.blocks, positions)
-            warnings = () if solved else ("The standard errors did not converge. Try a larger --ridge.",)
-            estimate = replace(estimate, covariance=matrix, warnings=warnings)
-    return intercept_apart(estimate, registry.method(options.likelihood).reports_intercept)
+        estimate = Estimate.at(objective.design, penalty, prior, solver_facts(solution))
+        facts = replace(
+            estimate.facts,
+            rounds=(),
+            pilot=tuple(np.round(pilot.theta, 2).tolist()) if pilot else None,
+            chained=plan.controls.chained or None,
+            log_pi=drawn.log_pi if drawn.log_pi != -math.inf else None,
+            separated_share=_separated_share(drawn, objective.design, estimate.theta),
+        )
+        estimate = replace(estimate, facts=facts)
+        if plan.errors:
+            log.info("Computing standard errors")
+            if plan.joint is None:
+                errors = _errors_of_a_few(data, plan, drawn, objective, prior, solution)
+            else:
+                errors = _errors(cases, plan, drawn, objective, prior)
+            estimate = estimate.with_errors(errors, data.sampling.simple)
+    return _intercept_apart(estimate, registry.method(plan.likelihood).reports_intercept)
 
 
-def sampled_facts(
-    solved: FitFacts, drawn: Drawn, pilot: Pilot | None, design: Design, theta: np.ndarray
-) -> FitFacts:
-    return replace(
-        solved,
-        rounds=pilot.rounds if pilot else (),
-        round_controls=pilot.controls if pilot else None,
-        pilot=tuple(np.round(pilot.theta, 2).tolist()) if pilot else None,
-        chained=(pilot and pilot.chained) or None,
-        log_pi=drawn.log_pi if drawn.log_pi != -math.inf else None,
-        separated_share=_separated_share(drawn, design, theta),
+def _first_prior(
+    cases: CaseSummary, drawn: CaseControlSample, objective: Sampled, penalty: Penalty, pilot: Pilot | None
+) -> Prior:
+    data, design = cases.data, objective.design
+    prior = penalty.as_prior(design, data.zeros)
+    if not penalty.prior:
+        return replace(prior, start=_start(data, drawn, design, pilot))
+    if design.has_intercept:  # One under which the sampled rows' rates add up to about the number of cases.
+        theta = prior.coordinates.matrix(design) @ prior.start
+        prior.start[0] = drawn.intercept - theta[0] - cases.totals @ theta[1:] / data.cases
+    if drawn.likelihood.composite:
+        theta = prior.coordinates.matrix(design) @ prior.start
+        return replace(
+            prior, dispersion=dispersion_of(objective, theta, drawn.blocks, data.sampling.clustered)
+        )
+    return prior
+
+
+def _solve(
+    cases: CaseSummary,
+    drawn: CaseControlSample,
+    objective: Sampled,
+    penalty: Penalty,
+    checkpoint: Checkpoint,
+    prior: Prior,
+) -> Solution:
+    job_seconds = drawn.blocks.engine.seconds_per_pass
+    steering = steering_for(objective.design, drawn.rows, job_seconds)
+    guide = None
+    if not penalty.prior:
+        negligible = _NEGLIGIBLE_WEIGHT * penalty.ridge + steering.negligible
+        steering = replace(steering, by_weight=True, negligible=negligible)
+    elif not steering.dense:
+        guide = MarginInformation(prior.coordinates, {(): np.array(1.0 * cases.data.cases), **cases.margins})
+        steering = replace(steering, reuse=math.inf, patience=math.inf)
+    if penalty.rescored or not (drawn.rows > _WORTH_SAVING or job_seconds):
+        return drawn.blocks.run(prior.maximum(objective, steering, guide))
+    prior = replace(prior, start=np.array(checkpoint.load("estimates") or prior.start))
+    return drawn.blocks.run(
+        prior.maximum(objective, steering, guide, keep=lambda x: checkpoint.save("estimates", x.tolist()))
     )
 
 
-def _pilot(
+def _errors(
+    cases: CaseSummary, plan: FitPlan, drawn: CaseControlSample, objective: Sampled, prior: Prior
+) -> Errors:
+    assert plan.joint is not None
+    data, columns = cases.data, Columns(objective.design, prior.coordinates, plan.joint)
+    thinning, rows = moments.Thinning(cases.leverage), math.inf
+    if plan.controls.sampler == "matched":  # Uniform controls leave the information to a few strata.
+        rows = (
+            rows
+            if columns.are_sparse or drawn.rows <= hessian_rows(len(columns))
+            else hessian_rows(len(columns))
+        )
+        thinning = replace(
+            thinning, units=share_of_units(data, len(columns)), rows=min(1.0, rows / drawn.rows)
+        )
+    theta = prior.coordinates.matrix(objective.design) @ prior.start
+    found = moments.of_case_control(objective, theta, data, drawn.blocks, columns, thinning)
+    return errors_under(prior, columns, found._replace(rows=rows), data.cases, plan.known)
+
+
+def _errors_of_a_few(
     data: Dataset,
-    design: Design,
-    options: EstimateOptions,
-    ridge: str | float,
-    start: Pilot | None,
-    checkpoint: Checkpoint,
-    name: str,
-) -> Pilot:
-    def found() -> dict:
-        pilot = find_pilot(data, design, options.model_copy(update={"ridge": ridge}), start)
-        return {"theta": pilot.theta.tolist(), "rounds": pilot.rounds, "controls": pilot.controls}
-
-    log.info("Finding a pilot for the matched controls")
-    saved = checkpoint.once(name, found)
-    chained = options.ridge == "auto" and options.controls >= _CHAINED_FROM
-    return Pilot(design, np.array(saved["theta"]), tuple(saved["rounds"]), saved["controls"], chained)
-
-
-def _chosen_penalty(
-    data: Dataset,
-    drawn: Drawn,
+    plan: FitPlan,
+    drawn: CaseControlSample,
     objective: Sampled,
-    start: np.ndarray,
-    options: EstimateOptions,
-    checkpoint: Checkpoint,
-) -> tuple[Penalty, np.ndarray]:
-    """The penalty, and estimates to start from."""
+    prior: Prior,
+    solution: Solution,
+) -> Errors:
+    assert plan.known is not None
+    theta, design, sampling, blocks = solution.theta, objective.design, data.sampling, drawn.blocks
 
-    def chosen() -> list:
-        path = choose_ridge(data, drawn, objective, start, options)
-        theta = start if path.theta is None else path.theta
-        return [path.penalty.ridge, path.penalty.rule, path.penalty.path, theta.tolist()]
+    def meat(rows: np.ndarray, block: Sample) -> Meat:
+        residual = objective.likelihood.random_residual(block, design.log_rates(theta, block.cells))
+        changes = np.column_stack([design.log_rates(row, block.cells) for row in rows])
+        return projected_meat(block, changes, residual, sampling)
 
-    ridge, rule, points, theta = checkpoint.once("ridge path", chosen)
-    return Penalty(ridge, rule, tuple(points)), np.array(theta)
+    def design_variance(rows: np.ndarray) -> np.ndarray:
+        return blocks.sum(partial(meat, rows)).matrix(sampling)
+
+    def times(vectors: np.ndarray) -> np.ndarray:
+        return blocks.sum(partial(objective.times, theta, vectors))
+
+    robust = moments.needs_sandwich(objective, data, blocks)
+    return errors_of_a_few(
+        prior, plan.known, times, solution.information, design_variance if robust else None
+    )
 
 
-def _mismatched(assumed: str | float, chosen: float, parameters: int, cases: int) -> bool:
-    """Whether the controls were matched to a model that is shrunk far more, or less, than the fit will be."""
-    ratio = working_ridge(chosen, parameters, cases) / working_ridge(assumed, parameters, cases)
-    return not 1 / _PILOT_MISMATCH < ratio < _PILOT_MISMATCH and cases < _RIDGE_IRRELEVANT * parameters
-
-
-def _start(data: Dataset, drawn: Drawn, design: Design, pilot: Pilot | None) -> np.ndarray:
+def _start(data: Dataset, drawn: CaseControlSample, design: Design, pilot: Pilot | None) -> np.ndarray:
     if drawn.log_pi == 0:
         return _poisson_start(data, design)
     if not pilot and not design.has_intercept:
-        return _UNIFORM_START * independence(data, design)
+        return _UNIFORM_START * data.independence(design)
     return drawn.start(design, pilot)
 
 
 def _poisson_start(data: Dataset, design: Design) -> np.ndarray:
-    theta = independence(data, design)
-    theta[0] = math.log(data.cases) + sum(
-        math.log((m[0] + PSEUDO_COUNT) / (m + PSEUDO_COUNT).sum()) for m in data.margins
-    )
+    theta = data.independence(design)
+    theta[0] = math.log(data.cases) + sum(math.log(shares[0]) for shares in data.shares)
     return theta
 
 
-def intercept_apart(estimate: Estimate, reported: bool) -> Estimate:
+def _intercept_apart(estimate: Estimate, reported: bool) -> Estimate:
     if not estimate.design.has_intercept:
         return estimate
     variance = estimate.covariance.block(np.array([0])) if estimate.covariance else None
@@ -185,7 +207,7 @@ def intercept_apart(estimate: Estimate, reported: bool) -> Estimate:
     )
 
 
-def _separated_share(drawn: Drawn, design: Design, theta: np.ndarray) -> float:
+def _separated_share(drawn: CaseControlSample, design: Design, theta: np.ndarray) -> float:
     """The share of pairs, or for zdpoi of cases, that the fit tells from controls with p > 0.999."""
     log_pi = drawn.log_pi
 
@@ -193,10 +215,7 @@ def _separated_share(drawn: Drawn, design: Design, theta: np.ndarray) -> float:
         eta = design.log_rates(theta, block.cells)
         if isinstance(block, Strata):
             shifted = eta.reshape(len(block), -1) - block.offset
-            times = np.ones(len(block)) if block.stands_for is None else block.stands_for
-            return (shifted[:, :1] - shifted > _SEPARATED).sum(axis=1) @ times, times.sum() * (
-                block.width - 1
-            )
+            return int((shifted[:, :1] - shifted > _SEPARATED).sum()), len(block) * (block.width - 1)
         eta = eta[block.frequency > 0]
         return int(((eta - (log_pi or 0) > _SEPARATED) & (eta < -_SEPARATED)).sum()), len(eta)
 

@@ -6,22 +6,23 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError
-from loglin_spark.estimate import covariance, ridge
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import Solution, maximise
-from loglin_spark.estimate.objective import NEWTON, DenseInformation, Sampled, effort_for
-from loglin_spark.estimate.penalty import Penalty
-from loglin_spark.estimate.pilot import working_ridge
-from loglin_spark.estimate.sampling import SAMPLE_ROW_OVERHEAD, Drawn
-from loglin_spark.estimate.termwise import own_tables
+from loglin_spark.estimate.case_control import SAMPLE_ROW_OVERHEAD, CaseControlSample
 from loglin_spark.likelihood.sandwich import meat_by_table
 from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.penalty import ridge_path
+from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.progress import log
+from loglin_spark.solve.conjugate import conjugate_gradients
+from loglin_spark.solve.newton import Solution, maximise
+from loglin_spark.solve.objective import NEWTON, DenseInformation, Sampled, steering_for
+from loglin_spark.solve.termwise import own_tables
 from loglin_spark.table import keys
 from loglin_spark.table.samples import Sample
 from loglin_spark.table.zeros import Zeros
+from loglin_spark.variance.errors import edf
 
 _PATH_CODES = 4e7
 """The ridge is chosen on a subsample where the cases and controls have more codes than this."""
@@ -51,52 +52,63 @@ class _Problem:
         return Penalty(strength).strengths(self.objective.design, self.zeros)
 
     def solve(self, strength: float, previous: Solution | None) -> Solution:
-        effort = effort_for(self.objective.design, self._size[1], 0.0)
+        steering = steering_for(self.objective.design, self._size[1], 0.0)
         start, information = (previous.theta, previous.information) if previous else (self.start, None)
-        program = maximise(self.objective, self._penalty(strength), start, effort, ridge.ENOUGH, information)
+        program = maximise(
+            self.objective, self._penalty(strength), start, steering, ridge_path.ENOUGH, information
+        )
         return self.blocks.run(program)
 
     def deviance(self, theta: np.ndarray) -> float:
         value = self.blocks.sum(lambda block: self.objective.derivatives(theta, block).value) or 0.0
         return self.objective.likelihood.deviance(value, self.cases)
 
-    def dispersion(self, strength: float, clustered: bool) -> float:
-        """About tr(H⁻¹J) / tr(H⁻¹H), term by term."""
-        design, likelihood = self.objective.design, self.objective.likelihood
-        theta, local = self.solve(strength, None).theta, own_tables(design)
-
-        def squares(block: Sample) -> tuple[np.ndarray, np.ndarray]:
-            eta = design.log_rates(theta, block.cells)
-            meat = meat_by_table(block, local.tables, likelihood.random_residual(block, eta), clustered)
-            return meat, likelihood.derivatives(block, eta).curvature.by_table(local.tables, block.cells)
-
-        both, traces = self.blocks.sum(squares), np.full(2, 1e-9)
-        for batch in local.batches(both[1], self._penalty(strength), strength):
-            traces += [batch.traces(local.squares(x, batch.numbers)).sum() for x in both]
-        return float(traces[0] / traces[1])
-
     def edf(self, solution: Solution, strength: float) -> float:
         penalty = self._penalty(strength)
         if len(penalty) <= _EXACT_TRACE:
             information = self.blocks.run(self.objective.evaluate(solution.theta, NEWTON)).information
             assert isinstance(information, DenseInformation)
-            return covariance.edf(information.matrix, penalty)
+            return edf(information.matrix, penalty)
         # Hutchinson's estimate of the trace. The same signs at every ridge make its error smooth.
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(penalty))) * np.sqrt(2 * penalty)
-        solved, _ = self.blocks.run(
-            covariance.conjugate_gradients(self.objective, solution, penalty, probes, _PROBE_TOLERANCE)
+
+        def times(vectors: np.ndarray) -> np.ndarray:
+            return (
+                self.blocks.sum(partial(self.objective.times, solution.theta, vectors))
+                + 2 * penalty * vectors
+            )
+
+        solved, _ = conjugate_gradients(
+            times, solution.information.inverse(penalty), probes, _PROBE_TOLERANCE
         )
         return len(penalty) - float((probes * solved).sum(axis=1).mean())
 
 
+def dispersion_of(
+    objective: Sampled, theta: np.ndarray, blocks: Blocks[Sample], clustered: bool, ridge: float = 1.0
+) -> float:
+    """About tr(H⁻¹J) / tr(H⁻¹H), term by term."""
+    design, likelihood, local = objective.design, objective.likelihood, own_tables(objective.design)
+
+    def squares(block: Sample) -> tuple[np.ndarray, np.ndarray]:
+        eta = design.log_rates(theta, block.cells)
+        meat = meat_by_table(block, local.tables, likelihood.random_residual(block, eta), clustered)
+        return meat, likelihood.derivatives(block, eta).curvature.by_table(local.tables, block.cells)
+
+    both, traces = blocks.sum(squares), np.full(2, 1e-9)
+    for batch in local.batches(both[1], np.full(design.size, ridge), ridge):
+        traces += [batch.traces(local.squares(x, batch.numbers)).sum() for x in both]
+    return float(traces[0] / traces[1])
+
+
 def choose_ridge(
-    data: Dataset, drawn: Drawn, objective: Sampled, start: np.ndarray, options: EstimateOptions
-) -> ridge.Path:
+    data: Dataset, drawn: CaseControlSample, objective: Sampled, start: np.ndarray, options: EstimateOptions
+) -> Penalty:
     share = min(1.0, _PATH_CODES / (drawn.rows * max(len(data.domain), SAMPLE_ROW_OVERHEAD)))
-    rule = ridge.rule_for(options, objective.design.size, data, share)
+    rule = ridge_path.rule_for(options, objective.design.size, data, share)
     log.info("Choosing the ridge by %s", rule.upper())
     problem = partial(_Problem, objective, data.zeros, start)
-    legs = ridge.legs(working_ridge(options.ridge, objective.design.size, data.cases), ridge.LOWEST_SAFE)
+    legs = ridge_path.legs(ridge_path.first_guess(objective.design.size, data.cases), ridge_path.LOWEST_SAFE)
     folds, salt = options.folds, keys.stream(options.seed, "folds")
 
     def fold(blocks: Blocks[Sample], number: int) -> tuple[dict[float, float], float]:
@@ -106,7 +118,7 @@ def choose_ridge(
         training, test = (problem(blocks.map(partial(units, inside=side)).keep()) for side in (False, True))
         if not training.cases:
             raise InputError("There are too few cases or clusters for --ridge cv. Use gcv, or a number.")
-        return ridge.held_out(training, test, legs), test.cases
+        return ridge_path.held_out(training, test, legs), test.cases
 
     clustered, simple = (
         data.sampling.clustered,
@@ -114,16 +126,19 @@ def choose_ridge(
     )
 
     def walked(blocks: Blocks[Sample], leg: Sequence[float]) -> list:
-        whole = problem(blocks)
-        return ridge.gcv_leg(whole, leg, 1.0 if simple else whole.dispersion(legs[0][0], clustered))
+        whole, near = problem(blocks), legs[0][0]
+        dispersion = (
+            1.0
+            if simple
+            else dispersion_of(objective, whole.solve(near, None).theta, blocks, clustered, near)
+        )
+        return ridge_path.gcv_leg(whole, leg, dispersion)
 
     with drawn.blocks.map(partial(_thinned, share=share)) as sample:
         if rule == "gcv":
-            path = ridge.by_gcv(sample.tasks(walked, legs))
-        else:
-            deviances, cases = zip(*sample.tasks(fold, range(folds)), strict=True)
-            path = ridge.by_cross_validation(list(deviances), sum(cases))
-    return path
+            return ridge_path.by_gcv(sample.tasks(walked, legs))
+        deviances, cases = zip(*sample.tasks(fold, range(folds)), strict=True)
+        return ridge_path.by_cross_validation(list(deviances), sum(cases))
 
 
 def _thinned(block: Sample, share: float) -> list[Sample]:

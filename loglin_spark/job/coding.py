@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from loglin_spark.distribution.annealing import Landmarks
 from loglin_spark.engine.base import Blocks
-from loglin_spark.estimate.result import Covariance, Factored
 from loglin_spark.table.cases import Cases
-from loglin_spark.table.coordinates import Coordinates, every_pick
+from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
+from loglin_spark.variance.covariance import Covariance, Factored
 
 
 def codes_in(target: Domain, source: Domain) -> list[np.ndarray]:
@@ -41,8 +42,7 @@ class Conversion:
     def __init__(self, design: Design, source: Domain, target: Domain) -> None:
         self.codes = codes_in(source, target)
         indicators = [np.eye(len(codes))[codes, 1:] for codes in self.codes]
-        picks = {term: every_pick([np.arange(design.sizes[v] - 1) for v in term]) for term in design.terms}
-        self.matrix = Coordinates(indicators, picks).matrix(design)
+        self.matrix = Coordinates(indicators, Coordinates.indicators(design).picks).matrix(design)
 
     def covariance(self, old: Covariance | None) -> Covariance | None:
         if isinstance(old, Factored):
@@ -51,6 +51,11 @@ class Conversion:
 
     def counts(self, margins: list[np.ndarray]) -> list[np.ndarray]:
         return [counts[codes] for counts, codes in zip(margins, self.codes, strict=True)]
+
+    def landmarks(self, old: Landmarks) -> Landmarks:
+        counts = {term: table[np.ix_(*(self.codes[v] for v in term))] for term, table in old.counts.items()}
+        columns = [np.argsort(codes)[column] for codes, column in zip(self.codes, old.modes.T, strict=True)]
+        return Landmarks(counts, np.array(columns, old.modes.dtype).T)
 
     def pair_counts(self, square: np.ndarray | None) -> np.ndarray | None:
         starts = np.cumsum([0, *map(len, self.codes)])

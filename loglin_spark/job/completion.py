@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
+from loglin_spark.cases.dataset import NO_CASES, Dataset, collapsed
 from loglin_spark.engine.base import Blocks, Result
 from loglin_spark.errors import InputError, listing
-from loglin_spark.estimate.dataset import NO_CASES, Dataset, collapsed
 from loglin_spark.options.fit import Options
 from loglin_spark.progress import log
 from loglin_spark.specify.specification import Specification

@@ -1,15 +1,16 @@
 """Which penalty a job's model gets."""
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.fit import SLIGHT_RIDGE, is_crowded
-from loglin_spark.estimate.penalty import SLIGHT, Penalty
-from loglin_spark.estimate.prior import Prior
 from loglin_spark.options.fit import Options
+from loglin_spark.penalty.penalty import SLIGHT, Penalty
+from loglin_spark.penalty.prior import Prior
+from loglin_spark.plan.fit import SLIGHT_RIDGE, can_learn, is_crowded
+from loglin_spark.plan.search import sample_cases
 from loglin_spark.progress import log
 from loglin_spark.select.search import Selection
+from loglin_spark.shrink.empirical_bayes import prior_for
 from loglin_spark.shrink.goodman import scored_penalty
-from loglin_spark.shrink.learner import can_learn, prior_for
 from loglin_spark.specify.specification import Specification
 from loglin_spark.table.design import design_of
 from loglin_spark.table.terms import Term
@@ -27,7 +28,7 @@ def penalty_for(
     if spec.scored:
         ridge, rule = (SLIGHT_RIDGE, SLIGHT) if isinstance(options.ridge, str) else (options.ridge, "fixed")
         return scored_penalty(data, terms, spec.scored, ridge, rule)
-    if options.ridge != "auto" or not can_learn(data):
+    if options.ridge != "auto" or not can_learn(data.domain):
         return None
     if chosen and chosen.prior:
         return Penalty.learned(chosen.prior)
@@ -35,6 +36,6 @@ def penalty_for(
         return None
     log.info("Learning how much to shrink each effect")
     saved = checkpoint.within(terms).once(
-        "prior", lambda: prior_for(data, terms, options.search_cases, options.seed).as_json()
+        "prior", lambda: prior_for(data, terms, sample_cases(options), options.seed).as_json()
     )
     return Penalty.learned(Prior.from_json(saved))

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from loglin_spark import progress
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.cases.subsamples import sample_of
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.compare.distances import distances
@@ -16,7 +18,6 @@ from loglin_spark.compare.profile import Profile
 from loglin_spark.engine.base import Blocks
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError, listing
-from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.job.completion import Side
 from loglin_spark.job.group_tasks import GroupRunner
 from loglin_spark.job.group_warnings import gathered
@@ -26,13 +27,14 @@ from loglin_spark.model.association import signs
 from loglin_spark.model.fitted import Fitted, TermErrors
 from loglin_spark.model.term_errors import term_errors
 from loglin_spark.options.fit import Options
+from loglin_spark.plan.fit import MOST_SCORES
+from loglin_spark.plan.search import sample_cases
 from loglin_spark.pool.common import Common, choose_common, fit_common, stacked, widened
-from loglin_spark.pool.halves import expected_rest, loose_variances, pooled_profile
-from loglin_spark.pool.own_estimates import Own, own_estimates
+from loglin_spark.pool.cross_fitting import expected_rest, loose_variances, pooled_profile
+from loglin_spark.pool.group_estimates import GroupEstimates, group_estimates
 from loglin_spark.pool.pooling import Pooling, other_pairs
 from loglin_spark.progress import log
 from loglin_spark.select.search import Selection
-from loglin_spark.shrink.learner import MOST_SCORES, sample_of
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Group, Survey
 from loglin_spark.table.cases import Cases
@@ -58,10 +60,13 @@ def can_pool(survey: Survey, spec: Specification, options: Options) -> bool:
         > MOST_SCORES,
     }
     found = [why for why, holds in obstacles.items() if holds]
-    if found and options.graphs == "pooled" and "graphs" in options.model_fields_set:
+    if found and options.graphs == "pooled":
         raise InputError(f"--graphs pooled {found[0]}, or give --graphs own.")
     return (
-        options.graphs == "pooled" and not found and len(survey.groups) > 1 and max(survey.domain.sizes) > 1
+        options.graphs in ("auto", "pooled")
+        and not found
+        and len(survey.groups) > 1
+        and max(survey.domain.sizes) > 1
     )
 
 
@@ -81,7 +86,7 @@ class _Steps:
                 yield data
                 return
             with Dataset.of(
-                domain, data.held, data.census.rows, widened(data.zeros, domain.sizes), data.sampling
+                domain, data.stored, data.census.rows, widened(data.zeros, domain.sizes), data.sampling
             ) as wide:
                 yield wide
 
@@ -98,17 +103,19 @@ class _Steps:
 
     def look(
         self, common: Common, pairs: np.ndarray, group: Group, rows: Blocks[Cases], _: Checkpoint
-    ) -> tuple[Own, dict[int, np.ndarray]]:
+    ) -> tuple[GroupEstimates, dict[int, np.ndarray]]:
         asked = self.work.asked(group)
         prior, places = common.prior.among(asked)
         among = np.isin(pairs, asked).all(axis=1)
         with self._data(group, rows) as data:
-            own, counts = own_estimates(data, prior, np.searchsorted(asked, pairs[among])), data.margins
+            own, counts = group_estimates(data, prior, np.searchsorted(asked, pairs[among])), data.margins
         size = len(common.prior.start)
         estimate, variance = np.zeros(size + len(pairs)), np.full(size + len(pairs), np.inf)
         places, redundancy = np.append(places, size + np.flatnonzero(among)), np.ones((2, len(self.domain)))
         estimate[places], variance[places], redundancy[:, asked] = own.estimate, own.variance, own.redundancy
-        return Own(estimate, variance, redundancy, own.dispersion), dict(zip(asked, counts, strict=True))
+        return GroupEstimates(estimate, variance, redundancy, own.dispersion), dict(
+            zip(asked, counts, strict=True)
+        )
 
     def fit(
         self,
@@ -220,7 +227,7 @@ def _common(survey: Survey, steps: _Steps, runner: GroupRunner, checkpoint: Chec
     """In this process, since it takes many passes over no more than `--search-cases` rows."""
     spec, options = steps.work.spec, steps.work.options
     largest = sorted(survey.groups, key=lambda group: -group.counts.used)[:_COMMON_GROUPS]
-    most = _ceiling([group.counts.used for group in largest], options.search_cases)
+    most = _ceiling([group.counts.used for group in largest], sample_cases(options))
 
     def sample(side: Side) -> Dataset:
         with progress.part(0, 0.05):
@@ -282,6 +289,7 @@ def _average(common: Common, pooling: Pooling, survey: Survey, work: GroupWork) 
         inclusion=among_questions(chosen and chosen.inclusion),
         stability=among_questions(chosen and chosen.stability),
         counts=common.counts,
+        landmarks=common.fit.landmarks,
         codebook=survey.codebook,
         warnings=(*common.fit.warnings, *(chosen.warnings if chosen else ())),
     )

@@ -12,8 +12,6 @@ from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine.base import Engine
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.engine.session import active_session, under_spark_submit
-from loglin_spark.estimate import fit
-from loglin_spark.estimate.penalty import ADAPTIVE
 from loglin_spark.job import completion, single
 from loglin_spark.job.engines import needs_spark
 from loglin_spark.job.groups import fit_groups
@@ -22,6 +20,8 @@ from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.nonresponse import nonresponse_notes
 from loglin_spark.model.summary import magnitude
 from loglin_spark.options.fit import Options
+from loglin_spark.penalty.penalty import ADAPTIVE
+from loglin_spark.plan import fit
 from loglin_spark.progress import log
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey import units

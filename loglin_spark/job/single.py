@@ -3,29 +3,28 @@
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from loglin_spark import progress
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.engine.base import Blocks
-from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.fit import draws_matched_controls, estimate
-from loglin_spark.estimate.penalty import Penalty
-from loglin_spark.estimate.pilot import Pilot
-from loglin_spark.estimate.pooling import pooled
-from loglin_spark.estimate.result import Covariance, Estimate
+from loglin_spark.estimate.fit import estimate
+from loglin_spark.estimate.result import Estimate
+from loglin_spark.estimate.rubin import pooled
 from loglin_spark.job.coding import Conversion, codes_in, recoded
-from loglin_spark.job.completion import TASK_CODES, Completion, Side, one_side
+from loglin_spark.job.completion import Completion, Side, one_side
 from loglin_spark.job.penalties import penalty_for
 from loglin_spark.model import diagnostics, nodes
-from loglin_spark.model.far_modes import unseen_share
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.term_errors import term_errors
 from loglin_spark.options.fit import EngineOptions, Options
 from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.penalty.penalty import Penalty
+from loglin_spark.plan.fit import draws_from_a_model
 from loglin_spark.progress import log
 from loglin_spark.select.search import Selection, select
 from loglin_spark.specify.specification import Specification
@@ -34,9 +33,9 @@ from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.table.terms import Term
+from loglin_spark.variance.covariance import Covariance
 from loglin_spark.version import VERSION
 
-_MORE_CONTROLS, _MOST_CONTROLS = 4, 100
 _NAMING = ("model", "start", "require", "forbid", "errors_for", "zeros")
 _NOT_IN_THE_RESULT = {
     *EngineOptions.model_fields,
@@ -50,9 +49,6 @@ _NOT_IN_THE_RESULT = {
 def identity(domain: Domain, spec: Specification, options: Options) -> tuple[Any, ...]:
     """All that a result depends on, other than the rows."""
     settings = {name: value for name, value in options if name not in _NOT_IN_THE_RESULT}
-    settings["given"] = sorted(
-        {"controls", "sweeps", "criterion", "kappa", "graphs", "search_cases"} & options.model_fields_set
-    )
     return VERSION, domain, spec.identity(), settings
 
 
@@ -75,9 +71,11 @@ def _node_measures(options: Options, resample: Dataset, chosen: Selection) -> li
         plain = options.model_copy(update={"standard_errors": False})
         # Clusters change only the errors, and a resample may hold just one.
         resample = replace(resample, sampling=SamplingDesign(resample.sampling.weight))
-        theta = estimate(resample, chosen.terms, plain, chosen.pilot).theta
+        theta = estimate(resample, chosen.terms, plain).theta
     model = Fitted(resample.domain, design, theta, resample.zeros, FitFacts(), counts=resample.margins)
-    return np.column_stack([nodes.ties(model)[0], nodes.predictions(model, resample)[:, 0]]).tolist()
+    return np.column_stack(
+        [nodes.strength_and_degree(model)[0], nodes.predictions(model, resample)[:, 0]]
+    ).tolist()
 
 
 def fit_rows(
@@ -99,7 +97,7 @@ def fit_rows(
         searching = spec.terms is None and chosen is None
         # Rough costs, for the time left.
         steps = progress.Parts(
-            0.5, searching * (3.5 + 2 * options.bootstrap), 5, 1, 3 * (completion.imputations - 1)
+            0.5, searching * (3.5 + 2 * options.bootstrap), 6, 0.2, 3 * (completion.imputations - 1)
         )
         with steps[1]:
             if searching:
@@ -108,12 +106,12 @@ def fit_rows(
         with steps[2]:
             first = recipe.fit(data, checkpoint)
         with steps[3]:
-            checked = job.check(data, recipe, first, checkpoint)
+            model = _of_first_set(data, first)
         with steps[4]:
-            result, between = _pool(completion, checked)
+            result, between = _pool(completion, recipe, first)
     if coding != domain:
-        checked, result, between = _converted(domain, checked, result, between)
-    return _describe(checked, result, between, chosen, completion)
+        model, result, between = _converted(domain, model, result, between)
+    return _describe(model, result, between, chosen, completion)
 
 
 @dataclass(frozen=True)
@@ -122,7 +120,6 @@ class _Recipe:
 
     terms: tuple[Term, ...]
     options: Options
-    start: Pilot | None
     errors_for: tuple[Term, ...]
     penalty: Penalty | None = None
 
@@ -138,28 +135,12 @@ class _Recipe:
         terms = chosen.terms if chosen else spec.terms or ()
         errors_for = tuple(term for term in spec.errors_for if term in terms)
         penalty = penalty_for(data, terms, spec, options, chosen, checkpoint)
-        return cls(terms, options, chosen.pilot if chosen else None, errors_for, penalty)
-
-    def intensified(self, fit: Estimate) -> "_Recipe":
-        """A chain of controls is made longer, from where the fit ended. Others get more controls."""
-        if fit.shrunk and self.penalty and self.penalty.prior and not self.penalty.rescored:
-            longer = self.options.model_copy(update={"sweeps": _MORE_CONTROLS * (fit.facts.sweeps or 1)})
-            prior = replace(self.penalty.prior, start=fit.shrunk.beta)
-            return replace(self, options=longer, penalty=replace(self.penalty, prior=prior))
-        controls = min(_MORE_CONTROLS * (fit.facts.controls or 1), _MOST_CONTROLS)
-        return replace(self, options=self.options.model_copy(update={"controls": controls}))
+        return cls(terms, options, errors_for, penalty)
 
     def fit(self, data: Dataset, checkpoint: Checkpoint = NO_CHECKPOINT) -> Estimate:
-        checkpoint = checkpoint.within(self.terms, self.options.controls, self.options.sweeps)
-        return estimate(data, self.terms, self.options, self.start, self.errors_for, checkpoint, self.penalty)
-
-
-class _Checked(NamedTuple):
-    """The fit to the first completed set, as an estimate and as a model whose warnings are the check's."""
-
-    recipe: _Recipe
-    estimate: Estimate
-    model: Fitted
+        return estimate(
+            data, self.terms, self.options, self.penalty, self.errors_for, checkpoint.within(self.terms)
+        )
 
 
 @dataclass(frozen=True)
@@ -182,50 +163,41 @@ class _Job:
             checkpoint = checkpoint.within(searched.census.fingerprint)
             return choose(searched, self.spec, self.options, checkpoint), checkpoint
 
-    def check(self, data: Dataset, recipe: _Recipe, fit: Estimate, checkpoint: Checkpoint) -> _Checked:
-        """Compare the fitted margins with the observed ones, and if one is far off, try more controls."""
-        facts = replace(fit.facts, engine=self.rows.engine.name)
-        model = Fitted(
-            self.domain,
-            fit.design,
-            fit.theta,
-            data.zeros,
-            facts,
-            counts=data.margins,
-            pair_counts=data.pair_counts if sum(self.domain.sizes) <= diagnostics.MOST_LEVELS else None,
-        )
-        misfit = _misfit(model)
-        affordable = self.size * len(self.domain) <= TASK_CODES
-        deciding = {"controls", "sweeps"} if fit.shrunk else {"controls"}
-        if misfit and affordable and not fit.facts.averaged and not deciding & self.options.model_fields_set:
-            log.info("A fitted margin is far off: fitting again with controls that reach further")
-            recipe = recipe.intensified(fit)
-            fit = recipe.fit(data, checkpoint)
-            misfit = _misfit(replace(model, theta=fit.theta))
-        predicted = nodes.predictions(replace(model, theta=fit.theta), data)
-        return _Checked(recipe, fit, replace(model, warnings=misfit, predicted=predicted))
+
+def _of_first_set(data: Dataset, fit: Estimate) -> Fitted:
+    """With what only the data can tell: their counts, and how well each answer is predicted."""
+    model = Fitted(
+        data.domain,
+        fit.design,
+        fit.theta,
+        data.zeros,
+        replace(fit.facts, engine=data.stored.engine.name),
+        counts=data.margins,
+        pair_counts=data.pair_counts if sum(data.domain.sizes) <= diagnostics.MOST_LEVELS else None,
+    )
+    return replace(model, predicted=nodes.predictions(model, data))
 
 
-def _pool(completion: Completion, checked: _Checked) -> tuple[Estimate, Covariance | None]:
+def _pool(completion: Completion, recipe: _Recipe, first: Estimate) -> tuple[Estimate, Covariance | None]:
     """The other completed sets take the first one's terms and penalty."""
     if completion.imputations > 1:
         log.info("Imputing and fitting %d more sets", completion.imputations - 1)
-    recipe = replace(checked.recipe, penalty=checked.estimate.penalty)
-    return pooled([checked.estimate, *completion.each(recipe.fit, range(1, completion.imputations))])
+    recipe = replace(recipe, penalty=first.penalty)
+    return pooled([first, *completion.each(recipe.fit, range(1, completion.imputations))])
 
 
 def _coding(domain: Domain, spec: Specification, options: Options) -> Domain:
     """The default one, where the draws would otherwise make the fit depend on the reference."""
-    drawn = draws_matched_controls(options, domain) and not (spec.zeros or spec.errors_for)
+    drawn = draws_from_a_model(options, domain) and not (spec.zeros or spec.errors_for)
     if options.ridge != "auto" or not drawn:
         return domain
     return domain.coded(variable.modal_first or variable.levels for variable in domain.variables)
 
 
 def _converted(
-    domain: Domain, checked: _Checked, result: Estimate, between: Covariance | None
-) -> tuple[_Checked, Estimate, Covariance | None]:
-    model, change = checked.model, Conversion(result.design, checked.model.domain, domain)
+    domain: Domain, model: Fitted, result: Estimate, between: Covariance | None
+) -> tuple[Fitted, Estimate, Covariance | None]:
+    change = Conversion(result.design, model.domain, domain)
     facts = replace(result.facts, pilot_levels=tuple(variable.levels for variable in model.domain.variables))
     model = replace(
         model,
@@ -239,18 +211,19 @@ def _converted(
         covariance=change.covariance(result.covariance),
         naive=change.covariance(result.naive),
         facts=facts,
+        landmarks=result.landmarks and change.landmarks(result.landmarks),
+        sample=None,
     )
-    return checked._replace(model=model), result, change.covariance(between)
+    return model, result, change.covariance(between)
 
 
 def _describe(
-    checked: _Checked,
+    model: Fitted,
     result: Estimate,
     between: Covariance | None,
     chosen: Selection | None,
     completion: Completion,
 ) -> Fitted:
-    model = checked.model
     facts = replace(
         result.facts,
         cluster_column=completion.spec.sampling.cluster,
@@ -266,6 +239,8 @@ def _describe(
         covariance=result.covariance,
         shrunk=result.shrunk,
         naive=result.naive,
+        landmarks=result.landmarks,
+        sample=result.sample,
         intercept=result.intercept,
         intercept_error=result.intercept_error,
         selection=chosen.facts if chosen else None,
@@ -274,40 +249,7 @@ def _describe(
         node_errors=chosen.errors if chosen else None,
         warnings=(
             *result.warnings,
-            *model.warnings,
             *(chosen.warnings if chosen else ()),
             *completion.warnings(),
         ),
     )
-
-
-def _misfit(model: Fitted) -> tuple[str, ...]:
-    """A warning if the fit has put its probability on cells that no matched control reached."""
-    if model.fit.sampler != "matched":
-        return ()
-    log.info("Checking the fitted margins")
-    check = diagnostics.margin_fit(model)
-    if not check:
-        return ()
-    if check.worst_error <= diagnostics.tolerance(model):
-        return _far_mode(model)
-    return (
-        f"A fitted margin is {check.worst_error:.2f} away from the observed one, so scores, samples and "
-        "probabilities are off. Each answer's dependence on the others is less affected. "
-        + (
-            "Routed questions are the usual cause: fewer --columns, or more --sweeps, would help."
-            if model.fit.averaged
-            else "If the ridge is large, lower it. Otherwise try more --controls, "
-            "or --likelihood multinomial."
-        ),
-    )
-
-
-def _far_mode(model: Fitted) -> tuple[str, ...]:
-    if (unseen := unseen_share(model)) > diagnostics.FAR_OFF:
-        return (
-            f"The fit has a far mode: about {unseen:.0%} of its probability lies on a few answer patterns "
-            "that nobody gives. Scores, samples and probabilities leave it out, and are off. "
-            "Try more --sweeps.",
-        )
-    return ()

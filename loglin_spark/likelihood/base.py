@@ -9,8 +9,6 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from loglin_spark.likelihood.curvature import Curvature
-from loglin_spark.likelihood.sandwich import Meat, meat_of
-from loglin_spark.table.design import Design
 from loglin_spark.table.samples import Sample
 from loglin_spark.table.sampling_design import SamplingDesign
 
@@ -40,22 +38,14 @@ class Likelihood(ABC, Generic[Block]):
         """The part of the residual that varies from survey to survey."""
         return self.derivatives(block, eta).residual
 
-    def meat(
-        self,
-        block: Block,
-        design: Design,
-        eta: np.ndarray,
-        sampling: SamplingDesign,
-        band: range | None = None,
-    ) -> Meat:
-        return meat_of(block, design, self.random_residual(block, eta), sampling, band=band)
-
 
 class Reads(Enum):
     """What a likelihood is a function of, which decides how its sample is drawn."""
 
     CASES = auto()
     """The cases alone. It is exact, and sums over the table through the junction tree."""
+    POPULATION = auto()
+    """The cases' sums, and controls that are a sample of the model itself."""
     STRATA = auto()
     """Each case with its own controls."""
     CELLS = auto()

@@ -95,16 +95,6 @@ class Contrasts:
         contrasts *= np.sqrt(np.pad(self.weights, ((0, 0), (1, 0))))
         return contrasts.reshape(features.shape)
 
-    def sketch(self, signs: np.ndarray) -> np.ndarray:
-        """Amounts on the rows whose sum g in a stratum has E g gᵀ = H, given a random sign for each row."""
-        if self.centring is None:
-            return _with_case(np.sqrt(self.weights) * signs[:, 1:]).reshape(signs.shape)
-        chances = self.centring**2 / np.maximum(self.weights, 1e-300)
-        mass = self.weights.sum(axis=1, keepdims=True) / chances.sum(axis=1, keepdims=True).clip(1e-300)
-        chances = np.column_stack([(1 - chances.sum(axis=1)).clip(0), chances])
-        roots = np.sqrt(chances) * signs
-        return np.sqrt(mass) * (roots - chances * roots.sum(axis=1, keepdims=True))
-
     def rough(self) -> "Contrasts":
         """Without the centring, whose cost is quadratic in the controls, and scaled to make up for it."""
         if self.centring is None:

@@ -32,3 +32,4 @@ class Multinomial:
 
 MULTINOMIAL = Method("the exact multinomial likelihood", Reads.CASES)
 POISSON = Method("the exact Poisson likelihood", Reads.CASES, reports_intercept=True)
+MONTE_CARLO = Method("the multinomial likelihood, by Monte Carlo (Geyer and Thompson)", Reads.POPULATION)

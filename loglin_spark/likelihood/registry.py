@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from loglin_spark.likelihood.base import Method
 
 LIKELIHOODS = {
+    "mcml": "multinomial.MONTE_CARLO",
     "ncc": "ncc.NCC",
     "dlogit": "dlogit.DLOGIT",
     "clogit": "clogit.CLOGIT",
@@ -17,8 +18,10 @@ LIKELIHOODS = {
     "multinomial": "multinomial.MULTINOMIAL",
 }
 
-FOR_ANY_TABLE = "ncc"
+FOR_ANY_TABLE = "mcml"
 FOR_SMALL_TABLES = "poisson"
+FOR_SPARSE_GRAPHS = "multinomial"
+FOR_STRATA = "ncc"
 FOR_SAMPLED_CELLS = "zdpoi"
 
 

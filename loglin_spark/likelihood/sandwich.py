@@ -37,7 +37,7 @@ def groupings(block: Sample, clustered: bool) -> list[Grouping]:
         starts = np.flatnonzero(changes(block.key))
         return [Grouping(starts * block.width, np.ones(len(starts)))]
     each = np.arange(len(block)) * block.width
-    once = 1 / np.maximum(block.frequency, 1 if block.stands_for is None else block.stands_for)
+    once = 1 / np.maximum(block.frequency, 1)
     if not isinstance(block, Strata) or (block.frequency <= 1).all():
         return [Grouping(each, once)]
     firsts = np.flatnonzero(changes(block.origin))

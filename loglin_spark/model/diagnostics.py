@@ -1,24 +1,18 @@
 """How well a model reproduces the observed one-way and two-way margins."""
 
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.table.design import Design
 from loglin_spark.table.pairs import pair_counts, pair_sums
 from loglin_spark.table.terms import edges
-from loglin_spark.table.zeros import Zeros
 
 MOST_LEVELS = 1600
 """A model with more levels than this, over all its variables, keeps no counts of pairs."""
-_FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_PER_CASE = 5000, 50_000, 5
-"""The simulated margins need not be much more precise than the observed ones."""
-FAR_OFF, _SAMPLING_SLACK = 0.05, 1.5
-"""A fitted share may miss by this much, and by this over √N, which is three standard errors at most."""
+_LISTED_CELLS = 2**17
 
 
 @dataclass(frozen=True)
@@ -37,26 +31,13 @@ class MarginFit:
         return float((self.margins["observed"] - self.margins["fitted"]).abs().max())
 
 
-def tolerance(model: Fitted) -> float:
-    return FAR_OFF + _SAMPLING_SLACK / (model.fit.cases or 1) ** 0.5
-
-
 def margin_fit(model: Fitted) -> MarginFit | None:
-    """Brief annealing can leave so few particles that their noise looks like misfit, so that is confirmed."""
     if model.pair_counts is None:
         return None
-    check = _margin_fit(model, False)
-    if check.worst_error > tolerance(model) and check.draws and model.rough_distribution.tree is None:
-        return _margin_fit(model, True)
-    return check
-
-
-def _margin_fit(model: Fitted, fine: bool) -> MarginFit:
-    assert model.pair_counts is not None
     sizes, domain = model.domain.sizes, model.domain
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
     observed = model.pair_counts / model.pair_counts[spans[0], spans[0]].sum()
-    fitted, draws = _fitted_pairs(_ByEstimates(model.design, model.theta.tobytes(), model.zeros, model), fine)
+    fitted, draws = _fitted_pairs(model)
     rows = [
         (variable.name, level, 1, observed[place, place], fitted[place, place])
         for variable, span in zip(domain.variables, spans, strict=True)
@@ -84,22 +65,12 @@ def _margin_fit(model: Fitted, fine: bool) -> MarginFit:
     )
 
 
-@dataclass(frozen=True)
-class _ByEstimates:
-    """A cache key under which a fit's check serves its report too."""
-
-    design: Design
-    theta: bytes
-    zeros: Zeros
-    model: Fitted = field(compare=False)
-
-
-@lru_cache(maxsize=2)
-def _fitted_pairs(key: _ByEstimates, fine: bool) -> tuple[np.ndarray, int | None]:
-    model, sizes = key.model, key.design.sizes
-    if model.domain.cells <= 2**17:
+def _fitted_pairs(model: Fitted) -> tuple[np.ndarray, int | None]:
+    if listed := model.domain.cells <= _LISTED_CELLS:
         cells, shares = model.distribution.table()
-        return pair_counts(sizes, pair_sums(sizes, cells, shares * 1e9)) / 1e9, None
-    draws = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _DRAWS_PER_CASE * (model.fit.cases or _MOST_DRAWS)))
-    cells = (model.distribution if fine else model.rough_distribution).sample(0, draws, 0)
-    return pair_counts(sizes, pair_sums(sizes, cells, np.ones(draws))) / draws, draws
+    else:
+        cells, shares, *_ = model.sample or model.distribution.weighted_sample(
+            model.fit.cases or _LISTED_CELLS
+        )
+    sizes = model.domain.sizes
+    return pair_counts(sizes, pair_sums(sizes, cells, shares * 1e9)) / 1e9, None if listed else len(cells)

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from loglin_spark.distribution.distribution import ROUGH, Distribution
+from loglin_spark.distribution.annealing import Landmarks
+from loglin_spark.distribution.distribution import Distribution, WeightedSample
 from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.result import Covariance, Shrunk
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.select.facts import SearchFacts
 from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Edge, Term
 from loglin_spark.table.zeros import Zeros
+from loglin_spark.variance.covariance import Covariance, Shrunk
 
 _ANSWERS_LEVEL, _MOSTLY, _LARGE = 0.01, 3.0, 0.05
 _NOTHING, _NEGLIGIBLE_SHARE = 1e-4, 0.1
@@ -47,7 +48,8 @@ class Fitted:
     """`codebook` is JSON that says how to code new data.
 
     `counts` has each variable's weighted counts, and `pair_counts` those of all pairs of levels, in one
-    square matrix. `inclusion` and `stability` may name edges that the model lacks. `shrunk` is not saved.
+    square matrix. `inclusion` and `stability` may name edges that the model lacks.
+    `shrunk` is not saved, nor is the `sample` by which the fit was checked.
     """
 
     domain: Domain
@@ -74,17 +76,16 @@ class Fitted:
     """For each variable, how well the others predict it in the data: see `nodes.MEASURES`."""
     node_errors: np.ndarray | None = None
     """For each variable, the bootstrap's errors of its strength and its predictability."""
+    landmarks: Landmarks | None = None
+    sample: WeightedSample | None = None
 
     @cached_property
     def distribution(self) -> Distribution:
-        scopes = [term for term in self.design.terms if len(term) <= 2]
-        observed = None if self.pair_counts is None else {term: self.observed(term) for term in scopes}
-        return Distribution(self.design, self.theta, self.zeros, observed)
-
-    @cached_property
-    def rough_distribution(self) -> Distribution:
-        """For checks of shares, which need no precise log Z."""
-        return self.distribution.at(ROUGH)
+        landmarks = self.landmarks
+        if landmarks is None and self.pair_counts is not None:
+            scopes = (term for term in self.design.terms if len(term) <= 2)
+            landmarks = Landmarks.of(self.domain.sizes, {term: self.observed(term) for term in scopes})
+        return Distribution(self.design, self.theta, self.zeros, landmarks)
 
     def observed(self, term: Term) -> np.ndarray:
         """The counts of one variable or of two, from `pair_counts`."""

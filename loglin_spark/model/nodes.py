@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.engine.local import LocalEngine
-from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.likelihood.pseudo import PseudoLikelihood
 from loglin_spark.model import tables
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.shrink.conditionals import PseudoLikelihood
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Variable
@@ -24,11 +24,11 @@ def nodes(model: Fitted) -> pd.DataFrame:
     """A model that was saved without its predictions gets them from its own simulated respondents."""
     predicted = model.predicted
     if predicted is None:
-        cases = Cases.of(model.rough_distribution.sample(0, _SIMULATED, 0))
+        cases = Cases.of(model.distribution.sample(0, _SIMULATED, 0))
         predicted = predictions(
             model, Dataset.of(model.domain, LocalEngine().distribute([cases]), _SIMULATED)
         )
-    strength, degree = ties(model)
+    strength, degree = strength_and_degree(model)
     table = pd.DataFrame({"variable": model.domain.names, "strength": strength, MEASURES[0]: predicted[:, 0]})
     if model.node_errors is not None:
         for name, error, most in zip(
@@ -44,7 +44,7 @@ def nodes(model: Fitted) -> pd.DataFrame:
     return table.assign(warning=model.fault) if model.fault else table
 
 
-def ties(model: Fitted) -> tuple[np.ndarray, np.ndarray]:
+def strength_and_degree(model: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """The sum of each variable's edges' strengths, and their number, less those only about who answered."""
     strength, degree = np.zeros(len(model.domain)), np.zeros(len(model.domain), int)
     for edge, own in tables.edge_strengths(model).items():
@@ -61,7 +61,7 @@ def predictions(model: Fitted, data: Dataset) -> np.ndarray:
     """
     sample = data.lazy_sample(_CASES, keys.stream("predictability")) if data.census.rows > _CASES else data
     bare = Fitted(model.domain, model.design, model.theta, model.zeros, model.fit)
-    sums, counts = sample.held.sum(partial(_sums, bare))
+    sums, counts = sample.stored.sum(partial(_sums, bare))
     rows = []
     for variable, (loss, right, squares), own in zip(model.domain.variables, sums, counts, strict=True):
         total, places = max(own.sum(), 1e-300), _places(variable)
@@ -87,7 +87,7 @@ def _sums(model: Fitted, block: Cases) -> tuple[np.ndarray, tuple[np.ndarray, ..
     sums, counts = np.zeros((len(variables), 3)), tuple(np.zeros(size) for size in model.domain.sizes)
     for start in range(0, len(block), _CHUNK):
         cases = block[start : start + _CHUNK]
-        each = np.split(conditionals.sweep(odds, cases, False, True).chances, ends)
+        each = np.split(conditionals.sums(odds, cases, False, True).chances, ends)
         for v, (variable, chances) in enumerate(zip(variables, each, strict=True)):
             given, places = cases.cells[:, v], _places(variable)
             mass = cases.mass * variable.answered[given]

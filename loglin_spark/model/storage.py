@@ -10,17 +10,18 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from loglin_spark import limits
+from loglin_spark.distribution.annealing import Landmarks
 from loglin_spark.errors import InputError
 from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.penalty import ADAPTIVE
-from loglin_spark.estimate.result import Covariance
 from loglin_spark.model.fitted import Fitted, TermErrors
 from loglin_spark.model.saved_facts import fit_json, read_facts, search_json
+from loglin_spark.penalty.penalty import ADAPTIVE
 from loglin_spark.select.facts import SearchFacts
-from loglin_spark.table.design import design_of
+from loglin_spark.table.design import Design, design_of
 from loglin_spark.table.domain import Domain, Scale, Variable
 from loglin_spark.table.terms import Edge, Term, hierarchy, parameters, table_size
 from loglin_spark.table.zeros import Zeros
+from loglin_spark.variance.covariance import Covariance
 
 FORMAT = 1
 KEPT_COVARIANCE = 2500
@@ -57,6 +58,7 @@ def to_json(model: Fitted) -> dict[str, Any]:
         if model.pair_counts is None or len(model.pair_counts) > _KEPT_LEVELS
         else _packed(model.pair_counts),
         "covariance": _covariance_json(model),
+        "landmarks": model.landmarks and _landmarks_json(model, model.landmarks),
     }
 
 
@@ -71,6 +73,13 @@ def _covariance_json(model: Fitted) -> dict[str, Any] | None:
     return {"parameters": known.tolist()} | {
         name: _packed(np.asarray(own.block(known))) for name, own in kept.items() if own
     }
+
+
+def _landmarks_json(model: Fitted, landmarks: Landmarks) -> dict[str, Any]:
+    counts = [
+        {"variables": model.names(term), "counts": own.tolist()} for term, own in landmarks.counts.items()
+    ]
+    return {"tree": counts, "modes": landmarks.modes.tolist()}
 
 
 def dumps(document: Mapping[str, Any]) -> str:
@@ -156,6 +165,16 @@ class _SavedCovariance(_Saved):
     naive: str | None = None
 
 
+class _SavedMargin(_Saved):
+    variables: list[str] = Field(min_length=1, max_length=2)
+    counts: list[Any]
+
+
+class _SavedLandmarks(_Saved):
+    tree: list[_SavedMargin]
+    modes: list[list[int]]
+
+
 class _SavedModel(_Saved):
     group: str | None = None
     variables: list[_SavedVariable] = Field(min_length=1, max_length=limits.VARIABLES)
@@ -174,6 +193,7 @@ class _SavedModel(_Saved):
     codebook: dict[str, Any] = {}
     pair_counts: str | None = None
     covariance: _SavedCovariance | None = None
+    landmarks: _SavedLandmarks | None = None
 
 
 def parse(content: bytes, source: str) -> dict[str, Any]:
@@ -271,7 +291,20 @@ def _built(saved: _SavedModel) -> Fitted:
         naive=naive,
         predicted=_by_variable(saved.predicted, domain, 4),
         node_errors=_by_variable(saved.node_errors, domain, 2),
+        landmarks=_landmarks(saved.landmarks, domain, design) if saved.landmarks else None,
     )
+
+
+def _landmarks(saved: _SavedLandmarks, domain: Domain, design: Design) -> Landmarks:
+    counts = {tuple(map(domain.position, own.variables)): np.array(own.counts, float) for own in saved.tree}
+    for term, table in counts.items():
+        shape = tuple(domain.sizes[variable] for variable in term)
+        if term not in design.offsets or table.shape != shape or not 0 <= table.min() <= table.max() < 1e100:
+            raise ValueError("a margin of the landmarks is not the counts of one of the model's terms")
+    modes = np.array(saved.modes, np.int64).reshape(len(saved.modes), len(domain))
+    if sum(len(term) == 1 for term in counts) < len(domain) or ((modes < 0) | (modes >= domain.sizes)).any():
+        raise ValueError("the landmarks lack a variable, or name a level that the model lacks")
+    return Landmarks(counts, modes.astype(domain.dtype))
 
 
 def _array(term: _SavedTerm, name: str, axes: tuple[int, ...], domain: Domain) -> np.ndarray:

@@ -7,9 +7,9 @@ import pandas as pd
 
 from loglin_spark.errors import counted
 from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.penalty import ADAPTIVE, SLIGHT
 from loglin_spark.model import tables
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.penalty.penalty import ADAPTIVE, SLIGHT
 from loglin_spark.table.terms import edges
 
 OPTIMISTIC = (
@@ -35,6 +35,8 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
     method = fit.likelihood or "not recorded"
     if fit.sampler:
         method += f", {fit.sampler} controls" + (f" ({fit.controls} a case)" if fit.controls else "")
+    elif fit.population:
+        method += f", {fit.population:,} controls from the model"
     lines = {
         "Group": model.group,
         "Rows": fit.rows and str(fit.rows),
@@ -53,11 +55,16 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
         "Ridge": _ridge(fit),
         "Intervals": model.errors and interval_kind(fit),
         "Imputations": fit.imputations and str(fit.imputations),
-        "Status": model.status
-        + (f", largest score {fit.max_score:.2g}" if fit.max_score is not None else ""),
+        "Status": model.status + _closeness(fit),
         "Deviance": fit.deviance is not None and _goodness(fit),
     }
     return [(heading, str(text)) for heading, text in lines.items() if text]
+
+
+def _closeness(fit: FitFacts) -> str:
+    if fit.population and fit.margin_gap is not None:
+        return f"; in fresh samples, each answer's share is within {fit.margin_gap:.3f} of the data's"
+    return "" if fit.max_score is None else f", largest score {fit.max_score:.2g}"
 
 
 def interval_kind(fit: FitFacts) -> str:

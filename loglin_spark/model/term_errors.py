@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from loglin_spark.estimate.penalty import ADAPTIVE
-from loglin_spark.estimate.result import Covariance, Estimate, Factored
+from loglin_spark.estimate.result import Estimate
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import TermErrors
 from loglin_spark.model.wald import Reference, shrunk_test, wald_test
+from loglin_spark.penalty.penalty import ADAPTIVE
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term
+from loglin_spark.variance.covariance import Covariance, Factored
 
 
 def term_errors(fit: Estimate, domain: Domain, between: Covariance | None = None) -> dict[Term, TermErrors]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.result import Covariance, Factored, Shrunk
+from loglin_spark.variance.covariance import Covariance, Factored, Shrunk
 
 _NO_INFORMATION = 1e-15
 _SHARE_OF_DESIGN = 0.5

@@ -1,6 +1,8 @@
 """Options that say how to choose a model, fit it, and where to run."""
 
+import math
 import os
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, InstanceOf, field_validator
@@ -11,20 +13,36 @@ from loglin_spark.options.survey import SurveyOptions
 Location = Annotated[str, BeforeValidator(lambda x: os.fspath(x) if isinstance(x, os.PathLike) else x)]
 ModelSpec = InstanceOf[object]
 """A keyword, formula, path, list of terms, graph or fitted model. `specify.specification` reads it."""
+AutoOrCount = Literal["auto"] | int
+
+
+def _auto_or_between(low: int, high: float = math.inf) -> BeforeValidator:
+    def checked(value: Any) -> Any:
+        with suppress(TypeError, ValueError, OverflowError):
+            if value == "auto" or (low <= float(value) <= high and float(value).is_integer()):
+                return value if value == "auto" else int(float(value))
+        raise ValueError(
+            f"give auto, or a whole number of at least {low}" + f" and at most {high:,}" * (high < math.inf)
+        )
+
+    return BeforeValidator(checked)
 
 
 class EstimateOptions(Strict):
-    likelihood: str = Field(default="auto", description="auto is exact up to a million cells, and else ncc.")
+    likelihood: str = Field(
+        default="auto",
+        description="auto is exact where that is quick, and else mcml. Naming a --sampler, --controls or --sweeps makes it ncc.",
+    )
     sampler: Literal["auto", "matched", "uniform"] = Field(
         default="auto", description="How controls are drawn. auto is matched where the likelihood allows."
     )
-    controls: int = Field(
-        default=5,
-        ge=1,
-        le=1000,
-        description="Controls for each case. Unless given, a fit takes more where they are cheap or needed.",
+    controls: Annotated[AutoOrCount, _auto_or_between(1, 1000)] = Field(
+        default="auto",
+        description="Controls for each case. auto is 5, and more where they are cheap or needed.",
     )
-    sweeps: int = Field(default=2, ge=1, le=1000, description="Gibbs sweeps that make a matched control.")
+    sweeps: Annotated[AutoOrCount, _auto_or_between(1, 1000)] = Field(
+        default="auto", description="Gibbs sweeps that make a matched control. auto is from 2 to 8."
+    )
     pi: float | None = Field(
         default=None,
         ge=0,
@@ -60,7 +78,10 @@ class SelectOptions(Strict):
     select: Literal["auto", "pseudo", "stepwise", "birthdeath"] = Field(
         default="auto", description="How --model auto chooses the terms."
     )
-    criterion: Literal["bic", "aic"] = Field(default="bic", description="What a stepwise search lowers.")
+    criterion: Literal["auto", "bic", "aic"] = Field(
+        default="auto",
+        description="What a stepwise search lowers: bic, unless aic is given. Naming either makes --select auto stepwise.",
+    )
     kappa: float | None = Field(
         default=None, ge=0, description="The price of a parameter, in place of --criterion."
     )
@@ -92,10 +113,10 @@ class SelectOptions(Strict):
     bootstrap: int = Field(
         default=0, ge=0, description="Repeat the search on this many resamples, for edge stability."
     )
-    search_cases: int = Field(
-        default=50_000,
-        ge=10,
-        description="A search other than pseudo samples at most this many respondents.",
+    search_cases: Annotated[AutoOrCount, _auto_or_between(10)] = Field(
+        default="auto",
+        description="Search on a sample of this many respondents. auto is all of them, but 50,000 for stepwise "
+        "and birthdeath.",
     )
     split: float | None = Field(
         default=None,
@@ -134,10 +155,10 @@ class Options(EngineOptions, EstimateOptions, SelectOptions, SurveyOptions):
     )
     imputations: int = Field(default=1, ge=1, le=1000, description="Completed data sets to fit and pool.")
     impute_iterations: int = Field(default=5, ge=1, le=1000, description="Rounds of the chained equations.")
-    graphs: Literal["pooled", "own", "shared"] = Field(
-        default="pooled",
+    graphs: Literal["auto", "pooled", "own", "shared"] = Field(
+        default="auto",
         description="With --by: groups that borrow strength from a common network, or each fitted alone, "
-        "with its own graph or a shared one.",
+        "with its own graph or a shared one. auto is pooled wherever that can be had, and else own.",
     )
     checkpoint: Location | None = Field(
         default=None,

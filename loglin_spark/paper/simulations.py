@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtri
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.distribution.distribution import Distribution
 from loglin_spark.engine.local import LocalEngine
-from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain, Variable

@@ -8,17 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.distribution.annealing import Landmarks
 from loglin_spark.engine.base import Engine
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.fit import estimate, is_crowded
-from loglin_spark.estimate.penalty import Penalty
-from loglin_spark.estimate.prior import Centre, Prior
-from loglin_spark.estimate.result import Estimate, Factored, Shrunk
+from loglin_spark.estimate.fit import estimate
+from loglin_spark.estimate.result import Estimate
+from loglin_spark.likelihood import registry
 from loglin_spark.options.fit import EstimateOptions, Options
+from loglin_spark.penalty.penalty import Penalty
+from loglin_spark.penalty.prior import Centre, Prior
+from loglin_spark.plan.fit import is_crowded
+from loglin_spark.plan.search import sample_cases
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.search import Selection, select
-from loglin_spark.shrink.learner import MAIN_VARIANCE, prior_for
+from loglin_spark.shrink.empirical_bayes import MAIN_VARIANCE, prior_for
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of
@@ -26,6 +30,7 @@ from loglin_spark.table.domain import Domain, Variable, code_dtype
 from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.table.terms import Term, hierarchy
 from loglin_spark.table.zeros import Zeros
+from loglin_spark.variance.covariance import Factored, Shrunk
 
 _EXACT_CELLS = 50_000
 """With the group in every clique, an exact fit of a larger table is slow."""
@@ -107,7 +112,7 @@ def fit_common(
     """Without `shrink`, the common effects are left alone unless they crowd the cases."""
     group, sizes = len(data.domain) - 1, data.domain.sizes
     terms = hierarchy([*terms, *_by_group(data)], sizes)
-    learned = (chosen and chosen.prior) or prior_for(data, terms, options.search_cases, options.seed, group)
+    learned = (chosen and chosen.prior) or prior_for(data, terms, sample_cases(options), options.seed, group)
     design = design_of(sizes[:group], tuple(term for term in terms if group not in term))
     shapes, kept = learned.among(range(group))
     prior = learned
@@ -115,7 +120,7 @@ def fit_common(
         prior = replace(learned, variances=learned.variances.copy())
         prior.variances[kept] = MAIN_VARIANCE
     settings = EstimateOptions(
-        seed=options.seed, sampler="matched" if data.domain.cells > _EXACT_CELLS else "auto"
+        seed=options.seed, likelihood=registry.FOR_ANY_TABLE if data.domain.cells > _EXACT_CELLS else "auto"
     )
     whole = estimate(
         data, terms, settings, checkpoint=checkpoint.within(terms), penalty=Penalty.learned(prior)
@@ -146,8 +151,15 @@ def fit_common(
         pearson=None,
         df_residual=None,
     )
+    landmarks = Landmarks.of(design.sizes, data.margins_of([term for term in design.terms if len(term) <= 2]))
     fit = Estimate(
-        design, loading @ own.start, covariance, facts=facts, warnings=whole.warnings, shrunk=shrunk
+        design,
+        loading @ own.start,
+        covariance,
+        facts=facts,
+        warnings=whole.warnings,
+        shrunk=shrunk,
+        landmarks=landmarks,
     )
     centred = replace(shapes, start=own.start, centre=Centre(own.start, errors, own.variances))
     return Common(data.domain.subset(range(group)), fit, centred, data.margins[:group], chosen)

@@ -10,12 +10,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from loglin_spark.compare import differences
-from loglin_spark.estimate.prior import Centre, Prior
 from loglin_spark.model.wald import adjusted
+from loglin_spark.penalty.prior import Centre, Prior
 from loglin_spark.pool.common import Common
 from loglin_spark.pool.departures import Departures, Estimates, departures, noise_factor
-from loglin_spark.pool.own_estimates import PINNED_VARIANCE, Own
-from loglin_spark.shrink.learner import MAIN_VARIANCE
+from loglin_spark.pool.group_estimates import PINNED_VARIANCE, GroupEstimates
+from loglin_spark.shrink.empirical_bayes import MAIN_VARIANCE
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.terms import Edge, Term, ordered
 
@@ -59,7 +59,7 @@ class Pooling:
     dispersions: list[float]
 
     @classmethod
-    def of(cls, common: Common, pairs: np.ndarray, by_group: Mapping[str, Own]) -> "Pooling":
+    def of(cls, common: Common, pairs: np.ndarray, by_group: Mapping[str, GroupEstimates]) -> "Pooling":
         old, said = common.prior, list(by_group.values())
         picks = {**old.coordinates.picks, **{tuple(pair): np.zeros((1, 2), int) for pair in pairs.tolist()}}
         every = Coordinates(old.coordinates.scores, picks)

@@ -102,6 +102,13 @@ def _searches(model: Fitted) -> Iterator[Chart]:
 
 
 def _rounds(model: Fitted) -> Iterator[Chart]:
+    if misfits := model.fit.misfits:
+        caption = (
+            "How far the model’s margins are from the data’s before each step, as a χ². "
+            "Each round draws controls from the model, and the later ones draw more."
+        )
+        words = "Rounds of controls", caption, "round", "log₁₀ misfit"
+        yield _chart(words, range(1, len(misfits) + 1), [math.log10(max(x, 1e-3)) for x in misfits])
     if rounds := model.fit.rounds:
         caption = (
             "Each round draws controls under the last fit. The rounds end near the dashed line, where "

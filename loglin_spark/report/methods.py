@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.penalty import ADAPTIVE
 from loglin_spark.likelihood import registry
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.penalty.penalty import ADAPTIVE
 from loglin_spark.report.text import counted
 from loglin_spark.select.by_evidence import FALSE_SHARE
 from loglin_spark.select.facts import SearchFacts
@@ -113,6 +113,14 @@ def _estimation(models: list[Fitted]) -> Iterator[str]:
             else ""
         )
         yield f"Controls{each} were {how}{sweeps}."
+    if any(model.fit.population for model in models):
+        yield (
+            "Each Newton step took its controls from the model of that step, by annealing, "
+            "and fresh chains checked the fitted margins."
+        )
+    if shares := [model.fit.monte_carlo_share for model in models if model.fit.monte_carlo_share is not None]:
+        most = "up to " * (len(shares) > 1)
+        yield f"The draw of the controls adds {most}{max(shares):.1%} to the variances, which the errors include."
     if fit.averaged:
         yield (
             "The maximum was approached in short steps, each with new controls, "

@@ -3,56 +3,44 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
 from scipy.special import xlogy
 
 from loglin_spark import progress
-from loglin_spark.estimate.covariance import MOST_PARAMETERS
-from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.cases.subsamples import by_leverage
+from loglin_spark.plan.fit import FREE, MOST_PARAMETERS
 from loglin_spark.progress import log
 from loglin_spark.select.by_evidence import (
     STRONG,
     ByEvidence,
     State,
-    held_pairs,
     is_settled,
+    pairs_within,
     with_faces,
 )
-from loglin_spark.shrink.anchor import Anchor
-from loglin_spark.shrink.learner import HIGHER, Key, Learner, Part, in_this_process
-from loglin_spark.table import keys
-from loglin_spark.table.cases import Cases
+from loglin_spark.shrink.empirical_bayes import HIGHER, EmpiricalBayes, Key, Part
+from loglin_spark.shrink.surrogate import Surrogate
+from loglin_spark.table.design import design_of
+from loglin_spark.table.leverage import Leverage
 from loglin_spark.table.terms import Term, faces, generators
 
 MOST_ROUNDS, _STEPS_IN_A_ROUND = 4, 5
-_ROWS_IN_A_CELL = 200
-"""Of each cell of the model's margins, the stand-in has so many rows, or all that there are."""
-_FREE = 2.0
-"""A coordinate whose prior variance is so many times its sampling variance needs a row of the Hessian."""
 _ROOM = 0.9 * MOST_PARAMETERS
 
 
 def stand_in(data: Dataset, terms: tuple[Term, ...], size: int, seed: int) -> Dataset:
-    """About `size` rows and up to as many rare ones, each counted for those that it stands for."""
-    rarity, salt, every = data.rarity(terms), keys.stream(seed, "stand-in"), data.cases / size
-    quota = rarity.quota(_ROWS_IN_A_CELL, size, every)
-
-    def some(cases: Cases) -> list[Cases]:
-        one_in = np.minimum(every, rarity.fewest(cases.cells) / max(quota, 1))
-        count = np.maximum(cases.count, np.rint(one_in).astype(np.int64))
-        lots = keys.uniforms(keys.combine(keys.cell_keys(cases.cells), cases.first_copy), salt)
-        return [replace(cases, count=count)[lots * count < cases.count]]
-
-    return replace(in_this_process(replace(data, held=data.held.map(some))), census=data.census)
+    """The sample that speaks for all rows: about `size` of them, with the rare ones overdrawn."""
+    leverage = Leverage.of(design_of(data.domain.sizes, terms), data.margins_of(generators(terms)))
+    return by_leverage(data, leverage, size, seed)
 
 
 @dataclass
 class AllRows:
-    """`learner` has the stand-in. `full` is set if the model grew until no more terms could get errors."""
+    """`bayes` has the stand-in. `full` is set if the model grew until no more terms could get errors."""
 
     search: ByEvidence
     data: Dataset
-    learner: Learner
+    bayes: EmpiricalBayes
     method: str = "all rows"
     full: bool = False
 
@@ -77,29 +65,29 @@ class AllRows:
         larger = [term for term in start.prior.coordinates.picks if len(term) > 2]
         # The nearer the anchor lies to the fit of all rows, the less of the stand-in's noise is left.
         start = self._refitted(start)
-        model, theta = self.learner.model(start.prior)
-        anchor = Anchor.at(
+        model, theta = self.bayes.model(start.prior)
+        surrogate = Surrogate.at(
             model,
             theta,
-            self.learner.scores,
+            self.bayes.scores,
             larger + candidates,
             self.data,
-            self.learner.data,
-            self.learner.anchor,
+            self.bayes.data,
+            self.bayes.surrogate,
         )
-        self.learner = learner = replace(self.learner, anchor=anchor)
-        tied, required = search.tied(learner), search.constraints.required
-        prior, value = learner.fitted(start.prior, start.prior.dispersion)
+        self.bayes = bayes = replace(self.bayes, surrogate=surrogate)
+        tied, required = search.tied(bayes), search.constraints.required
+        prior, value = bayes.fitted(start.prior, start.prior.dispersion)
         state = replace(start, prior=prior, left=frozenset(), rounds=start.rounds + 1)
         for step in range(1, _STEPS_IN_A_ROUND + 1):
             terms, grades = tuple(state.prior.coordinates.picks), state.grades.copy()
-            found, judged = search.judged(learner, state.prior, terms, grades)
-            chosen = search.moved(state, judged, held_pairs(terms) | required, True, sizes)
+            found, judged = search.judged(bayes, state.prior, terms, grades)
+            chosen = search.moved(state, judged, pairs_within(terms) | required, True, sizes)
             chosen = self._affordable(state, chosen | state.parts.intersection(tied), judged)
             if last := is_settled(state, chosen) or step == _STEPS_IN_A_ROUND:
-                judged |= learner.judge_higher(state.prior, found, sorted(larger + candidates), grades, True)
+                judged |= bayes.judge_higher(state.prior, found, sorted(larger + candidates), grades, True)
             else:
-                judged |= learner.judge_higher(state.prior, found, larger, grades.copy(), True)
+                judged |= bayes.judge_higher(state.prior, found, larger, grades.copy(), True)
             if last:
                 doubted = {
                     t for t in generators(larger) if judged[Key(t, HIGHER)].log_factor < STRONG
@@ -107,7 +95,7 @@ class AllRows:
                 larger = [term for term in larger if term not in doubted]
             chosen |= {Key(term, HIGHER) for term in larger}
             parts = {key: judged[key] for key in chosen}
-            prior, value = learner.fitted(learner.assembled(state.prior, parts), learner.dispersion(found))
+            prior, value = bayes.fitted(bayes.assembled(state.prior, parts), bayes.dispersion(found))
             if last:
                 break
             state = state.after(self.method, prior, grades, chosen, value)
@@ -119,9 +107,9 @@ class AllRows:
         grown = self._affordable(replace(state, parts=frozenset(chosen)), chosen | new, judged)
         if not new <= grown:
             grown = chosen
-        prior = learner.assembled(prior, {key: judged[key] for key in grown})
+        prior = bayes.assembled(prior, {key: judged[key] for key in grown})
         state = state.after(
-            self.method, replace(prior, dispersion=learner.dispersion(found)), grades, grown, value
+            self.method, replace(prior, dispersion=bayes.dispersion(found)), grades, grown, value
         )
         # A higher term can be the shadow of another that was missing, so a further round checks it.
         rested = is_settled(start, grown) and grown == chosen
@@ -129,15 +117,15 @@ class AllRows:
         return state, search.candidates(tuple(prior.coordinates.picks), judged, sizes)
 
     def _refitted(self, state: State) -> State:
-        return replace(state, prior=self.learner.fitted(state.prior, state.prior.dispersion, self.data)[0])
+        return replace(state, prior=self.bayes.fitted(state.prior, state.prior.dispersion, self.data)[0])
 
     def _affordable(self, state: State, chosen: set[Key], judged: Mapping[Key, Part]) -> set[Key]:
         """With millions of rows nearly every pair shows. The clearest join, while errors can be computed."""
         prior, cases = state.prior, self.data.cases
-        room = _ROOM - (prior.variances * prior.information * cases > _FREE).sum()
+        room = _ROOM - (prior.variances * prior.information * cases > FREE).sum()
         kept = chosen & state.parts
         for key in sorted(chosen - kept, key=lambda key: (-judged[key].log_factor, key)):
-            room -= (judged[key].variances * judged[key].information * cases > _FREE).sum()
+            room -= (judged[key].variances * judged[key].information * cases > FREE).sum()
             if room < 0:
                 self.full = True
                 break

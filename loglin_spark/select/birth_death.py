@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import softmax
 
-from loglin_spark.estimate.dataset import Dataset
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.pseudo import ScoredGraph
 from loglin_spark.table import keys

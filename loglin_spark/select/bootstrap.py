@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from loglin_spark import progress
+from loglin_spark.cases.dataset import ROW_OVERHEAD, Dataset
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.estimate.dataset import ROW_OVERHEAD, Dataset
+from loglin_spark.plan.search import TASK_CODES
 from loglin_spark.progress import log
-from loglin_spark.select.stepwise import TASK_SAMPLE_CODES
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.terms import Edge
@@ -50,7 +50,7 @@ def stability(
             return graph, None
         return graph, measure(_resampled(local, keys.stream(seed, "half", number), _half))
 
-    share = TASK_SAMPLE_CODES / max(len(data.domain), ROW_OVERHEAD) / data.census.rows
+    share = TASK_CODES / max(len(data.domain), ROW_OVERHEAD) / data.census.rows
     sample = data.part([share, 1 - share], 0, keys.stream(seed, "stability")) if share < 1 else data.view()
     outcomes: list[Outcome] = []
     with sample:
@@ -81,12 +81,12 @@ def _resampled(
     data: Dataset, salt: np.uint64, draw: Callable[[np.random.Generator, np.ndarray], np.ndarray]
 ) -> Dataset:
     """Respondents, or whole clusters, as often as `draw` takes them."""
-    cases = Cases.concatenate(data.held.sum(lambda block: [block])).collapsed()
+    cases = Cases.concatenate(data.stored.sum(lambda block: [block])).collapsed()
     random = np.random.default_rng(int(salt))
     if data.sampling.clustered:
         times = draw(random, np.ones(data.clusters, np.int64))
         count = cases.count * times[np.unique(cases.cluster, return_inverse=True)[1]]
     else:
         count = draw(random, cases.count)
-    rows = data.held.engine.distribute([replace(cases, count=count)])
+    rows = data.stored.engine.distribute([replace(cases, count=count)])
     return Dataset.of(data.domain, rows, len(cases), data.zeros, data.sampling)

@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 
 from loglin_spark import progress
-from loglin_spark.estimate.prior import Prior
+from loglin_spark.penalty.prior import Prior
 from loglin_spark.progress import log
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.facts import Step
-from loglin_spark.shrink.evidence import Evidence
-from loglin_spark.shrink.learner import (
+from loglin_spark.shrink.empirical_bayes import (
     ANSWERS,
     HIGHER,
+    EmpiricalBayes,
     Key,
-    Learner,
     Part,
     Search,
     starting_grades,
 )
-from loglin_spark.shrink.ties import tied_parts
+from loglin_spark.shrink.evidence import Evidence
+from loglin_spark.shrink.near_copies import near_copy_parts
 from loglin_spark.table.terms import Term, edges, faces, hierarchy, neighbours, table_size
 
 FALSE_SHARE = 0.03
@@ -115,26 +115,26 @@ class ByEvidence:
     share: float | None
     admits: Callable[[tuple[Term, ...]], bool] | None = None
 
-    def first_state(self, learner: Learner) -> State:
-        prior, baseline = learner.fitted(learner.independence(), 1.0)
+    def first_state(self, bayes: EmpiricalBayes) -> State:
+        prior, baseline = bayes.fitted(bayes.independence(), 1.0)
         return State(prior, starting_grades(), baseline=baseline)
 
-    def advance(self, learner: Learner, state: State, keep: Callable[[State], None]) -> State:
+    def advance(self, bayes: EmpiricalBayes, state: State, keep: Callable[[State], None]) -> State:
         """The first step is always taken, as it brings in the terms that were asked for."""
-        tied = self.tied(learner)
+        tied = self.tied(bayes)
         while not state.done and not (state.trace and self.constraints.out_of_time):
-            state = self._step(learner, state, tied)
+            state = self._step(bayes, state, tied)
             keep(state)
             progress.approach(len(state.trace), _USUAL_STEPS)
         return state
 
-    def _step(self, learner: Learner, state: State, tied: list[Key]) -> State:
-        sizes, prior, grades = learner.data.domain.sizes, state.prior, state.grades.copy()
+    def _step(self, bayes: EmpiricalBayes, state: State, tied: list[Key]) -> State:
+        sizes, prior, grades = bayes.data.domain.sizes, state.prior, state.grades.copy()
         asked = {*self.constraints.required, *(() if state.trace else self.start)}
         terms = hierarchy([*prior.coordinates.picks, *asked], sizes)
-        found, judged = self.judged(learner, prior, [*terms, *(key.term for key in tied)], grades)
+        found, judged = self.judged(bayes, prior, [*terms, *(key.term for key in tied)], grades)
         growing = len(state.trace) < _GROWING_STEPS and not self.constraints.out_of_time
-        chosen = self.moved(state, judged, held_pairs(terms) | asked, growing, sizes)
+        chosen = self.moved(state, judged, pairs_within(terms) | asked, growing, sizes)
         for key in tied:
             if self._admitted([key.term, *(other.term for other in chosen | state.parts)], sizes):
                 chosen.add(key)
@@ -142,25 +142,25 @@ class ByEvidence:
         larger = [term for term in terms if len(term) > 2]
         trying = settled and growing and state.higher_steps < _HIGHER_STEPS
         candidates = self.candidates(terms, judged, sizes) if trying else []
-        judged |= learner.judge_higher(prior, found, sorted(larger + candidates), grades, True)
+        judged |= bayes.judge_higher(prior, found, sorted(larger + candidates), grades, True)
         new = self.best_higher(candidates, judged, terms, sizes)
         chosen |= with_faces(new, judged) | {Key(term, HIGHER) for term in larger}
         parts = {key: judged[key] for key in chosen}
-        prior, value = learner.fitted(learner.assembled(prior, parts), learner.dispersion(found))
+        prior, value = bayes.fitted(bayes.assembled(prior, parts), bayes.dispersion(found))
         done = (settled and not new) or len(state.trace) + 1 >= _MOST_STEPS
         state = state.after("evidence", prior, grades, chosen, value)
         return replace(state, higher_steps=state.higher_steps + trying, done=done)
 
     def judged(
-        self, learner: Learner, prior: Prior, present: Iterable[Term], grades: np.ndarray
+        self, bayes: EmpiricalBayes, prior: Prior, present: Iterable[Term], grades: np.ndarray
     ) -> tuple[Evidence, dict[Key, Part]]:
         """The parts of the `present` terms' pairs, and of the promising others."""
-        found, allowed = learner.evidence(prior), self._allowed(learner.data.domain.sizes)
-        pairs = sorted({*learner.promising(found, allowed), *edges(present)})
-        return found, learner.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), self.share))
+        found, allowed = bayes.evidence(prior), self._allowed(bayes.data.domain.sizes)
+        pairs = sorted({*bayes.promising(found, allowed), *edges(present)})
+        return found, bayes.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), self.share))
 
-    def tied(self, learner: Learner) -> list[Key]:
-        return tied_parts(learner, self._allowed(learner.data.domain.sizes))
+    def tied(self, bayes: EmpiricalBayes) -> list[Key]:
+        return near_copy_parts(bayes, self._allowed(bayes.data.domain.sizes))
 
     def _allowed(self, sizes: tuple[int, ...]) -> np.ndarray:
         varies = (np.array(sizes) > 1) & (self.constraints.max_order != 1)
@@ -241,7 +241,7 @@ class ByEvidence:
         return chosen
 
 
-def held_pairs(terms: Iterable[Term]) -> set[Term]:
+def pairs_within(terms: Iterable[Term]) -> set[Term]:
     return {face for term in terms if len(term) > 2 for face in combinations(term, 2)}
 
 
@@ -251,7 +251,7 @@ def is_settled(state: State, chosen: set[Key]) -> bool:
 
 
 def with_faces(terms: list[Term], judged: Mapping[Key, Part]) -> set[Key]:
-    return {Key(term, HIGHER) for term in terms} | _first_parts(held_pairs(terms), judged)
+    return {Key(term, HIGHER) for term in terms} | _first_parts(pairs_within(terms), judged)
 
 
 def _believed(judged: Mapping[Key, Part], present: set[Key]) -> set[Key]:

@@ -31,6 +31,7 @@ class SearchFacts:
     inclusion_error: float | None = None
     split: float | None = None
     shared: bool | None = None
+    plan: tuple[str, ...] | None = None
 
     unknown: dict[str, Any] = field(default_factory=dict)
     """Keys of a saved model that this release has no use for, and writes back."""

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
-from loglin_spark.estimate.dataset import Dataset
 from loglin_spark.progress import log
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.facts import Step

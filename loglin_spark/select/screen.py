@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.special import chdtri
 
 from loglin_spark.engine.base import Program
-from loglin_spark.estimate.objective import Sampled
-from loglin_spark.estimate.termwise import MOST_CELLS, TermTables
 from loglin_spark.likelihood.curvature import Diagonal
 from loglin_spark.likelihood.sandwich import meat_by_table
 from loglin_spark.select.moves import Move, Neighbourhood
+from loglin_spark.solve.objective import Sampled
+from loglin_spark.solve.termwise import MOST_CELLS, TermTables
 from loglin_spark.table import lookup
 from loglin_spark.table.design import main_effects
 from loglin_spark.table.gram import Gram, unpack
@@ -38,7 +38,7 @@ _TINY = 1e-9
 
 
 @dataclass(frozen=True)
-class Prices:
+class ComplexityCost:
     """κ for each parameter. With `tests`, never less than the largest χ² of so many null tests."""
 
     kappa: float
@@ -92,7 +92,7 @@ class Screen:
     theta: np.ndarray
     penalty: np.ndarray
     ridge: float
-    prices: Prices
+    prices: ComplexityCost
     calibrated: bool
     clustered: bool
     matched_cases: float | None = None

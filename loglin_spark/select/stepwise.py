@@ -7,27 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.controls.matched import Pilot
 from loglin_spark.engine.base import Program, Result
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import maximise
-from loglin_spark.estimate.objective import Sampled, effort_for
-from loglin_spark.estimate.penalty import Penalty
-from loglin_spark.estimate.pilot import Pilot
-from loglin_spark.estimate.sampling import Drawn, draw
+from loglin_spark.estimate.case_control import CaseControlSample, draw
 from loglin_spark.likelihood.base import Likelihood
-from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.penalty.penalty import Penalty
+from loglin_spark.plan.controls import ControlPlan
+from loglin_spark.plan.search import TASK_CODES
 from loglin_spark.progress import log
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.facts import Step
 from loglin_spark.select.moves import Move, Neighbourhood, applied
-from loglin_spark.select.screen import Prices, Ranked, Screen
+from loglin_spark.select.screen import ComplexityCost, Ranked, Screen
+from loglin_spark.solve.newton import maximise
+from loglin_spark.solve.objective import Sampled, steering_for
 from loglin_spark.table import keys
 from loglin_spark.table.design import design_of
 from loglin_spark.table.terms import Term, edges
 from loglin_spark.table.zeros import Zeros
 
-TASK_SAMPLE_CODES = 1e8
-"""Cases and controls with more codes than this do not fit in one task."""
 _SINGLES = 8
 """Single moves that are fitted in a step whose bundle fails."""
 _RIDGE = 0.25
@@ -118,7 +117,7 @@ class Fitter:
         objective, penalty = self.objective(terms)
         theta = objective.design.adopt(start.theta, design_of(self.zeros.sizes, start.terms))
         solution = yield from maximise(
-            objective, penalty, theta, effort_for(objective.design, self.rows, 0), _ENOUGH
+            objective, penalty, theta, steering_for(objective.design, self.rows, 0), _ENOUGH
         )
         return Point(terms, solution.theta), -2 * float(
             solution.value - self.charges_ridge * penalty @ solution.theta**2
@@ -132,37 +131,38 @@ class Stepwise:
     With a `memory` of N, a worse model is taken if it beats that of N steps before. `admits` vets models.
     """
 
-    options: EstimateOptions
+    controls: ControlPlan
+    ridge: str | float
     constraints: Constraints
-    prices: Prices
+    prices: ComplexityCost
     graphs: bool
     calibrate: bool
     memory: int
     admits: Callable[[tuple[Term, ...]], bool] | None = None
 
-    def advance(self, data: Dataset, state: State, steps: int, keep: Callable[[State], None]) -> State:
-        """Take up to so many steps, and show each new state to `keep`."""
-        while steps > 0 and not state.done:
-            pilot = state.pilot.pilot(data.domain.sizes) if self.options.sampler == "matched" else None
+    def advance(self, data: Dataset, state: State, keep: Callable[[State], None]) -> State:
+        """Go on to the end, and show each new state to `keep`."""
+        while not state.done:
+            pilot = state.pilot.pilot(data.domain.sizes) if self.controls.sampler == "matched" else None
             draws = state.draws
-            with draw(data, self.options, pilot, f"search {draws}") as drawn:
-                while steps > 0 and not state.done and state.draws == draws:
+            with draw(data, self.controls, pilot, f"search {draws}") as drawn:
+                while not state.done and state.draws == draws:
                     if self.constraints.out_of_time:
                         return state
-                    state, steps = self._step(data, drawn, state), steps - 1
+                    state = self._step(data, drawn, state)
                     keep(state)
         return state
 
-    def _step(self, data: Dataset, drawn: Drawn, state: State) -> State:
-        ridge = _RIDGE if isinstance(self.options.ridge, str) else self.options.ridge
-        matched = data.cases if self.calibrate and self.options.sampler == "matched" else None
+    def _step(self, data: Dataset, drawn: CaseControlSample, state: State) -> State:
+        ridge = _RIDGE if isinstance(self.ridge, str) else self.ridge
+        matched = data.cases if self.calibrate and self.controls.sampler == "matched" else None
         # A ridge would be a second price on an edge of many levels. Uniform controls need it.
         fitter = Fitter(drawn.likelihood, data.zeros, ridge, drawn.rows, charges_ridge=not matched)
         start = state.current
         if drawn.likelihood.has_intercept and () not in start.terms:
             design = design_of(data.domain.sizes, ((), *start.terms))
             start = Point(design.terms, drawn.start(design, start.pilot(data.domain.sizes)))
-        run = partial(_run_all, drawn, drawn.rows * len(data.domain) <= TASK_SAMPLE_CODES)
+        run = partial(_run_all, drawn, drawn.rows * len(data.domain) <= TASK_CODES)
         calibrated = self.calibrate and (drawn.likelihood.composite or not data.sampling.simple)
         [(current, deviance, ranked)] = run(
             [partial(self._survey, fitter, start, state, calibrated, data.sampling.clustered, matched)]
@@ -252,7 +252,7 @@ class Stepwise:
         if not self.memory:
             order = [each for each in order if each.odds > _WORTH_A_FIT]
         elif len(order) > _SINGLES:
-            random = np.random.default_rng(int(keys.stream(self.options.seed, "move", len(state.criteria))))
+            random = np.random.default_rng(int(keys.stream(self.controls.seed, "move", len(state.criteria))))
             order.insert(_SINGLES - 1, order.pop(random.integers(_SINGLES - 1, len(order))))
         chosen = (each for each in order if self._admitted(terms, [each.move]))
         return [each for each, _ in zip(chosen, range(_SINGLES), strict=False)]
@@ -274,7 +274,7 @@ class Stepwise:
         log_step(len(state.trace) + 1, row)
         subjects = tuple(each.move.subject for each in tried.moves)
         paid = dict(state.paid)
-        for each in tried.moves if self.calibrate and self.options.sampler == "matched" else ():
+        for each in tried.moves if self.calibrate and self.controls.sampler == "matched" else ():
             paid |= dict(zip(each.move.terms, each.term_prices, strict=True))
         state = replace(
             state,
@@ -298,7 +298,7 @@ class Stepwise:
         gained = improves and state.drawn_at - criterion > max(
             _REDRAW_GAIN, _REDRAW_GAIN_PER_CASE * data.cases
         )
-        if self.options.sampler == "matched" and grown and gained:
+        if self.controls.sampler == "matched" and grown and gained:
             return replace(state, pilot=tried.point, draws=state.draws + 1, drawn_at=criterion)
         return state
 
@@ -308,7 +308,9 @@ def log_step(number: int, row: Step) -> None:
     log.info(text, number, row.added, row.removed, row.edges, row.criterion)
 
 
-def _run_all(drawn: Drawn, fits_in_task: bool, programs: list[Callable[[], Program[Result]]]) -> list[Result]:
+def _run_all(
+    drawn: CaseControlSample, fits_in_task: bool, programs: list[Callable[[], Program[Result]]]
+) -> list[Result]:
     """A task for each program or, where the sample is too large for that, passes that serve them all."""
     if fits_in_task:
         return drawn.blocks.tasks(lambda blocks, program: blocks.run(program()), programs)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.shrink.conditionals import PseudoLikelihood
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.likelihood.pseudo import PseudoLikelihood
 from loglin_spark.shrink.residuals import Residuals, in_chunks
 from loglin_spark.shrink.scores import Kind, Scores
 from loglin_spark.table.cases import Cases, changes

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.penalty import Penalty
-from loglin_spark.estimate.pilot import PSEUDO_COUNT
-from loglin_spark.estimate.prior import Prior
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.penalty.penalty import Penalty
+from loglin_spark.penalty.prior import Prior
 from loglin_spark.survey.values import plain_number
 from loglin_spark.table.coordinates import Coordinates, every_pick
 from loglin_spark.table.domain import Variable
@@ -44,7 +43,7 @@ def scored_penalty(
     data: Dataset, terms: tuple[Term, ...], scored: Sequence[Scored], ridge: float, rule: str
 ) -> Penalty:
     """One ridge on coordinates that span just the model. Levels off a scale keep effects of their own."""
-    shares = [(counts + PSEUDO_COUNT) / (counts + PSEUDO_COUNT).sum() for counts in data.margins]
+    shares = data.shares
     bases, ranked = zip(*map(_basis, data.domain.variables, shares), strict=True)
     picks = {term: every_pick([np.arange(bases[v].shape[1]) for v in term]) for term in terms}
     for one in (one for one in scored if one.pair in picks and not one.estimated):

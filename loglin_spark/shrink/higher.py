@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loglin_spark.shrink.conditionals import PseudoLikelihood
+from loglin_spark.likelihood.pseudo import PseudoLikelihood
 from loglin_spark.shrink.evidence import score_variance
 from loglin_spark.shrink.residuals import Residuals, in_chunks
 from loglin_spark.shrink.scores import Scores

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loglin_spark.shrink.conditionals import PseudoLikelihood, Sweep
+from loglin_spark.likelihood.pseudo import ConditionalSums, PseudoLikelihood
 from loglin_spark.shrink.scores import Scores
 from loglin_spark.table import lookup
 from loglin_spark.table.cases import Cases
@@ -35,12 +35,12 @@ class Residuals(NamedTuple):
 
 def in_chunks(
     model: PseudoLikelihood, odds: np.ndarray, scores: Scores, block: Cases, score: bool = False
-) -> Iterator[tuple[Cases, Sweep, Residuals]]:
+) -> Iterator[tuple[Cases, ConditionalSums, Residuals]]:
     size = max(_FEWEST_ROWS, _CHUNK_VALUES // scores.starts[-1])
     for start in range(0, len(block), size):
         cases = block[start : start + size]
-        sweep = model.sweep(odds, cases, score, True)
-        yield cases, sweep, Residuals.of(scores, cases, sweep.chances)
+        summed = model.sums(odds, cases, score, True)
+        yield cases, summed, Residuals.of(scores, cases, summed.chances)
 
 
 @kernel

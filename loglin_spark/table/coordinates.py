@@ -22,6 +22,13 @@ class Coordinates:
 
     scores: Sequence[np.ndarray]
     picks: Mapping[Term, np.ndarray]
+    are_indicators: bool = False
+    """Whether these are a design's own parameters, so that β is λ."""
+
+    @classmethod
+    def indicators(cls, design: Design) -> "Coordinates":
+        picks = {term: _all_picks(tuple(design.sizes[v] - 1 for v in term)) for term in design.terms}
+        return cls([np.eye(size)[:, 1:] for size in design.sizes], picks, are_indicators=True)
 
     @cached_property
     def spans(self) -> dict[Term, slice]:
@@ -48,6 +55,8 @@ class Coordinates:
 
     def matrix(self, design: Design) -> sparse.csr_matrix:
         """B, with λ = B β. A product of scores feeds its own term and each term beneath it."""
+        if self.are_indicators:
+            return sparse.identity(design.size, format="csr")
         rows, values, lengths = [np.zeros(0, np.int32)], [np.zeros(0)], [np.zeros(1, int)]
         # A score is its value at the reference level, plus its departures from that.
         coded = [np.vstack([scores[:1], scores[1:] - scores[:1]]).T for scores in self.scores]
@@ -64,6 +73,27 @@ class Coordinates:
             lengths.append(used.sum(axis=1))
         parts = np.concatenate(values), np.concatenate(rows), np.cumsum(np.concatenate(lengths))
         return sparse.csc_matrix(parts, (design.size, self.size)).tocsr()
+
+    def sums(self, tables: Mapping[Term, np.ndarray], power: int = 1) -> np.ndarray:
+        """For each coordinate, Σ f to this power over the cells of its term's table, weighted by their entries."""
+        powers, sums = [scores**power for scores in self.scores], []
+        for term, picked in self.picks.items():
+            table = tables[term]
+            for variable in term:
+                table = table.reshape(len(powers[variable]), -1).T @ powers[variable]
+            table = table.reshape([powers[variable].shape[1] for variable in term])
+            sums.append(np.atleast_1d(table[tuple(picked.T)]))
+        return np.concatenate(sums)
+
+    def on_table(self, term: Term, part: Term, chosen: np.ndarray) -> np.ndarray:
+        """f of the `chosen` coordinates of `part`, with a row for each cell of a term that contains it."""
+        features = np.ones((1, len(chosen)))
+        for variable in term:
+            scores = np.ones((len(self.scores[variable]), 1))
+            if variable in part:
+                scores = self.scores[variable][:, self.picks[part][chosen, part.index(variable)]]
+            features = (features[:, None] * scores).reshape(len(features) * len(scores), len(chosen))
+        return features
 
     def features(self, cells: np.ndarray, chosen: np.ndarray, step: int) -> Iterator[np.ndarray]:
         """f(x) for `step` of the `chosen` coordinates at a time, as coordinates by cells."""
@@ -89,6 +119,24 @@ class Coordinates:
 def every_pick(columns: Sequence[Sequence[int] | np.ndarray]) -> np.ndarray:
     """Each way to take one of the listed columns from each variable."""
     return np.stack(np.meshgrid(*columns, indexing="ij"), axis=-1).reshape(-1, len(columns)).astype(int)
+
+
+@lru_cache(maxsize=256)
+def _all_picks(shape: tuple[int, ...]) -> np.ndarray:
+    return np.indices(shape).reshape(len(shape), math.prod(shape)).T
+
+
+def reference_coded(design: Design, tables: Mapping[Term, np.ndarray]) -> tuple[np.ndarray, float]:
+    """λ and a constant, such that λ · m(x) + constant is the sum of x's entries in some terms' tables."""
+    theta, constant = np.zeros(design.size), 0.0
+    for term, table in tables.items():
+        effects = np.array(table, float)
+        for axis in range(len(term)):
+            levels = np.moveaxis(effects, axis, 0)
+            levels[1:] -= levels[:1]
+        theta[closure(design, term)[1:]] += effects.ravel()[1:]
+        constant += effects.flat[0]
+    return theta, constant
 
 
 def closure(design: Design, term: Term) -> np.ndarray:

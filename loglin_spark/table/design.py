@@ -80,19 +80,14 @@ class Design:
         """Mᵀ amounts."""
         return self.fold.transposed(lookup.tabulate(self.fold.tables, cells, amounts), self.size)
 
+    def weighted_rates(self, values: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Mᵀ diag(weights) M v, with v and the result as the `values` of the folded tables."""
+        tables, columns = self.fold.tables, lookup.by_column(cells)
+        return lookup.scatter(tables, weights * lookup.gather(tables, values, columns), columns)
+
     @cached_property
     def _effect_tables(self) -> Tables:
         return Tables.over(self.terms, [size - 1 for size in self.sizes])
-
-    @cached_property
-    def cell_tables(self) -> Tables:
-        return Tables.over(self.terms, self.sizes)
-
-    @cached_property
-    def parameter_cells(self) -> np.ndarray:
-        """For each parameter, its cell in the `cell_tables`."""
-        cells = lookup.shaped(np.arange(self.cell_tables.starts[-1]), self.terms, self.sizes)
-        return np.concatenate([table[(slice(1, None),) * table.ndim].ravel() for table in cells])
 
     def active(self, cells: np.ndarray) -> np.ndarray:
         """For each cell and term, the parameter at which m(x) is 1, or −1 if there is none."""

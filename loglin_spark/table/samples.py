@@ -14,8 +14,6 @@ class Sample:
 
     A unit stands for `frequency` respondents of one `weight`. `key` is its cluster, or else its own key.
     `replicates` are those of its cases, under a design that has any.
-    In a thinned sample a unit `stands_for` several, and its weight has been multiplied by that.
-    One that is `rare` touches a cell of the model's margins that few cases have.
     """
 
     cells: np.ndarray
@@ -23,8 +21,6 @@ class Sample:
     weight: np.ndarray
     key: np.ndarray
     replicates: np.ndarray | None = field(default=None, kw_only=True)
-    stands_for: np.ndarray | None = field(default=None, kw_only=True)
-    rare: np.ndarray | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.key)

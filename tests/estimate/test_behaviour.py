@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
+from loglin_spark.controls.matched import Pilot
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.estimate import covariance, newton
-from loglin_spark.estimate.objective import NEWTON, Effort, Sampled
-from loglin_spark.estimate.pilot import Pilot
-from loglin_spark.estimate.sampling import draw
+from loglin_spark.estimate.case_control import draw
 from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.solve.objective import NEWTON, Sampled, Steering
 from loglin_spark.table.design import main_effects
 from tests.truths import MIXED, WIDE, Truth, dataset_of, frame_of, planted, survey_of
 
@@ -57,7 +57,7 @@ def test_a_cluster_larger_than_a_block_is_still_one_cluster(monkeypatch):
     frame = frame_of(WIDE.sample(3000)).assign(c=np.arange(3000) % 40)
     options = {"model": WIDE.names, "cluster": "c", "ridge": 1, "likelihood": "ncc"}
     whole = ll.fit(frame, **options).coefficients()
-    monkeypatch.setattr("loglin_spark.estimate.dataset._BLOCK_ROWS", 50)
+    monkeypatch.setattr("loglin_spark.cases.dataset._BLOCK_ROWS", 50)
     pd.testing.assert_frame_equal(ll.fit(frame, **options).coefficients(), whole, atol=1e-4)
     plain = ll.fit(frame.drop(columns="c"), **options | {"cluster": None}).coefficients()
     np.testing.assert_allclose(plain["estimate"], whole["estimate"], atol=1e-4)
@@ -67,9 +67,11 @@ def test_every_route_reaches_the_same_maximum():
     data = dataset_of(WIDE.sample(2000), WIDE.sizes)
     drawn = draw(data, EstimateOptions(likelihood="dlogit"), None)
     objective, penalty = Sampled(drawn.likelihood, WIDE.design), np.full(WIDE.design.size, 0.5)
-    efforts = [NEWTON, Effort(False), Effort(True, stride=4), Effort(False, patience=3, skim=True)]
-    efforts += [Effort(dense, stride=4, skim=True, negligible=1e-3) for dense in (True, False)]
-    fits = [drawn.blocks.run(newton.maximise(objective, penalty, 0 * penalty, effort)) for effort in efforts]
+    steerings = [NEWTON, Steering(False), Steering(True, stride=4), Steering(False, patience=3, skim=True)]
+    steerings += [Steering(dense, stride=4, skim=True, negligible=1e-3) for dense in (True, False)]
+    fits = [
+        drawn.blocks.run(newton.maximise(objective, penalty, 0 * penalty, steering)) for steering in steerings
+    ]
     for fit in fits:
         assert fit.max_score < 0.005
         np.testing.assert_allclose(fit.theta, fits[0].theta, atol=3e-5)
@@ -82,8 +84,8 @@ def test_a_skimmed_hessian_is_near_the_whole_one_and_may_be_empty(likelihood):
     objective = Sampled(drawn.likelihood, WIDE.design.with_intercept(drawn.likelihood.has_intercept))
     theta = drawn.start(objective.design, Pilot(WIDE.design, WIDE.theta))
     whole, skimmed, empty = (
-        drawn.blocks.run(objective.evaluate(theta, effort)).information.matrix
-        for effort in (NEWTON, *(Effort(True, stride=4, skim=True, negligible=x) for x in (1e-9, 1e12)))
+        drawn.blocks.run(objective.evaluate(theta, steering)).information.matrix
+        for steering in (NEWTON, *(Steering(True, stride=4, skim=True, negligible=x) for x in (1e-9, 1e12)))
     )
     assert 0 < np.linalg.norm(skimmed - whole) < 0.08 * np.linalg.norm(whole)
     assert not np.triu(empty, 1).any()
@@ -95,22 +97,26 @@ def test_skimming_takes_fewer_steps_on_separated_strata():
     drawn = draw(dataset_of(cells, (3,) * 40), EstimateOptions(likelihood="dlogit"), None)
     objective, penalty = Sampled(drawn.likelihood, main_effects((3,) * 40)), np.full(80, 2.0)
     plain, skimmed = (
-        drawn.blocks.run(newton.maximise(objective, penalty, -penalty, Effort(True, stride=20, skim=skim)))
+        drawn.blocks.run(newton.maximise(objective, penalty, -penalty, Steering(True, stride=20, skim=skim)))
         for skim in (False, True)
     )
     np.testing.assert_allclose(skimmed.theta, plain.theta, atol=1e-4)
     assert skimmed.iterations < plain.iterations
 
 
-@pytest.mark.parametrize("effort", [Effort(False), Effort(False, stride=3), Effort(True, stride=3)], ids=str)
-def test_a_fit_that_stops_early_does_not_depend_on_the_blocks(effort, monkeypatch):
+@pytest.mark.parametrize(
+    "steering", [Steering(False), Steering(False, stride=3), Steering(True, stride=3)], ids=str
+)
+def test_a_fit_that_stops_early_does_not_depend_on_the_blocks(steering, monkeypatch):
     cells, penalty, fits = planted(30, [(0, 1)], 3000, 0), np.full(60, 0.5), []
     cells[:, 2:] *= cells[:, 2:] == cells[:, 1:-1]  # Lopsided margins separate most strata.
     for buckets in 1, 3:
         monkeypatch.setattr(LocalEngine, "buckets", lambda *_, buckets=buckets: buckets)
         drawn = draw(dataset_of(cells, (3,) * 30), EstimateOptions(likelihood="ncc"), None)
         objective = Sampled(drawn.likelihood, main_effects((3,) * 30))
-        fits.append(drawn.blocks.run(newton.maximise(objective, penalty, 0 * penalty - 1, effort, enough=1)))
+        fits.append(
+            drawn.blocks.run(newton.maximise(objective, penalty, 0 * penalty - 1, steering, enough=1))
+        )
     assert fits[0].max_score > 0.005
     np.testing.assert_allclose(fits[0].theta, fits[1].theta, atol=1e-8)
 

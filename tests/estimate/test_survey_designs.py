@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from loglin_spark.estimate.moments import Measure
 from scipy import stats
 
 import loglin_spark as ll
-from loglin_spark.estimate.moments import Measure
 from tests.commands import loglin
 from tests.oracles import from_r
 from tests.truths import MIXED, frame_of, stratified

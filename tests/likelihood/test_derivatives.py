@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
+from loglin_spark.controls.matched import Pilot
 from loglin_spark.distribution.junction_tree import JunctionTree
-from loglin_spark.estimate.objective import NEWTON, Sampled
-from loglin_spark.estimate.pilot import Pilot
-from loglin_spark.estimate.sampling import draw
+from loglin_spark.estimate.case_control import draw
 from loglin_spark.likelihood.multinomial import Multinomial
 from loglin_spark.likelihood.sandwich import meat_by_table
 from loglin_spark.likelihood.zdpoi import ZeroDeflatedPoisson
 from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.solve.objective import NEWTON, Sampled
 from loglin_spark.table.gram import unpack
 from loglin_spark.table.lookup import Tables
 from loglin_spark.table.samples import SampledCells

@@ -4,12 +4,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from loglin_spark.estimate.moments import Measure
+from loglin_spark.model.far_modes import unseen_share
 from scipy.stats import chi2_contingency
 
 import loglin_spark as ll
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.estimate.moments import Measure
-from loglin_spark.model.far_modes import unseen_share
 from loglin_spark.model.storage import from_json
 from loglin_spark.table.pairs import pair_counts, pair_sums
 from tests.truths import (

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
+from loglin_spark.estimate.moments import Measure
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from loglin_spark.estimate.moments import Measure
-from loglin_spark.estimate.objective import Sampled
-from loglin_spark.estimate.pilot import Pilot
-from loglin_spark.estimate.sampling import draw
+from loglin_spark.controls.matched import Pilot
+from loglin_spark.estimate.case_control import draw
+from loglin_spark.likelihood.pseudo import PseudoLikelihood
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.shrink import mixture
-from loglin_spark.shrink.conditionals import PseudoLikelihood
-from loglin_spark.shrink.learner import prior_for
+from loglin_spark.shrink.empirical_bayes import prior_for
+from loglin_spark.solve.objective import Sampled
 from tests.truths import MIXED, WIDE, dataset_of, one_hot
 
 

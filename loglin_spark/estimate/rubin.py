@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from loglin_spark.engine.base import total
-from loglin_spark.estimate.result import Covariance, Estimate, Factored
+from loglin_spark.estimate.result import Estimate
+from loglin_spark.variance.covariance import Covariance, Factored
 
 _OPENING = 30
 """Characters of a warning that come before any figure."""
@@ -32,7 +33,7 @@ def pooled(fits: Sequence[Estimate]) -> tuple[Estimate, Covariance | None]:
     warnings = tuple(
         {warning[:_OPENING]: warning for fit in reversed(fits) for warning in fit.warnings}.values()
     )
-    result = replace(first, theta=thetas.mean(axis=0), facts=facts, warnings=warnings)
+    result = replace(first, theta=thetas.mean(axis=0), facts=facts, warnings=warnings, sample=None)
     if first.intercept is not None:
         intercepts, errors = np.array([(fit.intercept, fit.intercept_error) for fit in fits], float).T
         variance = np.mean(errors**2) + (1 + 1 / count) * intercepts.var(ddof=1)

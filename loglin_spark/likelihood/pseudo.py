@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loglin_spark.distribution.gibbs import centred, stars
+from loglin_spark.distribution.gibbs import centred, conditional_tables
 from loglin_spark.engine.base import Program
-from loglin_spark.estimate.objective import Effort, Evaluation
+from loglin_spark.solve.objective import Evaluation, Steering
 from loglin_spark.table import lookup
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.compiled import kernel
@@ -23,7 +23,7 @@ _ROWS = 512
 _TINY, _NEARLY_TINY = 1e-200, 1e-100
 
 
-class Sweep(NamedTuple):
+class ConditionalSums(NamedTuple):
     """A block's log-likelihood and, where they were wanted, its residuals by table and its probabilities."""
 
     value: float
@@ -38,28 +38,30 @@ class PseudoLikelihood:
     design: Design
 
     def odds(self, theta: np.ndarray) -> np.ndarray:
-        fold = stars(self.design).fold
+        fold = conditional_tables(self.design).fold
         return np.exp(centred(fold.tables, np.array(self.design.sizes), fold.values(theta)))
 
-    def sweep(self, odds: np.ndarray, cases: Cases, score: bool, keep: bool) -> Sweep:
-        (fold, first), sizes = stars(self.design), np.array(self.design.sizes)
+    def sums(self, odds: np.ndarray, cases: Cases, score: bool, keep: bool) -> ConditionalSums:
+        (fold, first), sizes = conditional_tables(self.design), np.array(self.design.sizes)
         totals, chances = np.zeros(len(odds) * score), np.empty((sizes.sum(), len(cases) * keep))
         room = np.empty((np.diff(first).max(), _ROWS), np.uint32), np.empty((sizes.max(), _ROWS))
         value = _conditionals(
             fold.tables, first, sizes, odds, lookup.by_column(cases.cells), cases.mass, totals, chances, *room
         )
-        return Sweep(value, totals, chances)
+        return ConditionalSums(value, totals, chances)
 
     def evaluation(self, value: float, totals: np.ndarray) -> Evaluation:
-        return Evaluation(value / 2, stars(self.design).fold.transposed(totals, self.design.size) / 2, None)
+        return Evaluation(
+            value / 2, conditional_tables(self.design).fold.transposed(totals, self.design.size) / 2, None
+        )
 
-    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
-        value, totals, _ = yield partial(self.sweep, self.odds(theta), score=True, keep=False)
+    def evaluate(self, theta: np.ndarray, steering: Steering | None) -> Program[Evaluation]:
+        value, totals, _ = yield partial(self.sums, self.odds(theta), score=True, keep=False)
         return self.evaluation(value, totals)
 
     def chances(self, theta: np.ndarray, cases: Cases) -> list[np.ndarray]:
         """For each variable, a row for each level and a column for each case."""
-        chances = self.sweep(self.odds(theta), cases, False, True).chances
+        chances = self.sums(self.odds(theta), cases, False, True).chances
         return np.split(chances, np.cumsum(self.design.sizes)[:-1])
 
 

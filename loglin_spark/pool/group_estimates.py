@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.prior import Prior
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.penalty.prior import Prior
+from loglin_spark.shrink.empirical_bayes import EmpiricalBayes
 from loglin_spark.shrink.evidence import score_variance
-from loglin_spark.shrink.learner import Learner
 from loglin_spark.shrink.residuals import Residuals
 from loglin_spark.shrink.scores import Kind, Scores
 from loglin_spark.table.cases import Cases, changes
@@ -21,7 +21,7 @@ _BEYOND_CHANCE = 6.0
 _TINY = 1e-9
 
 
-class Own(NamedTuple):
+class GroupEstimates(NamedTuple):
     """An estimate and a variance for each coordinate of the common model, and then for the first product of
     each other pair. The variance is infinite where the group tells nothing. `redundancy` is by variable, for
     main effects and for edges."""
@@ -32,7 +32,7 @@ class Own(NamedTuple):
     dispersion: float
 
 
-def learner_for(data: Dataset, prior: Prior, cases: int) -> Learner:
+def bayes_for(data: Dataset, prior: Prior, cases: int) -> EmpiricalBayes:
     """With the common scores, centred on this group's margins."""
     columns, kinds = [], []
     for variable, scores, counts in zip(
@@ -47,41 +47,41 @@ def learner_for(data: Dataset, prior: Prior, cases: int) -> Learner:
                 Kind.NON_ANSWER,
             )
         )
-    return Learner.with_scores(data, Scores(columns, kinds), cases)
+    return EmpiricalBayes.with_scores(data, Scores(columns, kinds), cases)
 
 
-def own_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> Own:
+def group_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> GroupEstimates:
     """An edge that differs would make its neighbours seem to.
 
     So a first look frees such edges for a second.
     """
     assert prior.centre is not None
-    learner, mains = learner_for(data, prior, data.cases), prior.coordinates.orders == 1
-    main_estimate, main_variance, main_redundancy = _main_effects(learner, prior)
+    bayes, mains = bayes_for(data, prior, data.cases), prior.coordinates.orders == 1
+    main_estimate, main_variance, main_redundancy = _main_effects(bayes, prior)
     edges = prior.coordinates.orders == 2
-    starts = learner.scores.starts
+    starts = bayes.scores.starts
     places = [
         picked + starts[list(term)] for term, picked in prior.coordinates.picks.items() if len(term) == 2
     ]
     at = tuple(np.vstack([*places, starts[pairs]]).T)
     fit = replace(prior, variances=np.where(mains, FREE_MAINS, PINNED_VARIANCE))
     for _ in range(2):
-        fit = learner.fitted(fit, fit.dispersion)[0]
-        found = learner.evidence(fit, strict=True)
+        fit = bayes.fitted(fit, fit.dispersion)[0]
+        found = bayes.evidence(fit, strict=True)
         estimate, variance = found.estimate[at], found.variance[at]
         freed = (estimate[: edges.sum()] - prior.centre.values[edges]) ** 2 - _BEYOND_CHANCE * variance[
             : edges.sum()
         ]
         variances = fit.variances.copy()
         variances[edges] = freed.clip(PINNED_VARIANCE, 1)
-        fit = replace(fit, variances=variances, dispersion=learner.dispersion(found))
+        fit = replace(fit, variances=variances, dispersion=bayes.dispersion(found))
     higher = int((prior.coordinates.orders > 2).sum())
 
     def joined(first: np.ndarray, second: np.ndarray, filling: float) -> np.ndarray:
         return np.concatenate([first, np.insert(second, edges.sum(), np.full(higher, filling))])
 
-    redundancy = np.array([main_redundancy, learner.redundancy.mean(axis=1)])
-    return Own(
+    redundancy = np.array([main_redundancy, bayes.redundancy.mean(axis=1)])
+    return GroupEstimates(
         joined(main_estimate, estimate, 0),
         joined(main_variance, variance, np.inf),
         redundancy,
@@ -89,19 +89,19 @@ def own_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> Own:
     )
 
 
-def _main_effects(learner: Learner, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _main_effects(bayes: EmpiricalBayes, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One step from the common model, in each answer's conditional."""
-    data, (model, theta) = learner.data, learner.model(prior)
+    data, (model, theta) = bayes.data, bayes.model(prior)
     columns = [scores[:, len(scores) - 1 :] for scores in prior.coordinates.scores]
     axes, clustered = (
-        Scores(columns, learner.scores.kinds),
+        Scores(columns, bayes.scores.kinds),
         data.sampling.clustered or data.sampling.replicates,
     )
 
     odds = model.odds(theta)
 
     def sums(cases: Cases) -> tuple:
-        found = Residuals.of(axes, cases, model.sweep(odds, cases, False, True).chances)
+        found = Residuals.of(axes, cases, model.sums(odds, cases, False, True).chances)
         residuals, variances = found.residuals.astype(float), found.variances.astype(float)
         weighted, square_mass = residuals * cases.mass, cases.mass * cases.weight
         totals = np.add.reduceat(weighted, np.flatnonzero(changes(cases.cluster)), axis=1)

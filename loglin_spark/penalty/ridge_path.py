@@ -1,16 +1,15 @@
 """Choosing the ridge along a warm-started path, by GCV or by cross-validation."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.newton import Solution
-from loglin_spark.estimate.penalty import Penalty
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.progress import log
+from loglin_spark.solve.newton import Solution
 
 GRID = (0.001, 0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 512.0)
 LOWEST_SAFE = 0.03
@@ -23,6 +22,9 @@ _LEAST_SPARE = 1e-3
 """Keeps GCV finite where the effective parameters use up the cases."""
 _PAST_BEST, _PAST_BEST_NOISES = 0.05, 10
 """A fold stops walking once its deviance is this share, and this many noises, above its best."""
+_MOST_CROWDING, _RIDGE_PER_CROWDING = 10.0, 2
+LIGHTEST_PILOT = 0.5
+"""A pilot that all but ruled out an empty margin would draw no control there, and the fit would then fill it."""
 ENOUGH = 1e-3
 """The gain in log-likelihood at which a fit on the path stops."""
 
@@ -41,25 +43,18 @@ class Problem(Protocol):
         """tr((H + 2ρI)⁻¹ H)."""
 
 
-@dataclass(frozen=True)
-class Path:
-    """The chosen penalty, and the estimate under it if the path made one."""
-
-    penalty: Penalty
-    theta: np.ndarray | None = None
-
-
 def rule_for(options: EstimateOptions, parameters: int, data: Dataset, share: float = 1.0) -> str:
     """GCV has no meaning once edf passes N, so a model that could get there is cross-validated."""
     assert isinstance(options.ridge, str)
     units = (data.clusters if data.sampling.clustered else data.cases) * share
-    return (
-        "cv"
-        if parameters > data.cases * share and units >= _UNITS_PER_FOLD * options.folds
-        else "gcv"
-        if options.ridge == "auto"
-        else options.ridge
-    )
+    if parameters > data.cases * share and units >= _UNITS_PER_FOLD * options.folds:
+        return "cv"
+    return "gcv" if options.ridge == "auto" else options.ridge
+
+
+def first_guess(parameters: int, cases: int) -> float:
+    """About what GCV will choose, which grows with the crowding: the parameters for each case."""
+    return max(LIGHTEST_PILOT, _RIDGE_PER_CROWDING * min(_MOST_CROWDING, parameters / cases))
 
 
 def legs(near: float, lowest: float) -> list[Sequence[float]]:
@@ -87,23 +82,16 @@ def gcv(deviance: float, edf: float, cases: float, dispersion: float) -> float:
     return max(deviance - counted, 0) / cases + cases * counted / spare**2
 
 
-def gcv_leg(
-    problem: Problem, ridges: Sequence[float], dispersion: float
-) -> list[tuple[dict[str, Any], np.ndarray]]:
-    """Points and their estimates, until the criterion has risen for a few in a row."""
-    points: list[tuple[dict[str, Any], np.ndarray]] = []
+def gcv_leg(problem: Problem, ridges: Sequence[float], dispersion: float) -> list[dict[str, Any]]:
+    """Points of the path, until the criterion has risen for a few in a row."""
+    points: list[dict[str, Any]] = []
     noise = _NOISE * dispersion / problem.cases
     for ridge, solution in walk(problem, ridges):
         deviance, edf = problem.deviance(solution.theta), problem.edf(solution, ridge)
         value = gcv(deviance, edf, problem.cases, dispersion)
         log.info("  ridge %g: GCV %.6g", ridge, value)
-        points.append(
-            (
-                {"ridge": ridge, "criterion": value, "noise": noise, "deviance": deviance, "edf": edf},
-                solution.theta,
-            )
-        )
-        values = [point["criterion"] for point, _ in points[-_PATIENCE:]]
+        points.append({"ridge": ridge, "criterion": value, "noise": noise, "deviance": deviance, "edf": edf})
+        values = [point["criterion"] for point in points[-_PATIENCE:]]
         if len(values) == _PATIENCE and (np.diff(values) > 0).all() and value > values[0] + noise:
             break
     return points
@@ -115,11 +103,9 @@ def _lightest_good(points: list[dict[str, Any]]) -> int:
     return int(np.argmax(criteria <= criteria.min() + points[0]["noise"]))
 
 
-def by_gcv(walked: list[list[tuple[dict[str, Any], np.ndarray]]]) -> Path:
-    pairs = sorted((pair for leg in walked for pair in leg), key=lambda pair: pair[0]["ridge"])
-    points = [point for point, _ in pairs]
-    best = _lightest_good(points)
-    return Path(Penalty(points[best]["ridge"], "gcv", tuple(points)), pairs[best][1])
+def by_gcv(walked: list[list[dict[str, Any]]]) -> Penalty:
+    points = sorted((point for leg in walked for point in leg), key=lambda point: point["ridge"])
+    return Penalty(points[_lightest_good(points)]["ridge"], "gcv", tuple(points))
 
 
 def held_out(training: Problem, test: Problem, walks: list[Sequence[float]]) -> dict[float, float]:
@@ -134,9 +120,9 @@ def held_out(training: Problem, test: Problem, walks: list[Sequence[float]]) -> 
     return deviances
 
 
-def by_cross_validation(folds: list[dict[float, float]], cases: float) -> Path:
+def by_cross_validation(folds: list[dict[float, float]], cases: float) -> Penalty:
     points = [
         {"ridge": ridge, "criterion": sum(fold[ridge] for fold in folds) / cases, "noise": _NOISE / cases}
         for ridge in sorted(set(folds[0]).intersection(*folds))
     ]
-    return Path(Penalty(points[_lightest_good(points)]["ridge"], "cv", tuple(points)))
+    return Penalty(points[_lightest_good(points)]["ridge"], "cv", tuple(points))

@@ -7,15 +7,16 @@ from functools import partial
 
 import numpy as np
 
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.controls.matched import Chained, Matched, Pilot
 from loglin_spark.controls.strata import MOST_STRATA, Sampler, strata_by
 from loglin_spark.controls.uniform import LARGEST_LOG, NEGLIGIBLE, Bernoulli, EmptyCells, Uniform
+from loglin_spark.distribution.chow_liu import ChowLiuTree
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.pilot import Pilot, proposal_for
 from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.base import Likelihood, Reads
-from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.plan.controls import ControlPlan
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import Design
@@ -32,7 +33,7 @@ SAMPLE_ROW_OVERHEAD = 24
 
 
 @dataclass(frozen=True)
-class Drawn:
+class CaseControlSample:
     """Cases with their controls, about `rows` in all, and the likelihood that reads them."""
 
     likelihood: Likelihood
@@ -41,9 +42,8 @@ class Drawn:
     intercept: float = 0.0
     """Where to start the intercept, if there is one, with all other parameters at zero."""
     log_pi: float | None = None
-    thinned: bool = False
 
-    def __enter__(self) -> "Drawn":
+    def __enter__(self) -> "CaseControlSample":
         return self
 
     def __exit__(self, *failure: object) -> None:
@@ -56,43 +56,46 @@ class Drawn:
         return theta
 
 
-def draw(data: Dataset, options: EstimateOptions, pilot: Pilot | None, purpose: str = "fit") -> Drawn:
+def draw(data: Dataset, plan: ControlPlan, pilot: Pilot | None, purpose: str = "fit") -> CaseControlSample:
     """Matched controls if there is a pilot, and otherwise uniform ones."""
-    salt = keys.stream(options.seed, "controls", purpose)
+    salt = keys.stream(plan.seed, "controls", purpose)
     units = min(data.cases, max(MOST_STRATA, data.census.rows))
-    method = registry.method(options.likelihood)
+    method = registry.method(plan.likelihood)
     assert method.make is not None
     likelihood = partial(method.make, data.sampling)
     if method.reads is Reads.CELLS:
-        return _cells(data, options, likelihood, units, salt)
-    rows = units * (options.controls + 1)
-    _check_size(data, rows, f"--controls {options.controls}")
+        return _cells(data, plan, likelihood, units, salt)
+    rows = units * (plan.each + 1)
+    _check_size(data, rows, f"--controls {plan.each}")
     sampler: Sampler
     if pilot:
-        sampler = pilot.sampler(
-            data, proposal_for(data, pilot.design), options.controls, options.sweeps, salt
+        tree = ChowLiuTree.of(
+            data.domain.sizes, data.margins_of([t for t in pilot.design.terms if 0 < len(t) < 3])
+        )
+        sampler = (Chained if plan.chained else Matched)(
+            *pilot, data.zeros, tree, plan.each, plan.sweeps, salt
         )
     else:
         possible = data.zeros.possible_cells
         empty = possible - data.census.cells
-        if empty < options.controls or empty * _MOST_REDRAWS < possible:
+        if empty < plan.each or empty * _MOST_REDRAWS < possible:
             raise InputError(
-                f"Only {empty:,} of the table's {possible:,} cells are empty, too few for {options.controls} "
+                f"Only {empty:,} of the table's {possible:,} cells are empty, too few for {plan.each} "
                 "uniform controls a case. Use --likelihood poisson, or ncc with --sampler matched."
             )
-        sampler = Uniform(_empty_cells(data, rows), options.controls, salt)
+        sampler = Uniform(_empty_cells(data, rows), plan.each, salt)
     strata = data.blocks.map(strata_by(sampler, data.cases, data.sampling)).keep()
-    return Drawn(likelihood(0.0), strata, rows, -math.log(options.controls + 1))  # type: ignore[arg-type]
+    return CaseControlSample(likelihood(0.0), strata, rows, -math.log(plan.each + 1))  # type: ignore[arg-type]
 
 
 def _cells(
-    data: Dataset, options: EstimateOptions, make: Callable[[float], Likelihood], units: int, salt: np.uint64
-) -> Drawn:
+    data: Dataset, plan: ControlPlan, make: Callable[[float], Likelihood], units: int, salt: np.uint64
+) -> CaseControlSample:
     empty = data.zeros.possible_cells - data.census.cells
-    if options.pi is None:
-        log_pi = min(0.0, math.log(options.controls * units) - math.log(max(empty, 1)))
+    if plan.pi is None:
+        log_pi = min(0.0, math.log(plan.each * units) - math.log(max(empty, 1)))
     else:
-        log_pi = math.log(options.pi) if options.pi else -math.inf
+        log_pi = math.log(plan.pi) if plan.pi else -math.inf
     if log_pi == -math.inf and not data.census.repeated_cells:
         raise InputError(
             "With --pi 0 only repeated cells say anything, and here every cell has one case. "
@@ -101,7 +104,7 @@ def _cells(
     likelihood = make(log_pi)
     controls = math.exp(min(LARGEST_LOG, log_pi + math.log(max(empty, 1))))
     rows = data.census.rows + controls
-    _check_size(data, rows, f"--controls {options.controls}" if options.pi is None else f"--pi {options.pi}")
+    _check_size(data, rows, f"--controls {plan.each}" if plan.pi is None else f"--pi {plan.pi}")
     sampler = Bernoulli(_empty_cells(data, rows), log_pi, salt)
     sampling = data.sampling
 
@@ -123,14 +126,12 @@ def _cells(
     blocks = data.blocks.map(occupied)
     if empty and sampler.parts:
         blocks = blocks.union(blocks.engine.distribute(range(sampler.parts)).map(sampler.part))
-    mean = math.log(data.cases) - math.log(
-        data.zeros.possible_cells if options.pi != 0 else data.census.cells
-    )
-    return Drawn(likelihood, blocks.keep(), rows, mean, log_pi)  # type: ignore[arg-type]
+    mean = math.log(data.cases) - math.log(data.zeros.possible_cells if plan.pi != 0 else data.census.cells)
+    return CaseControlSample(likelihood, blocks.keep(), rows, mean, log_pi)  # type: ignore[arg-type]
 
 
 def _check_size(data: Dataset, rows: float, cause: str) -> None:
-    if rows * (len(data.domain) + SAMPLE_ROW_OVERHEAD) > _MOST_CODES[data.held.engine.name]:
+    if rows * (len(data.domain) + SAMPLE_ROW_OVERHEAD) > _MOST_CODES[data.stored.engine.name]:
         raise InputError(
             f"{cause} gives {rows:.3g} cases and controls, too many for memory. "
             "Ask for fewer controls" + (", or use --engine spark." if rows < _MOST_SPARK_ROWS else ".")
@@ -148,5 +149,5 @@ def _empty_cells(data: Dataset, draws: float) -> EmptyCells:
             f"Uniform controls need a list of the {data.census.cells:,} occupied cells, which is too long. "
             "Use --likelihood ncc with --sampler matched."
         )
-    found = data.held.sum(lambda cases: [keys.cell_keys(cases.cells[cases.first_copy == 0])])
+    found = data.stored.sum(lambda cases: [keys.cell_keys(cases.cells[cases.first_copy == 0])])
     return EmptyCells(data.zeros, np.sort(np.concatenate(found)))

@@ -1,14 +1,14 @@
 """A penalty that differs by parameter, in coordinates where that is all it needs to be."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from loglin_spark.engine.base import Program
-from loglin_spark.estimate.newton import Solution, maximise
-from loglin_spark.estimate.objective import Effort, InCoordinates
+from loglin_spark.solve.newton import PINNED, Solution, maximise
+from loglin_spark.solve.objective import InCoordinates, Information, Objective, Steering
 from loglin_spark.table.coordinates import Coordinates
 
 _ARRAYS = ("variances", "start", "curvature", "information")
@@ -41,8 +41,8 @@ class Prior:
     dispersion: float = 1.0
     centre: Centre | None = None
 
-    def with_intercept(self, start: float) -> "Prior":
-        first = {"variances": np.inf, "start": start, "curvature": 1.0, "information": 1.0}
+    def with_intercept(self) -> "Prior":
+        first = {"variances": np.inf, "start": 0.0, "curvature": 1.0, "information": 1.0}
         arrays: dict[str, Any] = {
             name: np.append(value, getattr(self, name)) for name, value in first.items()
         }
@@ -68,31 +68,36 @@ class Prior:
         scores = [old[rows] for old, rows in zip(self.coordinates.scores, codes, strict=True)]
         return replace(self, coordinates=replace(self.coordinates, scores=scores))
 
+    @property
+    def mean(self) -> np.ndarray:
+        return self.centre.values if self.centre else np.zeros(len(self.start))
+
+    @property
+    def precision(self) -> np.ndarray:
+        """As it counts against a likelihood whose score varies `dispersion` times as much as it should."""
+        return self.dispersion / self.variances
+
+    def freedom(self, cases: float) -> np.ndarray:
+        """Each coordinate's prior variance over its sampling variance. Above 1, the data decide it."""
+        return np.minimum(self.variances, PINNED) * self.information * cases / self.dispersion
+
     def maximum(
         self,
-        objective: InCoordinates,
-        start: np.ndarray,
-        effort: Effort,
+        objective: Objective,
+        steering: Steering,
+        guide: Information | None = None,
         enough: float | None = None,
-        dispersion: float | None = None,
+        keep: Callable[[np.ndarray], None] = lambda beta: None,
     ) -> Program[Solution]:
-        """Of the likelihood, divided by its dispersion, and this prior."""
-        centre = self.centre.values if self.centre else np.zeros(len(start))
-        strengths = (dispersion or self.dispersion) / (2 * self.variances)
-        solution = yield from maximise(
-            replace(objective, origin=centre), strengths, start - centre, effort, enough
+        """From `start`, for an objective of λ. A `guide` steers in place of the objective's own information."""
+        mean = self.mean
+        if not self.coordinates.are_indicators:
+            objective = InCoordinates(objective, self.coordinates.matrix(objective.design), guide, mean)
+        program = maximise(
+            objective, self.precision / 2, self.start - mean, steering, enough, keep=lambda x: keep(x + mean)
         )
-        return replace(solution, theta=solution.theta + centre)
-
-    def held_near(self, beta: np.ndarray, cases: float | np.ndarray) -> "Prior":
-        """Times a normal about `beta`, with about the information of so many cases."""
-        pull, centre = cases * self.curvature / self.dispersion, self.centre.values if self.centre else 0
-        variances, none = 1 / (1 / self.variances + pull), np.zeros(len(beta))
-        return replace(
-            self,
-            variances=variances,
-            centre=Centre((centre / self.variances + pull * beta) * variances, none, none),
-        )
+        solution = yield from program
+        return replace(solution, theta=solution.theta + mean)
 
     @property
     def typical_ridge(self) -> float:

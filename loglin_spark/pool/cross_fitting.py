@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.compare.profile import Half, Profile, batch_totals
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.prior import Prior
-from loglin_spark.pool.own_estimates import FREE_MAINS, PINNED_VARIANCE, learner_for
+from loglin_spark.penalty.prior import Prior
+from loglin_spark.pool.group_estimates import FREE_MAINS, PINNED_VARIANCE, bayes_for
 from loglin_spark.pool.pooling import Pooling
 from loglin_spark.table import keys
 from loglin_spark.table.design import design_of
@@ -53,11 +53,11 @@ def pooled_profile(data: Dataset, prior: Prior, places: np.ndarray, loose: np.nd
 
     for number in range(2):
         with data.part([0.5, 0.5], number, keys.stream(seed, "halves")) as half:
-            learner = learner_for(half, prior, half.cases)
+            bayes = bayes_for(half, prior, half.cases)
             tilt, theta = (
-                learner.fitted(replace(prior, variances=loose[places] * kept + PINNED_VARIANCE), 1.0)[
-                    0
-                ].start[free]
+                bayes.fitted(replace(prior, variances=loose[places] * kept + PINNED_VARIANCE), 1.0)[0].start[
+                    free
+                ]
                 for kept in (mains, True)
             )
             totals, mass = batch_totals(half, design, keys.stream(seed, "batches"))

@@ -11,12 +11,12 @@ from scipy.linalg.blas import dtrsv
 
 from loglin_spark import progress
 from loglin_spark.engine.base import Program
-from loglin_spark.estimate.facts import FitFacts
-from loglin_spark.estimate.objective import Effort, Information, Objective, Sampled, Solve
-from loglin_spark.estimate.penalty import PINNED, Penalty
 from loglin_spark.progress import log
+from loglin_spark.solve.objective import Information, Objective, Sampled, Solve, Steering
 
 SCORE_TOLERANCE = 0.005
+PINNED = 1e12
+"""The penalty that keeps at zero a parameter which structural zeros have made redundant."""
 _SHORTEST_STEP, _SHORTEST_NEWTON_STEP = 1e-5, 1e-6
 """A shorter step ends a fit. A whole Hessian buys the last digit in one more step."""
 _LONGEST_STEP = 4.0
@@ -57,23 +57,20 @@ class Solution:
     drifting: bool
     information: Information
 
-    def facts(self, penalty: Penalty) -> FitFacts:
-        return FitFacts(
-            ridge=penalty.ridge,
-            ridge_rule=penalty.rule,
-            ridge_path=penalty.path,
-            converged=self.max_score < SCORE_TOLERANCE,
-            max_score=self.max_score,
-            iterations=self.iterations,
-            drifting=self.drifting,
-        )
+    @property
+    def converged(self) -> bool:
+        return self.max_score < SCORE_TOLERANCE
+
+
+def is_pinned(penalty: np.ndarray) -> np.ndarray:
+    return penalty > PINNED / 2
 
 
 def maximise(
     objective: Objective,
     penalty: np.ndarray,
     start: np.ndarray,
-    effort: Effort,
+    steering: Steering,
     enough: float | None = None,
     information: Information | None = None,
     keep: Callable[[np.ndarray], None] = lambda theta: None,
@@ -83,34 +80,35 @@ def maximise(
     Stops once a step promises to gain less than `enough`. Without that, stops when the largest score is under
     the tolerance and the step is so short that any other route to the maximum would give the same digits.
     """
-    theta = np.where(penalty < PINNED, start, 0)
-    at = yield from objective.evaluate(theta, None if information else effort)
+    free = ~is_pinned(penalty)
+    theta = np.where(free, start, 0)
+    at = yield from objective.evaluate(theta, None if information else steering)
     information = information or at.information
     assert information is not None
     solve, measured_at, age = information.inverse(penalty), theta, 0
     memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
     score = at.score - 2 * penalty * theta
-    budget = _DENSE if effort.dense else _TERMWISE
-    shortest = _SHORTEST_NEWTON_STEP if effort.dense and effort.stride == 1 else _SHORTEST_STEP
+    budget = _DENSE if steering.dense else _TERMWISE
+    shortest = _SHORTEST_NEWTON_STEP if steering.dense and steering.stride == 1 else _SHORTEST_STEP
     spare, first = budget.polishing, np.abs(score).max(initial=1.0)
-    for iteration in range(effort.steps or budget.steps):
+    for iteration in range(budget.steps):
         step = _direction(score, solve, memory)
         promise, length = score @ step, np.abs(step).max(initial=0)
         flat = np.abs(score).max(initial=0) < SCORE_TOLERANCE
         spare -= flat
         if (flat and (length < shortest or spare < 0)) or (enough is not None and promise < 2 * enough):
             break
-        if at.value > effort.ceiling:
-            break
         height = at.value - penalty @ theta**2
         fraction = min(1.0, _LONGEST_STEP / length)
         moved = np.abs(theta + fraction * step - measured_at).max()
-        renew = (moved > effort.reuse and (effort.dense or age >= _YOUNGEST_PRECONDITIONER)) or age >= _OLDEST
-        if not effort.dense and iteration >= effort.patience and not flat:
-            effort, renew = Effort(dense=True, reuse=_LATE_REUSE, stride=effort.stride), True
+        renew = (
+            moved > steering.reuse and (steering.dense or age >= _YOUNGEST_PRECONDITIONER)
+        ) or age >= _OLDEST
+        if not steering.dense and iteration >= steering.patience and not flat:
+            steering, renew = Steering(dense=True, reuse=_LATE_REUSE, stride=steering.stride), True
         for attempt in range(_MOST_SHORTENINGS):
             trial_theta = theta + fraction * step
-            trial = yield from objective.evaluate(trial_theta, effort if renew else None)
+            trial = yield from objective.evaluate(trial_theta, steering if renew else None)
             gain = trial.value - penalty @ trial_theta**2 - height
             trial_score = trial.score - 2 * penalty * trial_theta
             # Near the top, gains drown in the rounding of large sums, and the slope is the better guide.
@@ -119,7 +117,7 @@ def maximise(
             ):
                 break
             shorter = np.nan_to_num(fraction * promise / (2 * (fraction * promise - gain)))
-            if shorter < _MOST_SHRINK and not attempt and effort.dense and effort.skim:
+            if shorter < _MOST_SHRINK and not attempt and steering.dense and steering.by_weight:
                 assert isinstance(objective, Sampled)
                 fraction = yield from _best_fraction(objective, penalty, theta, step, fraction * _FRACTIONS)
             else:
@@ -139,15 +137,13 @@ def maximise(
         if trial.information is not None:
             information = trial.information
             solve, measured_at, age = information.inverse(penalty), theta, 0
-            if effort.dense:
+            if steering.dense:
                 memory.clear()
-        if enough is None and not effort.steps and (effort.dense or (iteration + 1) % _STEPS_PER_LINE == 0):
+        if enough is None and (steering.dense or (iteration + 1) % _STEPS_PER_LINE == 0):
             log.info("  step %d: largest score %.3g", iteration + 1, np.abs(score).max())
     largest = float(np.abs(score).max(initial=0))
     drifting = bool(largest < SCORE_TOLERANCE and length > _DRIFT)
-    return Solution(
-        np.where(penalty < PINNED, theta, 0), float(at.value), largest, iteration, drifting, information
-    )
+    return Solution(np.where(free, theta, 0), float(at.value), largest, iteration, drifting, information)
 
 
 def _best_fraction(

@@ -7,26 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loglin_spark.engine.local import LocalEngine
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.objective import Effort, SplitInformation
-from loglin_spark.estimate.pilot import PSEUDO_COUNT
-from loglin_spark.estimate.prior import Prior
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.cases.subsamples import in_this_process, sample_of
+from loglin_spark.likelihood.pseudo import PseudoLikelihood
+from loglin_spark.penalty.prior import Prior
 from loglin_spark.progress import log
 from loglin_spark.shrink import higher, mixture
-from loglin_spark.shrink.anchor import Anchor, Tilted
-from loglin_spark.shrink.conditionals import PseudoLikelihood
 from loglin_spark.shrink.evidence import Evidence, PairSums, evidence, pair_sums
 from loglin_spark.shrink.scores import Kind, Scores, known_scores, learned_scores
-from loglin_spark.table import keys
-from loglin_spark.table.cases import Cases
+from loglin_spark.shrink.surrogate import Surrogate, Tilted
+from loglin_spark.solve.newton import maximise
+from loglin_spark.solve.objective import DiagonalInformation, Steering
 from loglin_spark.table.coordinates import Coordinates, every_pick
 from loglin_spark.table.design import design_of
 from loglin_spark.table.keys import GAIN_DIGITS
 from loglin_spark.table.terms import Edge, Term, hierarchy, table_size
 
-MOST_SCORES = 4000
-"""The evidence is a few square matrices over all variables' scores."""
 MAIN_VARIANCE = 25.0
 """All but free, and yet a level that nobody gave stays finite."""
 _NEGLIGIBLE = 0.01
@@ -65,7 +61,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Learner:
+class EmpiricalBayes:
     """What stays the same through the turns.
 
     A fit to `cases` will use the prior, though `data` may be fewer.
@@ -76,11 +72,11 @@ class Learner:
     correlation: np.ndarray
     cases: int
     covariate: int | None = None
-    anchor: Anchor | None = None
+    surrogate: Surrogate | None = None
     """With one, `data` are a sample that stands in for all rows."""
 
     @classmethod
-    def of(cls, data: Dataset, cases: int, covariate: int | None = None) -> "Learner":
+    def of(cls, data: Dataset, cases: int, covariate: int | None = None) -> "EmpiricalBayes":
         known = known_scores(data.domain, data.margins)
 
         rotated = [
@@ -98,7 +94,7 @@ class Learner:
     @classmethod
     def with_scores(
         cls, data: Dataset, scores: Scores, cases: int, covariate: int | None = None
-    ) -> "Learner":
+    ) -> "EmpiricalBayes":
         moments = _covariance(data, scores)
         spread = np.sqrt(np.diag(moments)).clip(_NO_SPREAD)
         correlation = moments / np.outer(spread, spread)
@@ -117,8 +113,7 @@ class Learner:
     def independence(self) -> Prior:
         """Main effects alone, along the axes of their information, which makes its diagonal a good guide."""
         columns, starts, curvatures = [], [], []
-        for counts, scores in zip(self.data.margins, self.scores.columns, strict=True):
-            shares = (counts + PSEUDO_COUNT) / (counts + PSEUDO_COUNT).sum()
+        for shares, scores in zip(self.data.shares, self.scores.columns, strict=True):
             values, axes = (
                 part[..., 1:] for part in np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
             )
@@ -145,21 +140,23 @@ class Learner:
         """
         design = design_of(self.data.domain.sizes, tuple(prior.coordinates.picks))
         # Half of a main effect's information is in its own conditional, and little in any other.
-        guide = SplitInformation(prior.curvature * self.data.cases / (1 + (prior.coordinates.orders == 1)))
-        objective = Tilted(PseudoLikelihood(design), prior.coordinates.matrix(design), guide)
+        guide = DiagonalInformation(prior.curvature * self.data.cases / (1 + (prior.coordinates.orders == 1)))
+        matrix, mean = prior.coordinates.matrix(design), prior.mean
+        objective = Tilted(PseudoLikelihood(design), matrix, guide, mean)
+        start, prior = prior.start - mean, replace(prior, dispersion=dispersion)
         if whole:
-            at, own = (d.blocks.run(objective.evaluate(prior.start, None)) for d in (whole, self.data))
+            at, own = (d.blocks.run(objective.evaluate(start, None)) for d in (whole, self.data))
             tilt = at.score - own.score
             objective = replace(objective, tilt=tilt, constant=at.value - own.value - tilt @ prior.start)
-        elif self.anchor:
+        elif self.surrogate:
             objective = replace(
-                objective, tilt=self.anchor.tilt(prior.coordinates), constant=self.anchor.value
+                objective, tilt=self.surrogate.tilt(prior.coordinates), constant=self.surrogate.value
             )
-        enough = (_ENOUGH + _ENOUGH_PER_COORDINATE * len(prior.start)) * dispersion
+        enough = (_ENOUGH + _ENOUGH_PER_COORDINATE * len(start)) * dispersion
         solution = self.data.blocks.run(
-            prior.maximum(objective, prior.start, Effort(dense=False), enough, dispersion)
+            maximise(objective, prior.precision / 2, start, Steering(dense=False), enough)
         )
-        return replace(prior, start=solution.theta, dispersion=dispersion), solution.value
+        return replace(prior, start=solution.theta + mean), solution.value
 
     def evidence(self, prior: Prior, strict: bool = False) -> Evidence:
         fitted, variances = np.zeros((2, *self.correlation.shape))
@@ -173,9 +170,9 @@ class Learner:
         )
 
     def _pair_sums(self, prior: Prior) -> PairSums:
-        (model, theta), sampling = self.model(prior), None if self.anchor else self.data.sampling
+        (model, theta), sampling = self.model(prior), None if self.surrogate else self.data.sampling
         sums = self.data.blocks.sum(partial(pair_sums, model, model.odds(theta), self.scores, sampling))
-        return self.anchor.pair_sums(sums) if self.anchor else sums
+        return self.surrogate.pair_sums(sums) if self.surrogate else sums
 
     def _corrections(self, prior: Prior, terms: Sequence[Term]) -> Iterator[higher.Correction]:
         (model, theta), data = self.model(prior), self.data
@@ -184,7 +181,7 @@ class Learner:
             data.blocks.sum(partial(tables.of_block, model, model.odds(theta), self.scores))
         )
         for term in terms:
-            table = self.anchor.higher_table(term, found[term]) if self.anchor else found[term]
+            table = self.surrogate.higher_table(term, found[term]) if self.surrogate else found[term]
             yield higher.correction(term, table, self.scores, data.cases / data.effective_cases, data.cases)
 
     def dispersion(self, found: Evidence) -> float:
@@ -355,44 +352,19 @@ def starting_grades() -> np.ndarray:
     return np.tile(mixture.starting_grades(), (HIGHER + 1, 1))
 
 
-def in_this_process(data: Dataset) -> Dataset:
-    """The same cases in an order and in blocks that depend on content alone.
-
-    Every sum is then taken in one order, so fits that stop early end alike on all engines.
-    """
-    cases = Cases.concatenate(data.held.sum(lambda block: [block]))
-    rows = LocalEngine().distribute([cases])
-    return Dataset.of(data.domain, rows, len(cases), data.zeros, data.sampling)
-
-
-def sample_of(data: Dataset, cases: int, seed: int) -> Dataset:
-    """For a `with` block. Counted data of few rows need no sampling."""
-    if data.census.rows <= cases:
-        return data.view()
-    return data.at_most(cases, keys.stream(seed, "search"))
-
-
-def can_learn(data: Dataset) -> bool:
-    return 0 < sum(data.domain.sizes) - len(data.domain) <= MOST_SCORES
-
-
 def prior_for(
     data: Dataset, terms: tuple[Term, ...], sample_cases: int, seed: int, covariate: int | None = None
 ) -> Prior:
     """The prior of a model whose terms are given."""
     pairs = [(term[0], term[1]) for term in terms if len(term) == 2]
-    larger, cases = [term for term in terms if len(term) > 2], data.cases
-
-    def turns(local: Dataset, _: None) -> Prior:
-        learner, grades = Learner.of(in_this_process(local), cases, covariate), starting_grades()
-        prior = learner.independence()
-        for turn in range(_TURNS if pairs else 0):
-            found = learner.evidence(prior)
-            parts = learner.judge_pairs(found, pairs, grades, None)
-            parts |= learner.judge_higher(prior, found, larger, grades, False)
-            prior = learner.fitted(learner.assembled(prior, parts), learner.dispersion(found))[0]
-            log.info("  learning the shrinkage, turn %d of %d", turn + 1, _TURNS)
-        return prior
-
+    larger, grades = [term for term in terms if len(term) > 2], starting_grades()
     with sample_of(data, sample_cases, seed) as sample:
-        return sample.tasks(turns, [None])[0]
+        bayes = EmpiricalBayes.of(in_this_process(sample), data.cases, covariate)
+    prior = bayes.independence()
+    for turn in range(_TURNS if pairs else 0):
+        found = bayes.evidence(prior)
+        parts = bayes.judge_pairs(found, pairs, grades, None)
+        parts |= bayes.judge_higher(prior, found, larger, grades, False)
+        prior = bayes.fitted(bayes.assembled(prior, parts), bayes.dispersion(found))[0]
+        log.info("  learning the shrinkage, turn %d of %d", turn + 1, _TURNS)
+    return prior

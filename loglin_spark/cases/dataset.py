@@ -1,4 +1,4 @@
-"""The cases of one fit, collapsed to distinct rows and held by an engine."""
+"""The cases of one fit, collapsed to distinct rows and kept by an engine."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -12,11 +12,11 @@ from loglin_spark.engine.base import Blocks, Other, Result
 from loglin_spark.errors import InputError
 from loglin_spark.table import keys, lookup, pairs
 from loglin_spark.table.cases import Cases, changes, cut
+from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.lookup import Tables
-from loglin_spark.table.rarity import Rarity
 from loglin_spark.table.sampling_design import SIMPLE, SamplingDesign
-from loglin_spark.table.terms import Term, generators
+from loglin_spark.table.terms import Term
 from loglin_spark.table.zeros import Zeros
 
 _BUCKET_CODES = 7_000_000
@@ -25,6 +25,8 @@ _BLOCK_ROWS = 8192
 _FEWEST_BLOCK_ROWS = 1024
 ROW_OVERHEAD = 32
 """A row's count, weight and keys take about as much room as this many codes."""
+_PSEUDO_COUNT = 0.5
+"""Keeps the log of an empty level finite."""
 NO_CASES = "No cases are left to fit. Check the filters, --missing, --count, --weight and --split."
 
 
@@ -52,7 +54,7 @@ class Dataset:
     zeros: Zeros
     sampling: SamplingDesign
     census: Census
-    held: Blocks[Cases]
+    stored: Blocks[Cases]
 
     @classmethod
     def of(
@@ -71,20 +73,20 @@ class Dataset:
             blocks = blocks.shuffle(
                 buckets, partial(_pieces, buckets=buckets, by_cluster=True), _merged_by_cluster
             )
-        held = blocks.keep()
-        census = held.sum(partial(_census, domain=domain, zeros=zeros, sampling=sampling))
+        stored = blocks.keep()
+        census = stored.sum(partial(_census, domain=domain, zeros=zeros, sampling=sampling))
         if census is None:
             raise InputError(NO_CASES)
         present = Counter(census.strata)
         if sampling.clustered:
             present.update(sampling.stratum_of(np.array(list(census.open_clusters), np.uint64)).tolist())
-        return cls(domain, zeros, sampling.with_at_least(present), census, held)
+        return cls(domain, zeros, sampling.with_at_least(present), census, stored)
 
     def __enter__(self) -> "Dataset":
         return self
 
     def __exit__(self, *failure: object) -> None:
-        self.held.release()
+        self.stored.release()
 
     @property
     def cases(self) -> int:
@@ -111,13 +113,25 @@ class Dataset:
     @property
     def blocks(self) -> Blocks[Cases]:
         scale = self.cases / self.census.mass
-        return self.held.map(lambda cases: [replace(cases, weight=cases.weight * scale)])
+        return self.stored.map(lambda cases: [replace(cases, weight=cases.weight * scale)])
 
     @property
     def margins(self) -> list[np.ndarray]:
         """Each variable's weighted counts."""
         scaled = self.census.margins * (self.cases / self.census.mass)
         return np.split(scaled, np.cumsum(self.domain.sizes)[:-1])
+
+    @property
+    def shares(self) -> list[np.ndarray]:
+        """Each variable's margin, with no level quite empty."""
+        return [(counts + _PSEUDO_COUNT) / (counts + _PSEUDO_COUNT).sum() for counts in self.margins]
+
+    def independence(self, design: Design) -> np.ndarray:
+        """The λ whose main effects give each variable its margin."""
+        theta = np.zeros(design.size)
+        for variable, shares in enumerate(self.shares):
+            theta[design.span((variable,))] = np.log(shares[1:] / shares[0])
+        return theta
 
     @cached_property
     def pair_counts(self) -> np.ndarray:
@@ -137,23 +151,24 @@ class Dataset:
         if "pair_counts" in vars(self):
             spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
             known.update({t: self.pair_counts[spans[t[0]], spans[t[1]]] for t in terms if len(t) == 2})
+        known.update(((variable,), counts) for variable, counts in enumerate(self.margins))
         if new := [term for term in dict.fromkeys(terms) if term not in known]:
             tables = Tables.over(new, sizes)
             counts = self.blocks.sum(lambda cases: lookup.tabulate(tables, cases.cells, cases.mass))
             known.update(zip(new, lookup.shaped(counts, new, sizes), strict=True))
         return [known[term].copy() for term in terms]
 
-    def rarity(self, terms: Sequence[Term]) -> Rarity:
-        largest = generators(terms)
-        return Rarity.of(largest, self.tabulate(largest), self.domain.sizes)
+    def margins_of(self, terms: Sequence[Term]) -> dict[Term, np.ndarray]:
+        """The same by term, and rounded, so that the order of a sum cannot flip a draw that depends on them."""
+        return {term: counts.round(4) for term, counts in zip(terms, self.tabulate(terms), strict=True)}
 
     def by_cell(self, merge: Callable[[list[Cases]], list[Other]]) -> Blocks[Other]:
         """`merge` of pieces that between them hold every row of their cells."""
-        buckets = _buckets(self.held, self.census.rows, self.domain)
-        return self.held.shuffle(buckets, partial(_pieces, buckets=buckets, by_cluster=False), merge)
+        buckets = _buckets(self.stored, self.census.rows, self.domain)
+        return self.stored.shuffle(buckets, partial(_pieces, buckets=buckets, by_cluster=False), merge)
 
     def transformed(self, change: Callable[[Cases], Cases], at_most: int | None = None) -> "Dataset":
-        rows = self.held.map(lambda cases: [change(cases)])
+        rows = self.stored.map(lambda cases: [change(cases)])
         size = min(at_most or self.census.rows, self.census.rows)
         return Dataset.of(self.domain, rows, size, self.zeros, self.sampling)
 
@@ -164,26 +179,27 @@ class Dataset:
 
     def view(self) -> "Dataset":
         """The same data, for a `with` block that must not release them."""
-        return replace(self, held=self.held.map(lambda block: [block]))
+        return replace(self, stored=self.stored.map(lambda block: [block]))
 
     def at_most(self, cases: int, salt: np.uint64) -> "Dataset":
         """A random sample of about so many respondents, or all of them. Use it in a `with` block."""
         if self.cases <= cases:
             return self.view()
-        rows = self.lazy_sample(cases, salt).held
+        rows = self.lazy_sample(cases, salt).stored
         return Dataset.of(self.domain, rows, min(cases, self.census.rows), self.zeros, self.sampling)
 
     def lazy_sample(self, cases: int, salt: np.uint64) -> "Dataset":
         """That sample's rows, drawn anew on each use, and still under the census of all."""
         share = cases / self.cases
         return replace(
-            self, held=self.held.map(lambda block: [next(block.each_fold([share, 1 - share], salt, False))])
+            self,
+            stored=self.stored.map(lambda block: [next(block.each_fold([share, 1 - share], salt, False))]),
         )
 
     def tasks(self, function: Callable[["Dataset", Other], Result], items: Sequence[Other]) -> list[Result]:
         """`function(these data, item)` for each item, each on an in-process engine within a task."""
         rebuild = partial(Dataset, self.domain, self.zeros, self.sampling, self.census)
-        return self.held.tasks(lambda blocks, item: function(rebuild(blocks), item), items)
+        return self.stored.tasks(lambda blocks, item: function(rebuild(blocks), item), items)
 
 
 def collapsed(domain: Domain, rows: Blocks[Cases], at_most: int) -> Blocks[Cases]:

@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from loglin_spark.engine.base import Program
-from loglin_spark.estimate import termwise
 from loglin_spark.likelihood.base import Derivatives, Likelihood
 from loglin_spark.likelihood.curvature import Curvature
+from loglin_spark.solve import termwise
 from loglin_spark.table.design import Design
 from loglin_spark.table.gram import unpack
 from loglin_spark.table.samples import Sample
@@ -77,25 +77,11 @@ class TermwiseInformation:
 
 
 @dataclass(frozen=True)
-class SplitInformation:
-    """A `matrix` over the `joint` parameters, and a `diagonal` for the rest, which the penalty holds."""
-
+class DiagonalInformation:
     diagonal: np.ndarray
-    joint: np.ndarray | None = None
-    matrix: np.ndarray | None = None
 
     def inverse(self, penalty: np.ndarray) -> Solve:
-        alone = 1 / (self.diagonal + 2 * penalty)
-        if self.joint is None or self.matrix is None:
-            return lambda score: alone * score
-        joint, together = self.joint, DenseInformation(self.matrix).inverse(penalty[self.joint])
-
-        def solve(score: np.ndarray) -> np.ndarray:
-            step = alone * score
-            step[joint] = together(score[joint])
-            return step
-
-        return solve
+        return partial(np.multiply, 1 / (self.diagonal + 2 * penalty))
 
 
 class Evaluation(NamedTuple):
@@ -105,35 +91,32 @@ class Evaluation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Effort:
-    """How much second-order work a step gets.
+class Steering:
+    """Which information steers a fit's steps. It changes their number, and never the maximum.
 
     The information is `dense` or termwise, comes from one unit in `stride`, and is computed anew once λ has
     moved further than `reuse`. A termwise fit that has not converged in `patience` steps turns dense.
-    With `skim`, units are taken by their weight, and those under `negligible` seldom. The steps then depend
-    on how units fall into blocks, so it is not for a fit that stops early. `steps` cuts a fit short,
-    and so does a log-likelihood above the `ceiling`.
+    With `by_weight`, units are taken in proportion to their information, and those under `negligible` seldom.
+    The steps then depend on how units fall into blocks, so it is not for a fit that stops early.
     """
 
     dense: bool
     reuse: float = _REUSE
     stride: int = 1
     patience: float = math.inf
-    skim: bool = False
+    by_weight: bool = False
     negligible: float = 1e-300
-    steps: int | None = None
-    ceiling: float = math.inf
 
 
-NEWTON = Effort(dense=True, reuse=0)
+NEWTON = Steering(dense=True, reuse=0)
 
 
 class Objective(Protocol):
     @property
     def design(self) -> Design: ...
 
-    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
-        """The unpenalised value and score and, given an effort, the information."""
+    def evaluate(self, theta: np.ndarray, steering: Steering | None) -> Program[Evaluation]:
+        """The unpenalised value and score and, given an steering, the information."""
 
 
 @dataclass(frozen=True)
@@ -152,11 +135,11 @@ class InCoordinates:
     def design(self) -> Design:
         return self.objective.design
 
-    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
+    def evaluate(self, theta: np.ndarray, steering: Steering | None) -> Program[Evaluation]:
         at = yield from self.objective.evaluate(
-            self.matrix @ (self.origin + theta), None if self.information else effort
+            self.matrix @ (self.origin + theta), None if self.information else steering
         )
-        information = self.information if effort else None
+        information = self.information if steering else None
         if isinstance(at.information, DenseInformation):
             information = DenseInformation(projected(at.information.matrix, self.matrix))
         return Evaluation(at.value, at.score @ self.matrix, information)
@@ -177,11 +160,11 @@ class Sampled:
     def derivatives(self, theta: np.ndarray, block: Sample) -> Derivatives:
         return self.likelihood.derivatives(block, self.design.log_rates(theta, block.cells))
 
-    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
-        value, score, second = yield partial(self._on_block, theta, effort)
-        if effort is None:
+    def evaluate(self, theta: np.ndarray, steering: Steering | None) -> Program[Evaluation]:
+        value, score, second = yield partial(self._on_block, theta, steering)
+        if steering is None:
             return Evaluation(value, score, None)
-        if not effort.dense:
+        if not steering.dense:
             return Evaluation(value, score, TermwiseInformation(self.design, *second))
         packed, missed, units = second
         matrix = unpack(packed)
@@ -195,17 +178,17 @@ class Sampled:
         return np.array([self.likelihood.derivatives(block, eta + part * change).value for part in fractions])
 
     def _on_block(
-        self, theta: np.ndarray, effort: Effort | None, block: Sample
+        self, theta: np.ndarray, steering: Steering | None, block: Sample
     ) -> tuple[float, np.ndarray, Any]:
         value, residual, curvature = self.derivatives(theta, block)
         score = self.design.totals(block.cells, residual)
-        if effort is None:
+        if steering is None:
             return value, score, None
         cells, missed = block.cells, 0.0
-        if subsample := _subsample(block, curvature, effort):
+        if subsample := _subsample(block, curvature, steering):
             units, factors, missed = subsample
             cells, curvature = block.cells_of(units), curvature.of_units(units, factors)
-        if effort.dense:
+        if steering.dense:
             return value, score, (curvature.information(self.design, cells), missed * len(block), len(block))
         squares = curvature.rough().by_table(termwise.own_tables(self.design).tables, cells)
         return value, score, (squares, self.design.totals(cells, curvature.row_weights()))
@@ -225,13 +208,13 @@ class _Subsample(NamedTuple):
     missed: float
 
 
-def _subsample(block: Sample, curvature: Curvature, effort: Effort) -> _Subsample | None:
-    if effort.skim and effort.stride > 1:
-        return _by_importance(curvature.unit_weights(), len(block) / effort.stride, effort.negligible)
-    if effort.stride > 1:
-        units = np.flatnonzero(block.lottery(np.uint64(1)) * effort.stride < 1)
-        return _Subsample(units, np.full(len(units), float(effort.stride)), effort.stride)
-    if effort.skim and not effort.dense and block.width > 1:
+def _subsample(block: Sample, curvature: Curvature, steering: Steering) -> _Subsample | None:
+    if steering.by_weight and steering.stride > 1:
+        return _by_importance(curvature.unit_weights(), len(block) / steering.stride, steering.negligible)
+    if steering.stride > 1:
+        units = np.flatnonzero(block.lottery(np.uint64(1)) * steering.stride < 1)
+        return _Subsample(units, np.full(len(units), float(steering.stride)), steering.stride)
+    if steering.by_weight and not steering.dense and block.width > 1:
         # Where most strata are separated, a preconditioner can do without them.
         weights = curvature.unit_weights()
         if len(
@@ -255,7 +238,7 @@ def _by_importance(weights: np.ndarray, wanted: float, lowest: float) -> _Subsam
     return _Subsample(units, 1 / chances[units], level)
 
 
-def effort_for(design: Design, rows: float, seconds_per_pass: float) -> Effort:
+def steering_for(design: Design, rows: float, seconds_per_pass: float) -> Steering:
     """Newton's method or a termwise fit, whichever should end sooner."""
     terms, size = len(design.terms), design.size
     row_in_pass = terms * _PASS_ROW_TERM + _PASS_ROW
@@ -268,5 +251,5 @@ def effort_for(design: Design, rows: float, seconds_per_pass: float) -> Effort:
     termwise = _TERMWISE_PASSES * one_pass + terms * _PRECONDITIONER_TERM
     if size > _DENSE_FROM_THE_START or _NEWTON_PASSES * (one_pass + hessian) > termwise:
         patience = max(_TERMWISE_PASSES, _HESSIANS_OF_PATIENCE * hessian / one_pass)
-        return Effort(dense=False, stride=stride, patience=patience if size <= _DENSE_AT_LAST else math.inf)
-    return Effort(dense=True, reuse=0 if hessian < one_pass and stride == 1 else _REUSE, stride=stride)
+        return Steering(dense=False, stride=stride, patience=patience if size <= _DENSE_AT_LAST else math.inf)
+    return Steering(dense=True, reuse=0 if hessian < one_pass and stride == 1 else _REUSE, stride=stride)

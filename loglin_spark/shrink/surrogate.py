@@ -11,14 +11,14 @@ from functools import partial
 
 import numpy as np
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.engine.base import Program
-from loglin_spark.estimate.dataset import Dataset
-from loglin_spark.estimate.objective import Effort, Evaluation, InCoordinates
-from loglin_spark.shrink.conditionals import PseudoLikelihood
+from loglin_spark.likelihood.pseudo import PseudoLikelihood
 from loglin_spark.shrink.evidence import PairCounter, PairSums
 from loglin_spark.shrink.higher import HigherTables
 from loglin_spark.shrink.residuals import in_chunks
 from loglin_spark.shrink.scores import Scores
+from loglin_spark.solve.objective import Evaluation, InCoordinates, Steering
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.design import Design
@@ -27,7 +27,7 @@ from loglin_spark.table.terms import Term
 
 
 @dataclass(frozen=True)
-class Anchor:
+class Surrogate:
     """`value`, `score`, the pairs' gradient and the higher tables' residuals are gaps."""
 
     design: Design
@@ -46,8 +46,8 @@ class Anchor:
         higher_terms: Sequence[Term],
         data: Dataset,
         sample: Dataset,
-        before: "Anchor | None",
-    ) -> "Anchor":
+        before: "Surrogate | None",
+    ) -> "Surrogate":
         """One pass over the data. The `sample` has counts that make it their size.
 
         The pairs keep the variances that they had `before`.
@@ -89,8 +89,8 @@ class Tilted(InCoordinates):
     tilt: np.ndarray | float = 0.0
     constant: float = 0.0
 
-    def evaluate(self, theta: np.ndarray, effort: Effort | None) -> Program[Evaluation]:
-        at = yield from super().evaluate(theta, effort)
+    def evaluate(self, theta: np.ndarray, steering: Steering | None) -> Program[Evaluation]:
+        at = yield from super().evaluate(theta, steering)
         added = self.constant + float(np.sum(self.tilt * (self.origin + theta)))
         return Evaluation(at.value + added, at.score + self.tilt, at.information)
 
@@ -104,9 +104,9 @@ def _sums(
     block: Cases,
 ) -> tuple[float, np.ndarray, PairSums, np.ndarray]:
     value, totals, pairs, higher = 0.0, np.zeros(len(odds)), PairCounter(scores, sampling), tables.zeros()
-    for cases, sweep, found in in_chunks(model, odds, scores, block, score=True):
-        value += sweep.value
-        totals += sweep.totals
+    for cases, summed, found in in_chunks(model, odds, scores, block, score=True):
+        value += summed.value
+        totals += summed.totals
         pairs.add(cases, found)
         tables.add(cases, found, higher)
     return value, totals, pairs.total(block), higher

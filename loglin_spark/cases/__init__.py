@@ -1,0 +1,1 @@
+"""The respondents of one fit."""

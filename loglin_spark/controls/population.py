@@ -1,0 +1,71 @@
+"""Controls that are a sample of the model itself."""
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from loglin_spark.distribution.annealing import Annealer
+from loglin_spark.engine.base import Engine
+from loglin_spark.table import keys
+from loglin_spark.table.leverage import Leverage
+
+
+@dataclass(frozen=True)
+class PopulationSize:
+    """Each of the independent `batches` is a task. It anneals its `islands` of chains in so many `steps`.
+
+    Each chain then gives one control for each of its further `sweeps`. About `rows` of them are kept.
+    """
+
+    batches: int
+    islands: int
+    steps: int
+    sweeps: int
+    draws: int
+    rows: int
+
+
+class Population(NamedTuple):
+    """`mean` is that of m(x) over all controls, and the outer products of `noise` add up to its variance.
+
+    `cells` are a few of the controls, with the rare ones overdrawn. Their `weights` undo that, and add up to 1.
+    """
+
+    mean: np.ndarray
+    noise: np.ndarray
+    log_z: float
+    cells: np.ndarray
+    weights: np.ndarray
+
+
+def draw_population(
+    annealer: Annealer, size: PopulationSize, leverage: Leverage, salt: np.uint64, engine: Engine
+) -> Population:
+    """The same on every engine, as each batch has random numbers of its own."""
+
+    def batch(number: int) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        particles = annealer.run(size.islands, size.steps, keys.stream(salt, number))
+        weights = particles.weights / size.sweeps
+        states = keys.combine(np.arange(len(weights)), keys.stream(salt, number, "onward"))
+        mean, kept_cells, kept_weights = np.zeros(annealer.design.size), [], []
+        for cells in islice(annealer.onward(particles.cells, states), size.sweeps):
+            mean += annealer.design.totals(cells, weights)
+            chances = leverage.chances(cells, size.rows / size.draws)
+            kept = np.flatnonzero(keys.uniforms(states, np.uint64(1)) < chances)
+            kept_cells.append(cells.T.take(kept, axis=1))
+            kept_weights.append(weights[kept] / chances[kept])
+        return particles.log_sums()[0][0], mean, np.hstack(kept_cells), np.concatenate(kept_weights)
+
+    log_zs, means, columns, weights = zip(*engine.tasks(batch, range(size.batches)), strict=True)
+    shares = softmax(log_zs)
+    mean, kept = (
+        shares @ means,
+        np.concatenate([share * own for share, own in zip(shares, weights, strict=True)]),
+    )
+    noise = (np.array(means) - mean) / np.sqrt(size.batches * (size.batches - 1))
+    return Population(
+        mean, noise, logsumexp(log_zs) - np.log(size.batches), np.hstack(columns).T, kept / kept.sum()
+    )

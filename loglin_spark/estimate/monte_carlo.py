@@ -1,0 +1,83 @@
+"""The default fit of a large table: rounds of controls from the model itself, and errors from the last."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from loglin_spark import progress
+from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.controls.population import Population
+from loglin_spark.estimate.case_summary import CaseSummary
+from loglin_spark.estimate.facts import FitFacts
+from loglin_spark.estimate.result import Estimate
+from loglin_spark.estimate.rounds import maximise_by_rounds
+from loglin_spark.likelihood.sandwich import Meat, projected_meat
+from loglin_spark.penalty.penalty import Penalty
+from loglin_spark.penalty.prior import Prior
+from loglin_spark.plan.fit import FitPlan, share_of_units
+from loglin_spark.progress import log
+from loglin_spark.solve.margin_information import MarginInformation
+from loglin_spark.table.cases import Cases
+from loglin_spark.variance import moments
+from loglin_spark.variance.columns import Columns
+from loglin_spark.variance.covariance import Covariance
+from loglin_spark.variance.errors import Errors, errors_of_a_few, errors_under
+
+
+def fit_monte_carlo(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpoint: Checkpoint) -> Estimate:
+    with progress.part(0, 0.7):
+        state, population, max_score, settled = maximise_by_rounds(
+            cases, penalty, plan.populations, checkpoint
+        )
+    facts = FitFacts(
+        converged=settled,
+        max_score=max_score,
+        iterations=len(state.rounds),
+        drifting=False,
+        population=state.rounds[-1].controls,
+        misfits=tuple(float(f"{own.misfit:.4g}") for own in state.rounds),
+    )
+    estimate = replace(Estimate.at(cases.design, penalty, state.prior, facts), landmarks=state.landmarks)
+    if not plan.errors:
+        return estimate
+    log.info("Computing standard errors")
+    errors = _errors_of_a_few if plan.joint is None else _errors
+    return estimate.with_errors(errors(cases, plan, state.prior, population), cases.data.sampling.simple)
+
+
+def _errors(cases: CaseSummary, plan: FitPlan, prior: Prior, population: Population) -> Errors:
+    assert plan.joint is not None
+    data, columns = cases.data, Columns(cases.design, prior.coordinates, plan.joint)
+    found = moments.of_population(population, data.cases, columns)
+    if not data.sampling.simple:
+        thinning = moments.Thinning(cases.leverage, share_of_units(data, len(columns)))
+        centre = columns.of_totals(cases.totals / data.cases, 1)
+        found = found._replace(meat=moments.meat_of_cases(data, columns, centre, thinning))
+    return errors_under(prior, columns, found, data.cases, plan.known)
+
+
+def _errors_of_a_few(cases: CaseSummary, plan: FitPlan, prior: Prior, population: Population) -> Errors:
+    """The Monte Carlo variance is taken to be the same share of these as of the scores in general."""
+    assert plan.known is not None
+    data, design, cells, weights = cases.data, cases.design, population.cells, population.weights
+    guide = MarginInformation(prior.coordinates, cases.margins)
+
+    def times(vectors: np.ndarray) -> np.ndarray:
+        changes = (design.log_rates(vector, cells) for vector in vectors)
+        return data.cases * np.array([design.totals(cells, weights * (x - weights @ x)) for x in changes])
+
+    def meat(rows: np.ndarray, block: Cases) -> Meat:
+        changes = np.column_stack([design.log_rates(row, block.cells) for row in rows])
+        changes -= rows @ cases.totals / data.cases
+        return projected_meat(moments.as_units(block, data.sampling), changes, block.mass, data.sampling)
+
+    def design_variance(rows: np.ndarray) -> np.ndarray:
+        return data.blocks.sum(partial(meat, rows)).matrix(data.sampling)
+
+    errors = errors_of_a_few(
+        prior, plan.known, times, guide, None if data.sampling.simple else design_variance
+    )
+    share = float(data.cases * (population.noise**2).sum() / (guide.diagonal.sum() / data.cases))
+    covariance = Covariance(plan.known, (1 + share) * errors.covariance.matrix)
+    return errors._replace(covariance=covariance, monte_carlo_share=share)

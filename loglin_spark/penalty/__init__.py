@@ -1,0 +1,1 @@
+"""What holds the effects down: a ridge, or a prior with a variance for each effect."""

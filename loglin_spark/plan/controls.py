@@ -1,0 +1,96 @@
+"""How many controls a likelihood gets, and how they are drawn."""
+
+import math
+from dataclasses import dataclass
+
+from loglin_spark.controls.population import PopulationSize
+from loglin_spark.distribution.annealing import ISLAND_CHAINS, usual_steps
+from loglin_spark.table.design import Design
+
+USUAL_CONTROLS, USUAL_SWEEPS = 5, 2
+MOST_CHEAP_CONTROLS = 40
+_CHEAP_CODES, _CHEAP_HESSIAN, _SHORTEST_ROW = 4_000_000, 6 * 10**9, 8
+"""What takes a second or two: codes in all cases and controls, and those rows times the terms squared."""
+_MOST_NEEDED_CONTROLS, _CONTROLS_PER_PARAMETER = 20, 10
+"""With fewer for each parameter, a model would fit the noise in its controls."""
+_CHAINED_FROM = 10
+"""With fewer controls, the longer way through a hub tells more than a chain."""
+_CHAIN_SWEEPS, _MOST_SWEEPS, _CHEAP_SWEEPS = 80, 8, 10**6
+"""A chain that crosses between the modes of real surveys; the most between two controls; and all chains."""
+
+_FIRST_DRAWS, _GROWTH = 2**14, 4
+_DRAWS_PER_CASE, _FEWEST_PER_ROW, _CHEAP_LOOKUPS = 80, 4, 1e9
+"""The last round's controls add about 2 / (controls for each case) to the variance. They get the first figure
+while their sweeps look up no more entries of tables than the third, and never less than the second."""
+_SWEEPS, _MOST_CHAIN_SWEEPS, _MANY_CHAINS = 8, 64, 2**15
+"""Controls from one chain. Past many chains, they grow longer rather than more, which saves annealing."""
+_BATCH_ISLANDS, _MOST_BATCHES, _BATCHES_FOR_ERRORS = 8, 256, 4
+_STEERING_ROWS = 2**14
+SECONDS_PER_LOOKUP = 1e-9
+
+
+@dataclass(frozen=True)
+class ControlPlan:
+    """For a likelihood of cases and their own controls. `chained` says which form of matched controls."""
+
+    likelihood: str
+    sampler: str = "uniform"
+    each: int = USUAL_CONTROLS
+    sweeps: int = USUAL_SWEEPS
+    chained: bool = False
+    pi: float | None = None
+    seed: int = 0
+
+    def __str__(self) -> str:
+        if self.pi is not None:
+            return f"{self.likelihood}, with a share of {self.pi:g} of the empty cells"
+        return f"{self.likelihood}, with {self.each} {self.sampler} controls for each case"
+
+
+def matched_controls(design: Design, cases: int, generous: bool) -> int:
+    """As many as are needed or, if `generous`, cheap. They add about 1 / m to an estimate's variance."""
+    needed = min(_MOST_NEEDED_CONTROLS, math.ceil(_CONTROLS_PER_PARAMETER * design.size / cases))
+    rows = min(
+        _CHEAP_CODES // max(len(design.sizes), _SHORTEST_ROW), _CHEAP_HESSIAN // len(design.terms) ** 2
+    )
+    return max(USUAL_CONTROLS, needed, generous * min(MOST_CHEAP_CONTROLS, rows // cases))
+
+
+def is_chained(controls: int, learned: bool) -> bool:
+    return learned or controls >= _CHAINED_FROM
+
+
+def chain_sweeps(controls: int, cases: int) -> int:
+    return max(USUAL_SWEEPS, min(_MOST_SWEEPS, min(_CHAIN_SWEEPS, _CHEAP_SWEEPS // cases) // controls))
+
+
+def lookups_per_sweep(design: Design) -> int:
+    """About. Small terms share their tables."""
+    return sum(design.sizes[variable] for term in design.terms for variable in term) // 2 + 10 * len(
+        design.sizes
+    )
+
+
+def population_sizes(design: Design, cases: int, rows: int, kept: int) -> tuple[PopulationSize, ...]:
+    """Growing sizes for the rounds of `mcml`. The last keeps about `kept` controls, for the Hessian."""
+    affordable = max(_CHEAP_LOOKUPS / lookups_per_sweep(design), _FEWEST_PER_ROW * rows)
+    draws = [max(_GROWTH * _FIRST_DRAWS, kept, int(min(_DRAWS_PER_CASE * cases, affordable)))]
+    while draws[0] > 2 * _FIRST_DRAWS:
+        draws.insert(0, max(_FIRST_DRAWS, draws[0] // _GROWTH))
+    last = _size(design, draws[-1], kept, _BATCHES_FOR_ERRORS)
+    return (*(_size(design, some, _STEERING_ROWS, 2) for some in draws[:-1]), last)
+
+
+def pilot_sizes(design: Design) -> tuple[PopulationSize, ...]:
+    """A pilot sets only a fit's efficiency, so it need not be precise."""
+    return tuple(_size(design, draws, _STEERING_ROWS, 2) for draws in (_FIRST_DRAWS, _GROWTH * _FIRST_DRAWS))
+
+
+def _size(design: Design, draws: int, rows: int, fewest_batches: int) -> PopulationSize:
+    sweeps = min(_MOST_CHAIN_SWEEPS, max(_SWEEPS, round((draws / _MANY_CHAINS) ** 0.5 * _SWEEPS)))
+    islands = draws / sweeps / ISLAND_CHAINS
+    batches = min(_MOST_BATCHES, max(fewest_batches, 2 * round(islands / _BATCH_ISLANDS / 2)))
+    islands = math.ceil(islands / batches)
+    sweeps = math.ceil(draws / (batches * islands * ISLAND_CHAINS))
+    draws = batches * islands * ISLAND_CHAINS * sweeps
+    return PopulationSize(batches, islands, usual_steps(len(design.sizes)), sweeps, draws, rows)

@@ -1,0 +1,1 @@
+"""Standard errors: the information, the variance of the score, and the covariance that they give."""
