@@ -16,7 +16,6 @@ from loglin_spark.survey.values import key
 from loglin_spark.table.domain import Domain
 
 
-
 def score_groups(comparison: Comparison, data: Any, engine: Engine, reading: dict[str, Any]) -> queries.Score:
     """Answers to a question that a group's model lacks are left out of that group's rows."""
     models = {key(name): model for name, model in comparison.models.items()}

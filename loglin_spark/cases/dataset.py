@@ -1,5 +1,6 @@
 """The cases of one fit, collapsed to distinct rows and kept by an engine."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -223,8 +224,10 @@ def _pieces(cases: Cases, buckets: int, by_cluster: bool) -> Iterator[tuple[int,
 
 
 def _block_rows(rows: int) -> int:
-    """Even a small survey makes two blocks, for two cores."""
-    return min(_BLOCK_ROWS, max(_FEWEST_BLOCK_ROWS, -(-rows // 2)))
+    """An even number of blocks, so that two cores end together."""
+    return min(
+        _BLOCK_ROWS, max(_FEWEST_BLOCK_ROWS, math.ceil(rows / 2 / max(1, math.ceil(rows / 2 / _BLOCK_ROWS))))
+    )
 
 
 def _merged_by_cell(pieces: list[Cases]) -> list[Cases]:

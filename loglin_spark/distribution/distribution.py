@@ -121,7 +121,9 @@ class Distribution:
         rough = Distribution(self.design, self.theta, self.zeros, self.landmarks, self.budget)
         if rough.tree is None:
             islands = max(_FEWEST_ISLANDS, _ISLANDS // models)
-            rough._particles = rough._annealed(None, islands, min(_ROUGH_ERROR / 2, _GOOD_ERROR * models**0.5))
+            rough._particles = rough._annealed(
+                None, islands, min(_ROUGH_ERROR / 2, _GOOD_ERROR * models**0.5)
+            )
         return rough.prepared()
 
     def log_sums(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

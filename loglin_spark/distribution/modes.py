@@ -18,10 +18,10 @@ _INVERSE_TEMPERATURES, _SWEEPS = (3.0, 12.0), 4
 _STRAIGHT_LINES = 11
 
 
-def climb(design: Design, theta: np.ndarray, zeros: Zeros, cases: np.ndarray, also: np.ndarray) -> np.ndarray:
-    """The highest modes that are reached from the likeliest `cases`, from a spread of others, and from `also`."""
-    likeliest = np.argsort(-design.log_rates(theta, cases), kind="stable")[:_STARTS]
-    starts = np.vstack([cases[likeliest], cases[:: -(-len(cases) // _STARTS)], also])
+def climb(design: Design, theta: np.ndarray, zeros: Zeros, rows: np.ndarray, also: np.ndarray) -> np.ndarray:
+    """The highest modes that are reached from the likeliest `rows`, from a spread of others, and from `also`."""
+    likeliest = np.argsort(-design.log_rates(theta, rows), kind="stable")[:_STARTS]
+    starts = np.vstack([rows[likeliest], rows[:: -(-len(rows) // _STARTS)], also])
     columns = lookup.by_column(starts[~zeros.impossible(starts)])
     states = keys.combine(np.arange(columns.shape[1]), keys.stream("modes"))
     for multiple in _INVERSE_TEMPERATURES:

@@ -51,7 +51,10 @@ class CaseSummary:
     def landmarks(self) -> Landmarks:
         return Landmarks.of(self.design.sizes, self.margins)
 
-    def landmarks_under(self, theta: np.ndarray, before: Landmarks) -> Landmarks:
-        """With the modes of this λ, among them any that were known `before`."""
+    def landmarks_under(
+        self, theta: np.ndarray, before: Landmarks, rows: np.ndarray | None = None
+    ) -> Landmarks:
+        """With the modes of this λ that are reached from those known `before`, and from the cases or other `rows`."""
         also = np.vstack([before.modes, modes.straight_lines(self.data.domain)])
-        return before._replace(modes=modes.climb(self.design, theta, self.data.zeros, self.sample[0], also))
+        rows = self.sample[0] if rows is None else rows
+        return before._replace(modes=modes.climb(self.design, theta, self.data.zeros, rows, also))

@@ -1,18 +1,22 @@
 """Does a fitted model match the data? Fresh chains, drawn as a user's samples are, must give its margins."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from loglin_spark.distribution.distribution import Distribution
+from loglin_spark.distribution.annealing import Landmarks
+from loglin_spark.distribution.distribution import Distribution, WeightedSample
 from loglin_spark.errors import listing
 from loglin_spark.estimate.case_summary import CaseSummary
-from loglin_spark.estimate.result import Estimate
+from loglin_spark.estimate.stepper import DECIMALS
+from loglin_spark.penalty.prior import Prior
 from loglin_spark.progress import log
 from loglin_spark.solve.margin_information import MarginInformation
+from loglin_spark.solve.newton import is_pinned
 from loglin_spark.table import lookup
 from loglin_spark.table.terms import Term
 
+NOT_CONVERGED = "The fit did not converge"
 _NOISE, _LEAST_TOLERANCE = 5.0, 0.04
 """In standard deviations of one respondent: a mean may be off by the first over the root of the number of
 chains, and always by the second. For a share of one half, that is 0.02."""
@@ -22,15 +26,26 @@ _LOG_SMALLEST_MODE = np.log(1e-3)
 """A model keeps the modes that hold this much. Samples would hardly miss the others."""
 
 
-def checked(fit: Estimate, cases: CaseSummary, matched: bool) -> Estimate:
-    """With `converged` taken back, and a warning, if a margin misses by more than the penalty explains."""
-    assert fit.penalty is not None
+class Check(NamedTuple):
+    """`missed` are the terms whose margins are off, worst first, and `gaps` the observed less the fitted shares.
+
+    `landmarks` have the modes that samples need, with any that the check's own `sample` led to.
+    """
+
+    missed: list[Term]
+    gaps: dict[Term, np.ndarray]
+    sample: WeightedSample
+    landmarks: Landmarks
+    warning: str | None
+
+
+def check_margins(cases: CaseSummary, prior: Prior, landmarks: Landmarks, matched: bool = False) -> Check:
+    """Of the model at the prior's `start`. A margin may also miss by as much as the penalty explains."""
     log.info("Checking the fitted margins")
-    data, design = cases.data, fit.design
-    landmarks = cases.landmarks_under(fit.theta, fit.landmarks or cases.landmarks)
-    model = Distribution(design, fit.theta, data.zeros, landmarks)
-    sample = model.weighted_sample(data.cases)
-    heavy = design.log_rates(fit.theta, landmarks.modes) - sample.log_z > _LOG_SMALLEST_MODE
+    data, design = cases.data, cases.design
+    theta = (prior.loading(design) @ prior.start).round(DECIMALS)
+    landmarks = cases.landmarks_under(theta, landmarks)
+    sample = Distribution(design, theta, data.zeros, landmarks).weighted_sample(data.cases)
     counts = lookup.tabulate(lookup.Tables.over(design.terms, design.sizes), sample.cells, sample.weights)
     fitted = dict(
         zip(design.terms, lookup.shaped(counts * data.cases, design.terms, design.sizes), strict=True)
@@ -39,46 +54,37 @@ def checked(fit: Estimate, cases: CaseSummary, matched: bool) -> Estimate:
 
     tolerance = max(_LEAST_TOLERANCE, _NOISE / sample.chains**0.5)
     tolerance += matched * (_SLACK_IF_MATCHED + _SAMPLING_SLACK / data.effective_cases**0.5)
-    misses = _standardised_misses(fit, cases, fitted)
-    off = sorted((term for term in misses if misses[term] > tolerance), key=lambda term: -misses[term])
-    largest = max(float(np.abs(gaps[variable,]).max()) for variable in range(len(design.sizes)))
-    return replace(
-        fit,
-        facts=replace(
-            fit.facts, converged=bool(fit.facts.converged and not off), margin_gap=round(largest, 4)
-        ),
-        warnings=(_warning(cases, off, gaps, matched),) + fit.warnings if off else fit.warnings,
-        landmarks=landmarks._replace(modes=landmarks.modes[heavy]),
-        sample=sample,
-    )
+    misses = _standardised_misses(cases, prior, fitted)
+    missed = sorted((term for term in misses if misses[term] > tolerance), key=lambda term: -misses[term])
+    landmarks = cases.landmarks_under(theta, landmarks, sample.cells)
+    heavy = design.log_rates(theta, landmarks.modes) - sample.log_z > _LOG_SMALLEST_MODE
+    warning = _warning(cases, missed, gaps, matched) if missed else None
+    return Check(missed, gaps, sample, landmarks._replace(modes=landmarks.modes[heavy]), warning)
 
 
 def _standardised_misses(
-    fit: Estimate, cases: CaseSummary, fitted: dict[Term, np.ndarray]
+    cases: CaseSummary, prior: Prior, fitted: dict[Term, np.ndarray]
 ) -> dict[Term, float]:
     """For each term, its largest score beyond the penalty's pull, in standard deviations of one respondent."""
-    assert fit.penalty is not None
-    prior = fit.shrunk.prior if fit.shrunk else fit.penalty.as_prior(fit.design, cases.data.zeros)
-    if fit.shrunk and fit.penalty.prior and fit.penalty.prior.centre:
-        prior = replace(prior, variances=fit.penalty.prior.variances)  # Those of the departures alone.
-    coordinates, beta = prior.coordinates, fit.shrunk.beta if fit.shrunk else fit.theta
+    coordinates = prior.coordinates
     gaps = np.abs(coordinates.sums(cases.margins) - coordinates.sums(fitted))
-    unexplained = gaps - np.abs(prior.precision * (beta - prior.mean))
+    unexplained = gaps - np.abs(prior.precision * (prior.start - prior.mean))
+    unexplained[is_pinned(prior.precision / 2)] = 0
     variances = np.maximum(*(MarginInformation(coordinates, own).diagonal for own in (cases.margins, fitted)))
     misses = unexplained / np.sqrt((variances + 1) * cases.data.cases)
     return {term: misses[span].max(initial=0) for term, span in coordinates.spans.items()}
 
 
-def _warning(cases: CaseSummary, off: list[Term], gaps: dict[Term, np.ndarray], matched: bool) -> str:
+def _warning(cases: CaseSummary, missed: list[Term], gaps: dict[Term, np.ndarray], matched: bool) -> str:
     domain = cases.data.domain
-    worst = max(off, key=lambda term: np.abs(gaps[term]).max())
+    worst = max(missed, key=lambda term: np.abs(gaps[term]).max())
     cell = np.unravel_index(np.abs(gaps[worst]).argmax(), gaps[worst].shape)
     answers = " and ".join(
         f"{domain[v].name} = {domain[v].levels[code]}" for v, code in zip(worst, cell, strict=True)
     )
     observed = cases.margins[worst][cell] / cases.data.cases
     questions = list(
-        dict.fromkeys(domain[variable].name for term in sorted(off, key=len) for variable in term)
+        dict.fromkeys(domain[variable].name for term in sorted(missed, key=len) for variable in term)
     )
     remedy = (
         "Leave out --likelihood, --sampler, --controls and --sweeps, so that the controls come from the model."
@@ -86,7 +92,7 @@ def _warning(cases: CaseSummary, off: list[Term], gaps: dict[Term, np.ndarray], 
         else "Leave out those that repeat others, declare impossible combinations with --zeros, or give a larger --ridge."
     )
     return (
-        f"The fit did not converge: it does not reproduce the answers to {listing(questions)}. For one, {answers} "
+        f"{NOT_CONVERGED}: it does not reproduce the answers to {listing(questions)}. For one, {answers} "
         f"has {observed:.1%} in the data and {abs(observed - gaps[worst][cell]):.1%} in the model. "
         f"Scores, samples and probabilities are off. {remedy}"
     )

@@ -21,7 +21,7 @@ from loglin_spark.penalty.prior import Prior
 from loglin_spark.plan.fit import FitPlan, exact_tree, share_of_units
 from loglin_spark.progress import log
 from loglin_spark.solve.newton import Solution, finish, is_pinned, maximise
-from loglin_spark.solve.objective import NEWTON, DenseInformation, Evaluation, Steering, projected
+from loglin_spark.solve.objective import NEWTON, DenseInformation, Evaluation, Steering
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.coordinates import Coordinates
@@ -108,14 +108,16 @@ def fit_exact(cases: CaseSummary, plan: FitPlan, penalty: Penalty) -> Estimate:
     data, design, problem = cases.data, cases.design, _Problem.of(cases)
     prior, solution = problem.maximum(penalty)
     estimate = Estimate.at(design, penalty, prior, solver_facts(solution))
-    model, loading = problem.likelihood.tree.calibrate(estimate.theta), prior.coordinates.matrix(design)
+    model, loading = problem.likelihood.tree.calibrate(estimate.theta), prior.loading(design)
     intercept = math.log(data.cases) - model.log_z
     with _by_cell(data) as cells:
         saturated, pearson = _saturated(cells), _pearson(cells, design, estimate.theta, intercept)
     parameters = int((~is_pinned(penalty.strengths(design, data.zeros))).sum())
     if penalty.prior and penalty.rule != ADAPTIVE:
         parameters = (
-            _rank(projected(problem.information(estimate.theta), loading)) if data.zeros else loading.shape[1]
+            _rank(loading.projected(problem.information(estimate.theta)))
+            if data.zeros
+            else prior.coordinates.size
         )
     facts = replace(
         estimate.facts,
@@ -129,10 +131,13 @@ def fit_exact(cases: CaseSummary, plan: FitPlan, penalty: Penalty) -> Estimate:
     if not plan.errors:
         return estimate
 
-    mean, columns = model.mean() @ loading, Columns(design, prior.coordinates, np.arange(loading.shape[1]))
+    mean, columns = (
+        model.mean() @ loading,
+        Columns(design, prior.coordinates, np.arange(prior.coordinates.size)),
+    )
     meat = None if data.sampling.simple else _meat(cases, prior.coordinates, model.mean())
     found = Moments(
-        projected(problem.information(estimate.theta), loading), None if meat is None else meat[1:, 1:]
+        loading.projected(problem.information(estimate.theta)), None if meat is None else meat[1:, 1:]
     )
     errors = errors_under(prior, columns, found, data.cases)
     assert errors.naive is not None
@@ -186,7 +191,9 @@ def _pearson(cells: Dataset, design: Design, theta: np.ndarray, intercept: float
 
 def _meat(cases: CaseSummary, coordinates: Coordinates, mean: np.ndarray) -> np.ndarray:
     """J, from each case's score w (1, f − E f), given the `mean` of m(x)."""
-    columns = Columns(cases.design.with_intercept(), coordinates.with_intercept(), np.arange(coordinates.size + 1))
+    columns = Columns(
+        cases.design.with_intercept(), coordinates.with_intercept(), np.arange(coordinates.size + 1)
+    )
     centre = np.append(0, columns.of_totals(np.append(1, mean), 1)[1:])
     thinning = Thinning(cases.leverage, share_of_units(cases.data, len(columns)))
     return meat_of_cases(cases.data, columns, centre, thinning)

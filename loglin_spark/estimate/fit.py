@@ -10,7 +10,7 @@ from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.errors import InputError, listing
 from loglin_spark.estimate.case_summary import CaseSummary
-from loglin_spark.estimate.check import checked
+from loglin_spark.estimate.check import NOT_CONVERGED
 from loglin_spark.estimate.exact import exact_ridge, fit_exact
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.monte_carlo import fit_monte_carlo
@@ -51,8 +51,7 @@ def estimate(
     for line in plan.lines():
         log.info("Plan: %s", line)
     method, empty = registry.method(plan.likelihood), _empty_margins(cases)
-    matched = bool(method.samplers) and plan.controls.sampler == "matched"
-    steps = progress.Parts(3 * (penalty is None and options.ridge in ("gcv", "cv")), 5, 1)
+    steps = progress.Parts(3 * (penalty is None and options.ridge in ("gcv", "cv")), 6)
     with steps[0]:
         penalty = penalty or _ridge(cases, plan, options, bool(empty), checkpoint)
     log.info("Fitting %s parameters", f"{cases.design.size:,}")
@@ -64,10 +63,7 @@ def estimate(
         else:
             result = fit_sampled(cases, plan, penalty, checkpoint)
     result = replace(result, facts=_completed(result.facts, cases, plan, empty))
-    result = replace(result, warnings=(*_warnings(result, data, options, empty), *result.warnings))
-    # An exact fit meets the margins by its own score, and uniform controls are known not to.
-    with steps[2]:
-        return checked(result, cases, matched) if matched or method.reads is Reads.POPULATION else result
+    return replace(result, warnings=(*_warnings(result, data, options, empty), *result.warnings))
 
 
 def _ridge(
@@ -128,9 +124,10 @@ def _empty_margins(cases: CaseSummary) -> list[str]:
 
 def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: list[str]) -> Iterator[str]:
     facts, method = result.facts, registry.method(str(result.facts.likelihood))
-    if not facts.converged and facts.population:
+    explained = any(warning.startswith(NOT_CONVERGED) for warning in result.warnings)
+    if not (facts.converged or explained) and facts.population:
         yield f"The fit did not converge in {facts.iterations} rounds. Try a larger --ridge or a smaller model."
-    elif not facts.converged:
+    elif not (facts.converged or explained):
         yield (
             f"The fit did not converge: its largest score is {facts.max_score:.3g}. "
             "Try a larger --ridge or a smaller model."

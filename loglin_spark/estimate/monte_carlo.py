@@ -1,6 +1,5 @@
 """The default fit of a large table: rounds of controls from the model itself, and errors from the last."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,18 +26,17 @@ from loglin_spark.variance.errors import Errors, errors_of_a_few, errors_under
 
 def fit_monte_carlo(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpoint: Checkpoint) -> Estimate:
     with progress.part(0, 0.7):
-        state, population, max_score, settled = maximise_by_rounds(
-            cases, penalty, plan.populations, checkpoint
-        )
+        state, population, settled, check = maximise_by_rounds(cases, penalty, plan.populations, checkpoint)
     facts = FitFacts(
         converged=settled,
-        max_score=max_score,
+        max_score=state.rounds[-1].max_score,
         iterations=len(state.rounds),
         drifting=False,
         population=state.rounds[-1].controls,
         misfits=tuple(float(f"{own.misfit:.4g}") for own in state.rounds),
     )
-    estimate = replace(Estimate.at(cases.design, penalty, state.prior, facts), landmarks=state.landmarks)
+    assert check is not None
+    estimate = Estimate.at(cases.design, penalty, state.prior, facts).with_check(check)
     if not plan.errors:
         return estimate
     log.info("Computing standard errors")

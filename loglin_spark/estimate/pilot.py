@@ -22,7 +22,7 @@ def pilot_coordinates(cases: CaseSummary, penalty: Penalty) -> np.ndarray:
         penalty = Penalty(max(penalty.ridge, LIGHTEST_PILOT), prior=prior)
     if tree := quick_tree(cases.design, cases.data):
         return exact_maximum(cases, tree, penalty)
-    return maximise_by_rounds(cases, penalty, pilot_sizes(cases.design)).state.prior.start
+    return maximise_by_rounds(cases, penalty, pilot_sizes(cases.design), checked=False).state.prior.start
 
 
 def ridge_pilot(cases: CaseSummary, ridge: float) -> Pilot:

@@ -6,6 +6,7 @@ import numpy as np
 
 from loglin_spark.distribution.annealing import Landmarks
 from loglin_spark.distribution.distribution import WeightedSample
+from loglin_spark.estimate.check import Check
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.penalty.penalty import ADAPTIVE, Penalty
 from loglin_spark.penalty.prior import Prior
@@ -39,10 +40,20 @@ class Estimate:
     @classmethod
     def at(cls, design: Design, penalty: Penalty, prior: Prior, facts: FitFacts) -> "Estimate":
         """At the prior's `start`, with no errors as yet."""
-        theta = prior.coordinates.matrix(design) @ prior.start
+        theta = prior.loading(design) @ prior.start
         facts = replace(facts, ridge=penalty.ridge, ridge_rule=penalty.rule, ridge_path=penalty.path)
         shrunk = Shrunk(prior, prior.start) if penalty.prior else None
         return cls(design, theta, None, facts=facts, penalty=penalty, shrunk=shrunk)
+
+    def with_check(self, check: Check) -> "Estimate":
+        largest = max(float(np.abs(gaps).max()) for term, gaps in check.gaps.items() if len(term) == 1)
+        facts = replace(
+            self.facts,
+            converged=bool(self.facts.converged and not check.missed),
+            margin_gap=round(largest, 4),
+        )
+        warnings = (check.warning, *self.warnings) if check.warning else self.warnings
+        return replace(self, facts=facts, warnings=warnings, landmarks=check.landmarks, sample=check.sample)
 
     def with_errors(self, errors: Errors, simple_sample: bool) -> "Estimate":
         unsolved = ("The standard errors did not converge. Try a larger --ridge.",) * (not errors.solved)

@@ -2,53 +2,49 @@
 
 The score is the cases' sums less the model's. Each round draws a population of controls from the present
 model, which gives the model's sums and the Hessian, and takes one Newton step. The fit starts at the Chow–Liu
-tree, with few controls. Whenever the score is down to their noise, the next round draws more.
+tree, with few controls. Whenever the misfit is down to their noise, the next round draws more. It ends when
+the largest population has told all that it can, and fresh chains agree with the data.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.special import logsumexp
 
 from loglin_spark import progress
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.controls.population import Population, PopulationSize, draw_population
 from loglin_spark.distribution.annealing import Annealer, Landmarks
-from loglin_spark.engine.local import LocalEngine, one_blas_thread
+from loglin_spark.engine.local import one_blas_thread
 from loglin_spark.estimate.case_summary import CaseSummary
+from loglin_spark.estimate.check import Check, check_margins
+from loglin_spark.estimate.stepper import DECIMALS, Stepper, damping_for, trusted_fraction
 from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.penalty.prior import Prior
 from loglin_spark.plan.fit import engine_for_round
 from loglin_spark.progress import log
-from loglin_spark.solve.conjugate import conjugate_gradients
-from loglin_spark.solve.margin_information import MarginInformation
-from loglin_spark.solve.objective import Solve
 from loglin_spark.table import keys
 
-MOST_ROUNDS = 40
-_SOLVER_STEPS, _SOLVER_TOLERANCE = 15, 0.01
-"""Of conjugate gradients. What one round leaves unsolved, the next takes up."""
-_DAMPING = 0.3
-"""Cases or controls added to each cell's curvature, which bounds the step in a cell that neither reaches."""
-_LEAST_OVERLAP, _SHORTENING = 0.2, 0.8
-"""A step is shortened until the controls, reweighted to the new model, keep this share of their effective size."""
-_NOISE_FLOOR = 3.0
-"""A score is down to the noise when it is within so many times what this round's and the last one's explain."""
-_DECIMALS = 4
-"""Controls are drawn under a rounded λ, so that the order of a sum cannot flip a draw."""
+MOST_ROUNDS, _MOST_CHECKS = 40, 3
+_NEAR_ENOUGH, _NOISE_PER_CONTROL = 0.05, 4.0
+"""For each effective parameter, a misfit of the first is all but gone after one more step. Noise brings up
+to the second, over the controls for each case."""
+_STALLED, _MORE_DAMPING = 0.7, 4.0
+"""A misfit that keeps this share of the last one calls for more controls or, at the most, for more damping."""
+_LONGER_ANNEALING = 3
 
 
 class Round(NamedTuple):
-    """`misfit` is the squared length of the score, as a χ², and `noise` is the part due to these controls."""
+    """`misfit` is Newton's decrement: twice the gain that the step promises, and so a χ² of the margins.
+
+    `fraction` is the share of that step that was taken.
+    """
 
     controls: int
     misfit: float
-    noise: float
     fraction: float
+    max_score: float
 
 
 @dataclass(frozen=True)
@@ -56,32 +52,35 @@ class State:
     """λ is B β + `offset`, where β is the prior's `start`.
 
     The offset is what the prior's coordinates do not hold of the first λ. The first whole step takes it away.
+    `stage` numbers the size of the population, and `caution` multiplies the damping.
     """
 
     prior: Prior
     offset: np.ndarray
     landmarks: Landmarks
-    stage: int = 0
     rounds: tuple[Round, ...] = ()
+    stage: int = 0
+    caution: float = 1.0
+    failed_checks: int = 0
 
     def as_json(self) -> list[Any]:
-        arrays = self.offset, self.landmarks.modes
-        return [self.prior.start.tolist(), *(array.tolist() for array in arrays), self.stage, self.rounds]
+        arrays = (array.tolist() for array in (self.prior.start, self.offset, self.landmarks.modes))
+        return [*arrays, self.rounds, self.stage, self.caution, self.failed_checks]
 
     def resumed(self, saved: list[Any]) -> "State":
-        start, offset, modes, stage, rounds = saved
+        start, offset, modes, rounds, *numbers = saved
         landmarks = self.landmarks._replace(modes=np.array(modes, self.landmarks.modes.dtype))
         prior = replace(self.prior, start=np.array(start))
-        return State(prior, np.array(offset), landmarks, stage, tuple(Round(*own) for own in rounds))
+        return State(prior, np.array(offset), landmarks, tuple(Round(*own) for own in rounds), *numbers)
 
 
 class Outcome(NamedTuple):
-    """`settled` says that the score came down to the noise of the largest population, which is the one here."""
+    """`settled` is false if the rounds ran out. `population` is the last round's."""
 
     state: State
     population: Population
-    max_score: float
     settled: bool
+    check: Check | None
 
 
 def maximise_by_rounds(
@@ -89,153 +88,87 @@ def maximise_by_rounds(
     penalty: Penalty,
     sizes: Sequence[PopulationSize],
     checkpoint: Checkpoint = NO_CHECKPOINT,
+    checked: bool = True,
 ) -> Outcome:
-    design, zeros = cases.design, cases.data.zeros
-    prior = _rounded(penalty.as_prior(design, zeros))
-    tree = Annealer(design, np.zeros(design.size), zeros, cases.landmarks).start[0]
-    state = State(
-        replace(prior, start=prior.mean),
-        tree - prior.coordinates.matrix(design) @ prior.mean,
-        cases.landmarks,
-    )
     checkpoint = NO_CHECKPOINT if penalty.rescored else checkpoint  # Its coordinates change as it goes.
+    state, stepper = _first_state(cases, penalty), None
     if saved := checkpoint.load("rounds of controls"):
         state = state.resumed(saved)
-    newton = None
     while True:
         size = sizes[state.stage]
-        damping = _DAMPING * max(1.0, cases.data.cases / size.draws)
-        if newton is None or (newton.prior.coordinates, newton.damping) != (state.prior.coordinates, damping):
-            newton = _Newton(cases, state.prior, damping)
+        size = replace(size, steps=size.steps * _LONGER_ANNEALING ** min(1, state.failed_checks))
+        damping = state.caution * damping_for(cases, size)
+        if stepper is None or (stepper.prior.coordinates, stepper.damping) != (
+            state.prior.coordinates,
+            damping,
+        ):
+            stepper = Stepper(cases, state.prior, damping)
         # Several BLAS threads would add in another order, which conjugate gradients magnify.
         with one_blas_thread:
-            state, population, max_score = _round(newton, state, size)
+            state, population = _round(stepper, state, size)
         if penalty.rescored and not state.offset.any():
             state = replace(state, prior=penalty.rescored(state.prior) or state.prior)
-        state = replace(
-            state, stage=state.stage + _wants_more_controls(state.rounds, state.stage == len(sizes) - 1)
-        )
-        if state.stage == len(sizes) or len(state.rounds) >= MOST_ROUNDS:
-            return Outcome(state, population, max_score, state.stage == len(sizes))
+        largest = state.stage + 1 == len(sizes)
+        # Before the last stage, the misfit may still hold the noise of the stage before.
+        resolving = size.draws if largest else sizes[max(0, state.stage - 1)].draws
+        near = _is_near(state.rounds, cases.data.cases, stepper.effective_parameters, resolving)
+        stalled = _has_stalled(state.rounds)
+        if not largest:
+            state, near = replace(state, stage=state.stage + (near or stalled)), False
+        elif stalled:
+            state = replace(state, caution=state.caution * _MORE_DAMPING)
+        if near or len(state.rounds) >= MOST_ROUNDS:
+            check = check_margins(cases, state.prior, state.landmarks) if checked else None
+            if not (check and check.missed and near) or state.failed_checks + 1 == _MOST_CHECKS:
+                return Outcome(state, population, near, check)
+            # The check anneals for longer, and so may have found a mode that the controls lacked.
+            state = replace(state, landmarks=check.landmarks, failed_checks=state.failed_checks + 1)
         checkpoint.save("rounds of controls", state.as_json())
         progress.reached(sum(own.draws for own in sizes[: state.stage]) / sum(own.draws for own in sizes))
 
 
-def _round(newton: "_Newton", state: State, size: PopulationSize) -> tuple[State, Population, float]:
-    cases, beta, number = newton.cases, state.prior.start, len(state.rounds) + 1
-    design, data = cases.design, cases.data
-    theta = (newton.loading @ beta + state.offset).round(_DECIMALS)
-    landmarks = cases.landmarks_under(theta, state.landmarks)
+def _first_state(cases: CaseSummary, penalty: Penalty) -> State:
+    design, zeros = cases.design, cases.data.zeros
+    prior = _rounded(penalty.as_prior(design, zeros))
+    tree = Annealer(design, np.zeros(design.size), zeros, cases.landmarks).start[0]
+    return State(replace(prior, start=prior.mean), tree - prior.loading(design) @ prior.mean, cases.landmarks)
+
+
+def _round(stepper: Stepper, state: State, size: PopulationSize) -> tuple[State, Population]:
+    cases, beta, number = stepper.cases, state.prior.start, len(state.rounds) + 1
+    theta = (stepper.loading @ beta + state.offset).round(DECIMALS)
+    annealer = Annealer(cases.design, theta, cases.data.zeros, cases.landmarks_under(theta, state.landmarks))
+    engine = engine_for_round(cases.data.stored.engine, cases.design, size)
     population = draw_population(
-        Annealer(design, theta, data.zeros, landmarks),
-        size,
-        cases.leverage,
-        keys.stream(cases.seed, "round", number),
-        engine_for_round(data.stored.engine, design, size),
+        annealer, size, cases.leverage, keys.stream(cases.seed, "round", number), engine
     )
-    score = newton.score(population, beta)
-    step = newton.step(population, score, state.offset)
-    fraction = _trusted_fraction(cases, population, landmarks, theta, newton.loading @ step - state.offset)
-    noise = sum(map(newton.squared_length, data.cases * population.noise @ newton.loading))
-    this = Round(size.draws, newton.squared_length(score), noise, fraction)
-    log.info(
-        "  round %d, with %s controls: misfit %.0f, of which noise %.0f",
-        number,
-        f"{size.draws:,}",
-        *this[1:3],
-    )
-    prior, offset = replace(state.prior, start=beta + fraction * step), (1 - fraction) * state.offset
-    return (
-        State(prior, offset, landmarks, state.stage, (*state.rounds, this)),
-        population,
-        float(np.abs(score).max(initial=0)),
-    )
+    score = stepper.score(population, beta)
+    step, misfit = stepper.step(population, score, state.offset)
+    fraction = trusted_fraction(annealer, population, stepper.loading @ step - state.offset)
+    log.info("  round %d, with %s controls: misfit %.0f", number, f"{size.draws:,}", misfit)
+    return replace(
+        state,
+        prior=replace(state.prior, start=beta + fraction * step),
+        offset=(1 - fraction) * state.offset,
+        landmarks=cases.landmarks_under(theta, annealer.landmarks, population.cells),
+        rounds=(*state.rounds, Round(size.draws, misfit, fraction, float(np.abs(score).max(initial=0)))),
+    ), population
 
 
-def _wants_more_controls(rounds: tuple[Round, ...], largest: bool) -> bool:
-    """Whether these have told all that they can: the score is down to their noise, or has stopped falling."""
+def _is_near(rounds: tuple[Round, ...], cases: int, parameters: float, controls: int) -> bool:
+    """Whether the misfit is down to what so many controls can resolve."""
+    floor = max(1, parameters) * (_NEAR_ENOUGH + _NOISE_PER_CONTROL * cases / controls)
+    return len(rounds) > 1 and rounds[-1].fraction == 1 and rounds[-1].misfit <= floor
+
+
+def _has_stalled(rounds: tuple[Round, ...]) -> bool:
     if len(rounds) < 2:
         return False
     before, last = rounds[-2:]
-    whole_steps = min(before.fraction, last.fraction) == 1
-    quiet = last.misfit <= _NOISE_FLOOR * (before.noise + last.noise)
-    stalled = before.controls == last.controls and last.misfit > before.misfit / 2
-    return (whole_steps and (quiet or stalled)) or (quiet and stalled and not largest)
-
-
-@dataclass(frozen=True)
-class _Newton:
-    """Steps in the coordinates of a prior. `damping` is in cases for each cell."""
-
-    cases: CaseSummary
-    prior: Prior
-    damping: float
-
-    @cached_property
-    def loading(self) -> sparse.csr_matrix:
-        return self.prior.coordinates.matrix(self.cases.design)
-
-    @cached_property
-    def _diagonal(self) -> np.ndarray:
-        each_cell = {term: np.full(own.shape, self.damping) for term, own in self.cases.margins.items()}
-        return self.prior.precision + self.prior.coordinates.sums(each_cell, 2)
-
-    @cached_property
-    def _precondition(self) -> Solve:
-        return MarginInformation(self.prior.coordinates, self.cases.margins).inverse(self._diagonal / 2)
-
-    def squared_length(self, score: np.ndarray) -> float:
-        return float(score @ self._precondition(score))
-
-    def score(self, population: Population, beta: np.ndarray) -> np.ndarray:
-        gap = self.cases.totals.round(_DECIMALS) - self.cases.data.cases * population.mean
-        return gap @ self.loading - self.prior.precision * (beta - self.prior.mean)
-
-    def step(self, population: Population, score: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """The change in β, which also makes up for the loss of the offset.
-
-        The curvature is the covariance over cases and controls together. A pattern that only one side shows
-        then gets a bounded step, where the controls' covariance alone would let each of its terms raise it.
-        """
-        design, size = self.cases.design, self.cases.data.cases
-        sides = [self.cases.sample, (population.cells, population.weights)]
-        mean = sum(design.totals(cells, weights) for cells, weights in sides) / 2
-
-        def curvature_times(change: np.ndarray) -> np.ndarray:
-            values = design.fold.values(change)
-            products = LocalEngine().tasks(lambda side: design.weighted_rates(values, *side), sides)
-            product = design.fold.transposed(products[0] + products[1], design.size) / 2
-            return size * (product - mean * (mean @ change)) @ self.loading
-
-        def times(steps: np.ndarray) -> np.ndarray:
-            return curvature_times(self.loading @ steps[0]) + self._diagonal * steps
-
-        target = score + curvature_times(offset)
-        return conjugate_gradients(times, self._precondition, target[None], _SOLVER_TOLERANCE, _SOLVER_STEPS)[
-            0
-        ][0]
-
-
-def _trusted_fraction(
-    cases: CaseSummary, population: Population, landmarks: Landmarks, theta: np.ndarray, change: np.ndarray
-) -> float:
-    """The share of a change in λ that the controls can speak for. The modes count too, however unlikely now."""
-    design, fraction = cases.design, 1.0
-    changes = np.concatenate(
-        [design.log_rates(change, cells) for cells in (population.cells, landmarks.modes)]
+    # A shortened step is expected to leave more.
+    return before.controls == last.controls and last.misfit > before.misfit * (
+        1 - (1 - _STALLED) * before.fraction
     )
-    modes = design.log_rates(theta, landmarks.modes) - population.log_z
-    log_weights = np.append(np.log(population.weights.clip(1e-300)), modes)
-    log_weights -= logsumexp(log_weights)
-
-    def log_overlap(fraction: float) -> float:
-        return 2 * logsumexp(log_weights + fraction * changes) - logsumexp(
-            log_weights + 2 * fraction * changes
-        )
-
-    while log_overlap(fraction) < np.log(_LEAST_OVERLAP):
-        fraction *= _SHORTENING
-    return fraction
 
 
 def _rounded(prior: Prior) -> Prior:
@@ -246,13 +179,13 @@ def _rounded(prior: Prior) -> Prior:
 
     if prior.coordinates.are_indicators:
         return prior
-    centre = prior.centre and prior.centre._replace(values=prior.centre.values.round(_DECIMALS + 2))
+    centre = prior.centre and prior.centre._replace(values=prior.centre.values.round(DECIMALS + 2))
     return replace(
         prior,
         coordinates=replace(
-            prior.coordinates, scores=[own.round(_DECIMALS + 4) for own in prior.coordinates.scores]
+            prior.coordinates, scores=[own.round(DECIMALS + 4) for own in prior.coordinates.scores]
         ),
         variances=single(prior.variances.clip(max=1e30)),
-        dispersion=round(prior.dispersion, _DECIMALS),
+        dispersion=round(prior.dispersion, DECIMALS),
         centre=centre,
     )

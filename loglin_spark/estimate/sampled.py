@@ -12,6 +12,7 @@ from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.controls.matched import Pilot
 from loglin_spark.estimate.case_control import CaseControlSample, draw
 from loglin_spark.estimate.case_summary import CaseSummary
+from loglin_spark.estimate.check import check_margins
 from loglin_spark.estimate.pilot import pilot_coordinates, ridge_pilot
 from loglin_spark.estimate.result import Estimate, solver_facts
 from loglin_spark.estimate.sampled_ridge import choose_ridge, dispersion_of
@@ -59,7 +60,7 @@ def fit_sampled(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpoint:
         with steps[0]:
             start = np.array(checkpoint.once("pilot", lambda: pilot_coordinates(cases, penalty).tolist()))
         prior = prior and replace(prior, start=start)
-        pilot = Pilot(cases.design, prior.coordinates.matrix(cases.design) @ start if prior else start)
+        pilot = Pilot(cases.design, prior.loading(cases.design) @ start if prior else start)
     with draw(data, plan.controls, pilot) as drawn:
         objective = Sampled(drawn.likelihood, cases.design.with_intercept(drawn.likelihood.has_intercept))
         prior = _first_prior(cases, drawn, objective, replace(penalty, prior=prior), pilot)
@@ -84,6 +85,8 @@ def fit_sampled(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpoint:
             else:
                 errors = _errors(cases, plan, drawn, objective, prior)
             estimate = estimate.with_errors(errors, data.sampling.simple)
+    if pilot:  # Uniform controls are known not to reproduce the margins, and have warnings of their own.
+        estimate = estimate.with_check(check_margins(cases, prior, cases.landmarks, matched=True))
     return _intercept_apart(estimate, registry.method(plan.likelihood).reports_intercept)
 
 
@@ -95,10 +98,10 @@ def _first_prior(
     if not penalty.prior:
         return replace(prior, start=_start(data, drawn, design, pilot))
     if design.has_intercept:  # One under which the sampled rows' rates add up to about the number of cases.
-        theta = prior.coordinates.matrix(design) @ prior.start
+        theta = prior.loading(design) @ prior.start
         prior.start[0] = drawn.intercept - theta[0] - cases.totals @ theta[1:] / data.cases
     if drawn.likelihood.composite:
-        theta = prior.coordinates.matrix(design) @ prior.start
+        theta = prior.loading(design) @ prior.start
         return replace(
             prior, dispersion=dispersion_of(objective, theta, drawn.blocks, data.sampling.clustered)
         )
@@ -145,7 +148,7 @@ def _errors(
         thinning = replace(
             thinning, units=share_of_units(data, len(columns)), rows=min(1.0, rows / drawn.rows)
         )
-    theta = prior.coordinates.matrix(objective.design) @ prior.start
+    theta = prior.loading(objective.design) @ prior.start
     found = moments.of_case_control(objective, theta, data, drawn.blocks, columns, thinning)
     return errors_under(prior, columns, found._replace(rows=rows), data.cases, plan.known)
 

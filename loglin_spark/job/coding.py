@@ -14,6 +14,7 @@ from loglin_spark.table.cases import Cases
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
+from loglin_spark.table.loading import Loading
 from loglin_spark.variance.covariance import Covariance, Factored
 
 
@@ -42,12 +43,14 @@ class Conversion:
     def __init__(self, design: Design, source: Domain, target: Domain) -> None:
         self.codes = codes_in(source, target)
         indicators = [np.eye(len(codes))[codes, 1:] for codes in self.codes]
-        self.matrix = Coordinates(indicators, Coordinates.indicators(design).picks).matrix(design)
+        self.loading = Loading(Coordinates(indicators, Coordinates.indicators(design).picks), design)
 
     def covariance(self, old: Covariance | None) -> Covariance | None:
         if isinstance(old, Factored):
-            return replace(old, loading=self.matrix @ old.loading)
-        return old and Covariance(old.known, self.matrix @ (self.matrix @ old.matrix).T)
+            return replace(
+                old, loading=Loading(old.loading.coordinates.for_codes(self.codes), old.loading.design)
+            )
+        return old and Covariance(old.known, self.loading @ (self.loading @ old.matrix).T)
 
     def counts(self, margins: list[np.ndarray]) -> list[np.ndarray]:
         return [counts[codes] for counts, codes in zip(margins, self.codes, strict=True)]

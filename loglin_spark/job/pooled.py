@@ -280,7 +280,7 @@ def _average(common: Common, pooling: Pooling, survey: Survey, work: GroupWork) 
     return Fitted(
         common.domain,
         design,
-        pooling.prior.coordinates.matrix(design) @ pooling.prior.start,
+        pooling.prior.loading(design) @ pooling.prior.start,
         widened(work.spec.zeros, common.domain.sizes),
         facts,
         term_errors(common.fit, common.domain) if work.options.standard_errors else {},

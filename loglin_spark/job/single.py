@@ -66,7 +66,7 @@ def _node_measures(options: Options, resample: Dataset, chosen: Selection) -> li
     """Each variable's strength and predictability. A search's own prior comes with a fit that will do."""
     design = design_of(resample.domain.sizes, chosen.terms)
     if chosen.prior and options.ridge == "auto":
-        theta = chosen.prior.coordinates.matrix(design) @ chosen.prior.start
+        theta = chosen.prior.loading(design) @ chosen.prior.start
     else:
         plain = options.model_copy(update={"standard_errors": False})
         # Clusters change only the errors, and a resample may hold just one.
@@ -207,7 +207,7 @@ def _converted(
     )
     result = replace(
         result,
-        theta=change.matrix @ result.theta,
+        theta=change.loading @ result.theta,
         covariance=change.covariance(result.covariance),
         naive=change.covariance(result.naive),
         facts=facts,

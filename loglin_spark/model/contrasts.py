@@ -9,6 +9,7 @@ import numpy as np
 
 from loglin_spark.table.design import Design
 from loglin_spark.table.terms import Term
+from loglin_spark.variance.covariance import Covariance, Factored
 
 
 @lru_cache(maxsize=4)
@@ -52,6 +53,16 @@ class Centring:
         positions = np.concatenate([self.design.positions(larger) for larger in supersets])
         return positions, np.hstack([reduce(np.kron, self._maps(term, larger)) for larger in supersets])
 
+    def variances(self, covariance: Covariance, term: Term) -> np.ndarray | None:
+        """Those of the term's flat table, if the covariance covers all that feeds it."""
+        supersets = _supersets(self.design)[term]
+        if not isinstance(covariance, Factored):
+            square = covariance.mapped(*self.matrix(term))
+            return None if square is None else np.diag(square).clip(0)
+        if not covariance.covers(np.concatenate([self.design.positions(larger) for larger in supersets])):
+            return None
+        return covariance.centred_variances(term, supersets, self.shares).clip(0)
+
     def free_rows(self, term: Term) -> np.ndarray:
         """The entries of the flat table that determine the rest: those with no reference level."""
         return np.flatnonzero(np.indices([self.design.sizes[variable] for variable in term]).all(axis=0))
@@ -60,3 +71,19 @@ class Centring:
         """The weighted mean square of the term's effects."""
         weights = reduce(np.multiply.outer, (self.shares[variable] for variable in term))
         return float((weights * self.effects(theta, term) ** 2).sum())
+
+
+def reference_variances(covariance: Covariance, design: Design, term: Term) -> np.ndarray | None:
+    """Those of a term's own parameters, which are its effects centred on the reference levels."""
+    if not isinstance(covariance, Factored):
+        block = covariance.block(design.positions(term))
+        return None if block is None else np.diag(block).clip(0)
+    if not covariance.covers(design.positions(term)):
+        return None
+    variances = covariance.centred_variances(term, _supersets(design)[term], _references(design.sizes))
+    return variances[Centring(design, _references(design.sizes)).free_rows(term)].clip(0)
+
+
+@lru_cache(maxsize=4)
+def _references(sizes: tuple[int, ...]) -> list[np.ndarray]:
+    return [np.eye(size)[0] for size in sizes]

@@ -119,15 +119,23 @@ def shrunk_test(
     moments.
     """
     assert shrunk.posterior is not None
-    posterior, beta = shrunk.posterior.among(own), shrunk.beta[own]
-    weighed = np.linalg.solve(posterior, total.among(own)) - posterior / shrunk.prior.variances[own, None]
-    square = weighed @ weighed
-    mean, second, third = np.trace(weighed), np.trace(square), np.vdot(square, weighed.T)
+    # Coordinates outside the joint covariance are independent, and need no matrix.
+    inside, variances = np.isin(own, total.joint), shrunk.prior.variances
+    joint, alone = own[inside], own[~inside]
+    posterior, apart, beta = shrunk.posterior.among(joint), shrunk.posterior.alone[alone], shrunk.beta
+    weighed = np.linalg.solve(posterior, total.among(joint)) - posterior / variances[joint, None]
+    square, diagonal = weighed @ weighed, total.alone[alone] / apart - apart / variances[alone]
+    traces = np.trace(weighed), np.trace(square), np.vdot(square, weighed.T)
+    mean, second, third = (trace + (diagonal**power).sum() for power, trace in enumerate(traces, start=1))
     if min(mean, second, third) < _NO_INFORMATION:
         return 0.0, 0.0, 1.0
     df = float(second**3 / third**2)
-    statistic = max(0.0, float((beta @ np.linalg.solve(posterior, beta) - mean) * second / third) + df)
-    extra = np.trace(np.linalg.solve(posterior, between.among(own))) if isinstance(between, Factored) else 0.0
+    length = beta[joint] @ np.linalg.solve(posterior, beta[joint]) + (beta[alone] ** 2 / apart).sum()
+    statistic, extra = max(0.0, float((length - mean) * second / third) + df), 0.0
+    if isinstance(between, Factored):
+        extra = (
+            np.trace(np.linalg.solve(posterior, between.among(joint))) + (between.alone[alone] / apart).sum()
+        )
     increase = float(extra / max(mean - extra, _NO_INFORMATION))
     return (
         statistic,

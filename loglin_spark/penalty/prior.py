@@ -10,6 +10,8 @@ from loglin_spark.engine.base import Program
 from loglin_spark.solve.newton import PINNED, Solution, maximise
 from loglin_spark.solve.objective import InCoordinates, Information, Objective, Steering
 from loglin_spark.table.coordinates import Coordinates
+from loglin_spark.table.design import Design
+from loglin_spark.table.loading import Loading
 
 _ARRAYS = ("variances", "start", "curvature", "information")
 
@@ -64,9 +66,10 @@ class Prior:
         return self.take(Coordinates([old.scores[variable] for variable in variables], picks), which), which
 
     def for_codes(self, codes: Sequence[np.ndarray]) -> "Prior":
-        """For another coding, in which each variable's levels have these codes of the present one."""
-        scores = [old[rows] for old, rows in zip(self.coordinates.scores, codes, strict=True)]
-        return replace(self, coordinates=replace(self.coordinates, scores=scores))
+        return replace(self, coordinates=self.coordinates.for_codes(codes))
+
+    def loading(self, design: Design) -> Loading:
+        return Loading(self.coordinates, design)
 
     @property
     def mean(self) -> np.ndarray:
@@ -92,7 +95,7 @@ class Prior:
         """From `start`, for an objective of λ. A `guide` steers in place of the objective's own information."""
         mean = self.mean
         if not self.coordinates.are_indicators:
-            objective = InCoordinates(objective, self.coordinates.matrix(objective.design), guide, mean)
+            objective = InCoordinates(objective, self.loading(objective.design), guide, mean)
         program = maximise(
             objective, self.precision / 2, self.start - mean, steering, enough, keep=lambda x: keep(x + mean)
         )

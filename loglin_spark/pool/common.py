@@ -127,7 +127,7 @@ def fit_common(
     )
     assert whole.shrunk is not None
     own = replace(prior, start=whole.shrunk.beta).among(range(group))[0]
-    loading = own.coordinates.matrix(design)
+    loading = own.loading(design)
 
     def narrowed(wide: Factored) -> Factored:
         inside = np.isin(wide.joint, kept)

@@ -40,8 +40,8 @@ def pooled_profile(data: Dataset, prior: Prior, places: np.ndarray, loose: np.nd
     """
     free, mains = loose[places] > 0, prior.coordinates.orders == 1
     design = design_of(data.domain.sizes, tuple(prior.coordinates.picks))
-    matrix, slots, halves = (
-        prior.coordinates.matrix(design)[:, free],
+    loading, slots, halves = (
+        prior.loading(design),
         np.isin(np.flatnonzero(loose), places),
         [],
     )
@@ -61,7 +61,9 @@ def pooled_profile(data: Dataset, prior: Prior, places: np.ndarray, loose: np.nd
                 for kept in (mains, True)
             )
             totals, mass = batch_totals(half, design, keys.stream(seed, "batches"))
-        halves.append(Half(spread_out(theta), spread_out(totals @ matrix), mass, spread_out(tilt)))
+        halves.append(
+            Half(spread_out(theta), spread_out((totals @ loading)[:, free]), mass, spread_out(tilt))
+        )
     return Profile(halves, [], [], True)
 
 

@@ -97,11 +97,8 @@ def critical_value(model: Fitted, term: Term) -> np.ndarray:
 
 
 def _errors(model: Fitted, centring: Centring, term: Term) -> np.ndarray | None:
-    if model.covariance is None:
-        return None
-    positions, matrix = centring.matrix(term)
-    square = model.covariance.mapped(positions, matrix)
-    return None if square is None else np.sqrt(np.diag(square).clip(0))
+    variances = centring.variances(model.covariance, term) if model.covariance else None
+    return None if variances is None else np.sqrt(variances)
 
 
 def panel_axes(model: Fitted, term: Term) -> Term:

@@ -131,7 +131,7 @@ class EmpiricalBayes:
 
     def model(self, prior: Prior) -> tuple[PseudoLikelihood, np.ndarray]:
         design = design_of(self.data.domain.sizes, tuple(prior.coordinates.picks))
-        return PseudoLikelihood(design), prior.coordinates.matrix(design) @ prior.start
+        return PseudoLikelihood(design), prior.loading(design) @ prior.start
 
     def fitted(self, prior: Prior, dispersion: float, whole: Dataset | None = None) -> tuple[Prior, float]:
         """The prior with `start` at the pseudo-likelihood's penalised maximum, and the value there.
@@ -141,8 +141,8 @@ class EmpiricalBayes:
         design = design_of(self.data.domain.sizes, tuple(prior.coordinates.picks))
         # Half of a main effect's information is in its own conditional, and little in any other.
         guide = DiagonalInformation(prior.curvature * self.data.cases / (1 + (prior.coordinates.orders == 1)))
-        matrix, mean = prior.coordinates.matrix(design), prior.mean
-        objective = Tilted(PseudoLikelihood(design), matrix, guide, mean)
+        loading, mean = prior.loading(design), prior.mean
+        objective = Tilted(PseudoLikelihood(design), loading, guide, mean)
         start, prior = prior.start - mean, replace(prior, dispersion=dispersion)
         if whole:
             at, own = (d.blocks.run(objective.evaluate(start, None)) for d in (whole, self.data))

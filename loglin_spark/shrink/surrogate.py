@@ -22,6 +22,7 @@ from loglin_spark.solve.objective import Evaluation, InCoordinates, Steering
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.design import Design
+from loglin_spark.table.loading import Loading
 from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.table.terms import Term
 
@@ -73,8 +74,8 @@ class Surrogate:
         """The gap in each coordinate. Any pair will do, but other terms must be in the anchor's model."""
         others = {term: picked for term, picked in coordinates.picks.items() if len(term) != 2}
         tilt, gap = np.zeros(coordinates.size), self.pairs.gradient
-        tilt[coordinates.positions(others)] = self.score @ replace(coordinates, picks=others).matrix(
-            self.design
+        tilt[coordinates.positions(others)] = self.score @ Loading(
+            replace(coordinates, picks=others), self.design
         )
         for term in coordinates.picks.keys() - others.keys():
             a, b = (coordinates.picks[term] + self.scores.starts[list(term)]).T

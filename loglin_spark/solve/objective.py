@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from loglin_spark.engine.base import Program
@@ -16,6 +15,7 @@ from loglin_spark.likelihood.curvature import Curvature
 from loglin_spark.solve import termwise
 from loglin_spark.table.design import Design
 from loglin_spark.table.gram import unpack
+from loglin_spark.table.loading import Loading
 from loglin_spark.table.samples import Sample
 
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -127,7 +127,7 @@ class InCoordinates:
     """
 
     objective: Objective
-    matrix: sparse.csr_matrix
+    loading: Loading
     information: Information | None = None
     origin: np.ndarray | float = 0.0
 
@@ -137,17 +137,12 @@ class InCoordinates:
 
     def evaluate(self, theta: np.ndarray, steering: Steering | None) -> Program[Evaluation]:
         at = yield from self.objective.evaluate(
-            self.matrix @ (self.origin + theta), None if self.information else steering
+            self.loading @ (self.origin + theta), None if self.information else steering
         )
         information = self.information if steering else None
         if isinstance(at.information, DenseInformation):
-            information = DenseInformation(projected(at.information.matrix, self.matrix))
-        return Evaluation(at.value, at.score @ self.matrix, information)
-
-
-def projected(square: np.ndarray, matrix: sparse.csr_matrix) -> np.ndarray:
-    """Bᵀ X B, for a symmetric X."""
-    return matrix.T @ np.ascontiguousarray((matrix.T @ square).T)
+            information = DenseInformation(self.loading.projected(at.information.matrix))
+        return Evaluation(at.value, at.score @ self.loading, information)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import sparse
 
 from loglin_spark.table.design import Design
 from loglin_spark.table.terms import Term
@@ -53,26 +52,9 @@ class Coordinates:
     def with_intercept(self) -> "Coordinates":
         return replace(self, picks={(): np.zeros((1, 0), int), **self.picks})
 
-    def matrix(self, design: Design) -> sparse.csr_matrix:
-        """B, with λ = B β. A product of scores feeds its own term and each term beneath it."""
-        if self.are_indicators:
-            return sparse.identity(design.size, format="csr")
-        rows, values, lengths = [np.zeros(0, np.int32)], [np.zeros(0)], [np.zeros(1, int)]
-        # A score is its value at the reference level, plus its departures from that.
-        coded = [np.vstack([scores[:1], scores[1:] - scores[:1]]).T for scores in self.scores]
-        for term, picked in self.picks.items():
-            block = np.ones((len(picked), 1))
-            for axis, variable in enumerate(term):
-                block = (block[:, :, None] * coded[variable][picked[:, axis], None, :]).reshape(
-                    len(picked), block.shape[1] * design.sizes[variable]
-                )
-            positions = closure(design, term)
-            used = (block != 0) & (positions >= 0)
-            rows.append(np.broadcast_to(positions, block.shape)[used])
-            values.append(block[used])
-            lengths.append(used.sum(axis=1))
-        parts = np.concatenate(values), np.concatenate(rows), np.cumsum(np.concatenate(lengths))
-        return sparse.csc_matrix(parts, (design.size, self.size)).tocsr()
+    def for_codes(self, codes: Sequence[np.ndarray]) -> "Coordinates":
+        """For another coding, in which each variable's levels have these codes of the present one."""
+        return replace(self, scores=[old[rows] for old, rows in zip(self.scores, codes, strict=True)])
 
     def sums(self, tables: Mapping[Term, np.ndarray], power: int = 1) -> np.ndarray:
         """For each coordinate, Σ f to this power over the cells of its term's table, weighted by their entries."""

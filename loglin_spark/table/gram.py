@@ -7,6 +7,7 @@ from loglin_spark.table.compiled import kernel
 from loglin_spark.table.design import Design, add_rows
 
 BAND_ENTRIES = 9_000_000
+_STRIP = 256
 _SPARSE_BELOW = 0.17
 """The share of non-zeros under which the sparse kernel beats BLAS."""
 
@@ -40,10 +41,12 @@ class Gram:
 
         NumPy's product releases the interpreter lock, which SciPy's keeps.
         """
-        first = self.band.start
-        product = columns[first : self.band.stop] @ columns[first:].T
-        product *= weight
-        self.upper[:, first:] += product
+        # Strips of the triangle skip most of the lower half, and need no second matrix.
+        for top in range(self.band.start, self.band.stop, _STRIP):
+            bottom = min(top + _STRIP, self.band.stop)
+            product = columns[top:bottom] @ columns[top:].T
+            product *= weight
+            self.upper[top - self.band.start : bottom - self.band.start, top:] += product
 
     def add_cells(self, design: Design, cells: np.ndarray, weights: np.ndarray) -> None:
         """v = m(x), for each cell."""

@@ -9,10 +9,11 @@ from loglin_spark.likelihood.sandwich import Meat, grouped_meat, meat_of
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.design import Design
 from loglin_spark.table.gram import Gram
+from loglin_spark.table.loading import Loading
 from loglin_spark.table.samples import Sample
 from loglin_spark.table.sampling_design import SamplingDesign
 
-_CHUNK_ROWS, _CHUNK_COORDINATES = 2048, 32
+_CHUNK_ROWS, _CHUNK_COORDINATES = 1024, 64
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Columns:
 
     def of_totals(self, totals: np.ndarray, mass: float) -> np.ndarray:
         """From sums of m(x) over rows of this total `mass`, to sums of these columns."""
-        sums = (totals @ self.coordinates.matrix(self.design))[..., self.joint]
+        sums = (totals @ Loading(self.coordinates, self.design))[..., self.joint]
         if self.design.has_intercept or self.are_sparse:
             return sums
         # With no intercept to hold it, λ leaves out each column's value in the cell of references.

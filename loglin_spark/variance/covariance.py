@@ -1,12 +1,13 @@
 """The covariance of the estimates, whole or through the coordinates of a prior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from loglin_spark.penalty.prior import Prior
+from loglin_spark.table.loading import Loading
+from loglin_spark.table.terms import Term
 
 
 @dataclass(frozen=True)
@@ -45,35 +46,62 @@ class Factored(Covariance):
     `alone`.
     """
 
-    loading: sparse.csr_matrix
+    loading: Loading
     joint: np.ndarray
     alone: np.ndarray
 
     def among(self, coordinates: np.ndarray) -> np.ndarray:
         """The covariance of some of β."""
-        inside = np.flatnonzero(np.isin(coordinates, self.joint))
-        places = np.searchsorted(self.joint, coordinates[inside])
-        square = np.diag(self.alone[coordinates])
-        square[np.ix_(inside, inside)] = self.matrix[np.ix_(places, places)]
-        return square
+        return self._times(np.eye(len(coordinates)), coordinates)
+
+    def covers(self, positions: np.ndarray) -> bool:
+        return len(self.known) == self.loading.design.size or bool(np.isin(positions, self.known).all())
 
     def block(self, positions: np.ndarray) -> np.ndarray | None:
-        return self.mapped(positions, sparse.identity(len(positions), format="csr"))
+        return self.mapped(positions, np.eye(len(positions)))
 
-    def mapped(self, positions: np.ndarray, matrix: Any) -> np.ndarray | None:
-        if len(self.known) < self.loading.shape[0] and not np.isin(positions, self.known).all():
+    def mapped(self, positions: np.ndarray, matrix: np.ndarray) -> np.ndarray | None:
+        if not self.covers(positions):
             return None
-        rows = self.loading[positions]
-        used = np.unique(rows.indices)
-        weights = matrix @ rows[:, used]
-        weights = weights.toarray() if sparse.issparse(weights) else weights
-        inside = np.isin(used, self.joint)
-        places = np.searchsorted(self.joint, used[inside])
-        together = weights[:, inside] @ self.matrix[np.ix_(places, places)] @ weights[:, inside].T
-        return together + (weights[:, ~inside] * self.alone[used[~inside]]) @ weights[:, ~inside].T
+        rows = np.zeros((len(matrix), self.loading.design.size))
+        rows[:, positions] = matrix
+        weights = rows @ self.loading
+        used = np.flatnonzero(weights.any(axis=0))
+        return self._times(weights[:, used], used) @ weights[:, used].T
+
+    def centred_variances(
+        self, term: Term, feeding: Sequence[Term], shares: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Those of a term's flat table of effects, centred under `shares`. `feeding` are the terms that hold it.
+
+        A product of scores stays a product when it is centred, which makes this far quicker than `mapped`.
+        """
+        coordinates, weights = self.loading.coordinates, []
+        for larger in feeding:
+            own = np.ones((1, len(coordinates.picks[larger])))
+            for variable, picked in zip(larger, coordinates.picks[larger].T, strict=True):
+                scores = coordinates.scores[variable][:, picked]
+                factors = (
+                    scores - shares[variable] @ scores
+                    if variable in term
+                    else (shares[variable] @ scores)[None]
+                )
+                own = (own[:, None] * factors).reshape(len(own) * len(factors), len(picked))
+            weights.append(own)
+        stacked = np.hstack(weights)
+        return np.einsum("ij,ij->i", self._times(stacked, coordinates.positions(feeding)), stacked)
+
+    def _times(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """`weights` times the covariance of some of β."""
+        places = np.searchsorted(self.joint, coordinates)
+        inside = np.flatnonzero(np.append(self.joint, -1)[places] == coordinates)
+        product = weights * self.alone[coordinates]
+        product[:, inside] = weights[:, inside] @ self.matrix[np.ix_(places[inside], places[inside])]
+        return product
 
     def without_first(self) -> "Factored":
-        return replace(self, known=self.known[self.known > 0] - 1, loading=self.loading[1:])
+        loading = Loading(self.loading.coordinates, self.loading.design.with_intercept(False))
+        return replace(self, known=self.known[self.known > 0] - 1, loading=loading)
 
 
 @dataclass(frozen=True)

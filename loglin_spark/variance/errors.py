@@ -83,7 +83,7 @@ def errors_under(
     variances[joint] = np.diag(bread)
     effective = float((1 - variances / prior.variances).sum())
     positions = np.arange(columns.design.size) if known is None else known
-    posterior = Factored(positions, bread, prior.coordinates.matrix(columns.design), joint, alone)
+    posterior = Factored(positions, bread, prior.loading(columns.design), joint, alone)
     covariance = replace(posterior, matrix=matrix)
     if centre := prior.centre:
         covariance, posterior = (

@@ -8,20 +8,18 @@ import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.controls.population import Population
-from loglin_spark.engine.base import Blocks
+from loglin_spark.engine.base import Blocks, total
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.likelihood.curvature import Diagonal
 from loglin_spark.likelihood.sandwich import Meat, by_bands, joined
 from loglin_spark.solve.objective import Sampled
 from loglin_spark.table import keys
-from loglin_spark.table.cases import Cases, cut
-from loglin_spark.table.gram import bands
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.gram import bands, unpack
 from loglin_spark.table.leverage import Leverage
 from loglin_spark.table.samples import Sample, Strata
 from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.variance.columns import Columns
-
-_CONTROLS_IN_A_BLOCK = 8192
 
 
 class Moments(NamedTuple):
@@ -116,13 +114,15 @@ def of_population(population: Population, cases: float, columns: Columns) -> Mom
     """H is the covariance of the columns over the controls, times the number of cases."""
     cells, weights = population.cells, cases * population.weights
 
-    def sums(band: range, rows: slice) -> tuple[np.ndarray, None]:
-        ones = np.ones(rows.stop - rows.start)
+    def half(rows: slice) -> np.ndarray:
+        ones = np.ones(len(weights[rows]))
         block = Sample(cells[rows], ones, ones, np.zeros(len(ones), np.uint64))
-        return columns.information(block, Diagonal(weights[rows]), band), None
+        return columns.information(block, Diagonal(weights[rows]), range(len(columns)))
 
-    blocks = LocalEngine().distribute(cut(np.arange(len(cells)), _CONTROLS_IN_A_BLOCK))
-    information = by_bands(len(columns), lambda band: blocks.sum(partial(sums, band)))[0]
+    # Each task holds a whole matrix, so there are only two.
+    information = unpack(
+        total(LocalEngine().tasks(half, [slice(len(cells) // 2), slice(len(cells) // 2, None)]))
+    )
     totals = columns.of_totals(columns.design.totals(cells, weights), cases)
     information -= np.outer(totals, totals / cases)
     return Moments(information, None, cases * columns.of_totals(population.noise, 0), len(cells))

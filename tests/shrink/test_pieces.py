@@ -38,7 +38,7 @@ def test_the_pseudo_likelihood_and_its_score_equal_sums_by_hand():
 def test_coordinates_give_the_same_log_rates_as_their_parameters():
     prior = prior_for(dataset_of(MIXED.sample(900), MIXED.sizes), MIXED.terms, 10**6, 0).with_intercept(0.3)
     [features] = prior.coordinates.features(MIXED.cells, np.arange(len(prior.start)), 10**6)
-    theta = prior.coordinates.matrix(MIXED.design.with_intercept()) @ prior.start
+    theta = prior.loading(MIXED.design.with_intercept()) @ prior.start
     np.testing.assert_allclose(
         theta[0] + one_hot(MIXED.cells, MIXED.sizes, MIXED.terms) @ theta[1:], prior.start @ features
     )
@@ -55,7 +55,7 @@ def test_moments_from_scores_are_those_from_levels(likelihood):
     measure = Measure(
         objective,
         prior.coordinates,
-        prior.coordinates.matrix(objective.design),
+        prior.loading(objective.design),
         data,
         drawn.blocks,
         drawn.rows,
