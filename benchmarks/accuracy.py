@@ -139,7 +139,7 @@ def held_out() -> None:
         fixed, chosen = score(likelihood=likelihood), tuned.score(test)
         show(likelihood, f"ridge 0.5 {fixed:.3f}, GCV {chosen:.3f}, best on its path {best:.3f}")
     exact = graph._fitted.distribution
-    value, error = Distribution(exact.design, exact.theta, exact.zeros, exact.observed, budget=1).log_z
+    value, error = Distribution(exact.design, exact.theta, exact.zeros, exact.landmarks, budget=1).log_z
     show("annealed less exact log Z", f"{value - exact.log_z[0]:.3f} (standard error {error:.3f})")
 
 

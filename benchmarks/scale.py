@@ -21,7 +21,8 @@ from loglin_spark.controls.matched import Pilot
 from loglin_spark.engine.local import one_core
 from loglin_spark.engine.spark import SparkEngine
 from loglin_spark.estimate.case_control import draw
-from loglin_spark.options.fit import EstimateOptions, Options
+from loglin_spark.options.fit import Options
+from loglin_spark.plan.controls import ControlPlan
 from loglin_spark.solve.objective import NEWTON, Sampled
 from loglin_spark.survey.read import read_survey
 from loglin_spark.survey.sources.locate import open_source
@@ -178,7 +179,7 @@ def passes() -> None:
                 lambda: Dataset.of(fitted.domain, read_survey(folder, Options(), engine).rows, 10**6)
             )
             show("read and collapse", f"{seconds:.1f} s")
-            drawn = draw(data, EstimateOptions(likelihood="ncc"), Pilot(fitted.design, fitted.theta))
+            drawn = draw(data, ControlPlan("ncc"), Pilot(fitted.design, fitted.theta))
             seconds, size = timed(lambda: drawn.blocks.sum(lambda block: len(pickle.dumps(block))))
             show("draw matched controls", f"{seconds:.1f} s, {size / 1e6:.0f} bytes a case")
             objective = Sampled(drawn.likelihood, fitted.design)

@@ -24,6 +24,7 @@ from loglin_spark.estimate.fit import estimate
 from loglin_spark.job.completion import Completion
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.paper.simulations import Copula, dataset
+from loglin_spark.plan.controls import ControlPlan
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.read import read_survey
 from loglin_spark.table.design import design_of
@@ -41,7 +42,7 @@ def _designs() -> Iterator[tuple[str, Any, list[tuple[str, ...]], int]]:
 
 
 def _strata(data: Dataset, controls: int) -> np.ndarray:
-    drawn = draw(data, EstimateOptions(likelihood="dlogit", controls=controls), None)
+    drawn = draw(data, ControlPlan("dlogit", each=controls), None)
     return np.vstack(drawn.blocks.sum(lambda block: [block.cells]))
 
 
@@ -179,7 +180,7 @@ def mllib() -> None:
         fitted = model._fitted
         with SparkEngine(spark) as engine:
             data = Dataset.of(fitted.domain, read_survey(folder, Options(), engine).rows, 500_000)
-            drawn = draw(data, EstimateOptions(**given), None)
+            drawn = draw(data, ControlPlan("dlogit"), None)
             drawn.blocks.sum(len)
             schema = StructType([StructField("label", DoubleType()), StructField("features", VectorUDT())])
             pairs = drawn.blocks.map(

@@ -1,5 +1,7 @@
 import ast
 
+import networkx
+
 from tests.commands import ROOT
 
 LAYERS = """paper cli api job specify output report pool compare model select shrink estimate plan variance
@@ -27,3 +29,14 @@ def test_imports_point_down():
 
 def test_only_the_engine_imports_pyspark():
     assert {part for part, name in imports() if name[0] == "pyspark"} == {"engine"}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = networkx.DiGraph()
+    for path in (ROOT / "loglin_spark").glob("*/**/*.py"):
+        own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                names = [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+                graph.add_edges_from((own, name) for name in names)
+    assert graph.number_of_edges() > 1000 and list(networkx.simple_cycles(graph)) == []

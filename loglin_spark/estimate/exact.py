@@ -133,7 +133,7 @@ def fit_exact(cases: CaseSummary, plan: FitPlan, penalty: Penalty) -> Estimate:
 
     mean, columns = (
         model.mean() @ loading,
-        Columns(design, prior.coordinates, np.arange(prior.coordinates.size)),
+        plan.columns(design, prior),
     )
     meat = None if data.sampling.simple else _meat(cases, prior.coordinates, model.mean())
     found = Moments(

@@ -19,7 +19,6 @@ from loglin_spark.progress import log
 from loglin_spark.solve.margin_information import MarginInformation
 from loglin_spark.table.cases import Cases
 from loglin_spark.variance import moments
-from loglin_spark.variance.columns import Columns
 from loglin_spark.variance.covariance import Covariance
 from loglin_spark.variance.errors import Errors, errors_of_a_few, errors_under
 
@@ -45,8 +44,7 @@ def fit_monte_carlo(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpo
 
 
 def _errors(cases: CaseSummary, plan: FitPlan, prior: Prior, population: Population) -> Errors:
-    assert plan.joint is not None
-    data, columns = cases.data, Columns(cases.design, prior.coordinates, plan.joint)
+    data, columns = cases.data, plan.columns(cases.design, prior)
     found = moments.of_population(population, data.cases, columns)
     if not data.sampling.simple:
         thinning = moments.Thinning(cases.leverage, share_of_units(data, len(columns)))

@@ -31,7 +31,6 @@ from loglin_spark.solve.objective import Sampled, steering_for
 from loglin_spark.table.design import Design
 from loglin_spark.table.samples import Sample, Strata
 from loglin_spark.variance import moments
-from loglin_spark.variance.columns import Columns
 from loglin_spark.variance.errors import Errors, errors_of_a_few, errors_under
 
 _SEPARATED = math.log(999)
@@ -136,8 +135,7 @@ def _solve(
 def _errors(
     cases: CaseSummary, plan: FitPlan, drawn: CaseControlSample, objective: Sampled, prior: Prior
 ) -> Errors:
-    assert plan.joint is not None
-    data, columns = cases.data, Columns(objective.design, prior.coordinates, plan.joint)
+    data, columns = cases.data, plan.columns(objective.design, prior)
     thinning, rows = moments.Thinning(cases.leverage), math.inf
     if plan.controls.sampler == "matched":  # Uniform controls leave the information to a few strata.
         rows = (

@@ -5,14 +5,11 @@ fit again and again, and a good pilot. It says little of cells far from any case
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from loglin_spark.distribution.gibbs import centred, conditional_tables
-from loglin_spark.engine.base import Program
-from loglin_spark.solve.objective import Evaluation, Steering
 from loglin_spark.table import lookup
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.compiled import kernel
@@ -50,19 +47,9 @@ class PseudoLikelihood:
         )
         return ConditionalSums(value, totals, chances)
 
-    def evaluation(self, value: float, totals: np.ndarray) -> Evaluation:
-        return Evaluation(
-            value / 2, conditional_tables(self.design).fold.transposed(totals, self.design.size) / 2, None
-        )
-
-    def evaluate(self, theta: np.ndarray, steering: Steering | None) -> Program[Evaluation]:
-        value, totals, _ = yield partial(self.sums, self.odds(theta), score=True, keep=False)
-        return self.evaluation(value, totals)
-
-    def chances(self, theta: np.ndarray, cases: Cases) -> list[np.ndarray]:
-        """For each variable, a row for each level and a column for each case."""
-        chances = self.sums(self.odds(theta), cases, False, True).chances
-        return np.split(chances, np.cumsum(self.design.sizes)[:-1])
+    def derivatives(self, value: float, totals: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the score, from the sums over all blocks."""
+        return value / 2, conditional_tables(self.design).fold.transposed(totals, self.design.size) / 2
 
 
 @kernel

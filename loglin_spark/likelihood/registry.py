@@ -9,13 +9,13 @@ if TYPE_CHECKING:
     from loglin_spark.likelihood.base import Method
 
 LIKELIHOODS = {
-    "mcml": "multinomial.MONTE_CARLO",
     "ncc": "ncc.NCC",
     "dlogit": "dlogit.DLOGIT",
     "clogit": "clogit.CLOGIT",
     "zdpoi": "zdpoi.ZDPOI",
     "poisson": "multinomial.POISSON",
     "multinomial": "multinomial.MULTINOMIAL",
+    "mcml": "multinomial.MONTE_CARLO",
 }
 
 FOR_ANY_TABLE = "mcml"

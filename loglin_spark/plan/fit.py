@@ -24,6 +24,7 @@ from loglin_spark.table.design import Design
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term
 from loglin_spark.table.zeros import Zeros
+from loglin_spark.variance.columns import Columns
 
 MOST_PARAMETERS = 8000
 """The largest Hessian that is ever formed."""
@@ -82,6 +83,8 @@ class FitPlan:
         if method.make and method.make(data.sampling, 0.0).has_intercept:
             design, prior = design.with_intercept(), prior and prior.with_intercept()
         joint, whole = _joint(design, prior, data.cases, errors_for, method.exact)
+        if errors_for and not (options.standard_errors or prior or method.exact):
+            joint, whole = None, False
         known = None if whole else np.unique([p for term in errors_for for p in design.positions(term)])
         errors = bool(errors_for) or (options.standard_errors and whole)
         populations: tuple[PopulationSize, ...] = ()
@@ -89,6 +92,11 @@ class FitPlan:
             rows = hessian_rows(design.size if joint is None else len(joint))
             populations = controls.population_sizes(design, data.cases, data.census.rows, rows)
         return cls(likelihood, own, populations, errors, joint, known)
+
+    def columns(self, design: Design, prior: Prior) -> Columns:
+        """Estimated scores end with fewer coordinates than they began with, all of them joint."""
+        assert self.joint is not None
+        return Columns(design, prior.coordinates, self.joint[self.joint < prior.coordinates.size])
 
     def lines(self) -> Iterator[str]:
         method = registry.method(self.likelihood)

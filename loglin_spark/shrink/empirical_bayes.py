@@ -17,7 +17,7 @@ from loglin_spark.shrink.evidence import Evidence, PairSums, evidence, pair_sums
 from loglin_spark.shrink.scores import Kind, Scores, known_scores, learned_scores
 from loglin_spark.shrink.surrogate import Surrogate, Tilted
 from loglin_spark.solve.newton import maximise
-from loglin_spark.solve.objective import DiagonalInformation, Steering
+from loglin_spark.solve.objective import DiagonalInformation, Pseudo, Steering
 from loglin_spark.table.coordinates import Coordinates, every_pick
 from loglin_spark.table.design import design_of
 from loglin_spark.table.keys import GAIN_DIGITS
@@ -142,7 +142,7 @@ class EmpiricalBayes:
         # Half of a main effect's information is in its own conditional, and little in any other.
         guide = DiagonalInformation(prior.curvature * self.data.cases / (1 + (prior.coordinates.orders == 1)))
         loading, mean = prior.loading(design), prior.mean
-        objective = Tilted(PseudoLikelihood(design), loading, guide, mean)
+        objective = Tilted(Pseudo(design), loading, guide, mean)
         start, prior = prior.start - mean, replace(prior, dispersion=dispersion)
         if whole:
             at, own = (d.blocks.run(objective.evaluate(start, None)) for d in (whole, self.data))

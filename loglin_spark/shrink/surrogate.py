@@ -57,12 +57,10 @@ class Surrogate:
         sums = partial(_sums, model, model.odds(theta), scores, tables)
         value, totals, pairs, higher = data.blocks.sum(partial(sums, None if before else data.sampling))
         own = sample.blocks.sum(partial(sums, None))
-        gap = model.evaluation(value - own[0], totals - own[1])
+        gap, score = model.derivatives(value - own[0], totals - own[1])
         higher[:, 0] -= own[3][:, 0]
         pairs = (before.pairs if before else pairs)._replace(gradient=pairs.gradient - own[2].gradient)
-        return cls(
-            model.design, scores, gap.value - gap.score @ theta, gap.score, pairs, tables.by_term(higher)
-        )
+        return cls(model.design, scores, gap - score @ theta, score, pairs, tables.by_term(higher))
 
     def pair_sums(self, own: PairSums) -> PairSums:
         return self.pairs._replace(gradient=own.gradient + self.pairs.gradient)

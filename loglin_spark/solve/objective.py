@@ -12,6 +12,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from loglin_spark.engine.base import Program
 from loglin_spark.likelihood.base import Derivatives, Likelihood
 from loglin_spark.likelihood.curvature import Curvature
+from loglin_spark.likelihood.pseudo import PseudoLikelihood
 from loglin_spark.solve import termwise
 from loglin_spark.table.design import Design
 from loglin_spark.table.gram import unpack
@@ -143,6 +144,18 @@ class InCoordinates:
         if isinstance(at.information, DenseInformation):
             information = DenseInformation(self.loading.projected(at.information.matrix))
         return Evaluation(at.value, at.score @ self.loading, information)
+
+
+@dataclass(frozen=True)
+class Pseudo:
+    """The pseudo-likelihood of the cases. It has no information of its own, and needs a guide."""
+
+    design: Design
+
+    def evaluate(self, theta: np.ndarray, steering: Steering | None) -> Program[Evaluation]:
+        model = PseudoLikelihood(self.design)
+        value, totals, _ = yield partial(model.sums, model.odds(theta), score=True, keep=False)
+        return Evaluation(*model.derivatives(value, totals), None)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from scipy.stats import chisquare
 
 from loglin_spark.controls.matched import Chained, Matched
 from loglin_spark.controls.uniform import Bernoulli, EmptyCells, Uniform
-from loglin_spark.distribution.jumps import ChowLiuTree
+from loglin_spark.distribution.chow_liu import ChowLiuTree
 from loglin_spark.likelihood.dlogit import DegenerateLogit
 from loglin_spark.likelihood.ncc import NestedCaseControl
 from loglin_spark.table import keys
@@ -33,7 +33,8 @@ def numbers(cells):
 
 def matched(zeros=None, jumps=False, controls=2):
     counts = {(0, 1): np.array([[9.0, 1, 4], [2, 6, 3]]), (1, 2): np.array([[5.0, 6], [1, 6], [6, 1]])}
-    proposal = ChowLiuTree.of(SIZES, counts if jumps else {})
+    margins = {(0,): counts[0, 1].sum(axis=1), (1,): counts[0, 1].sum(axis=0), (2,): counts[1, 2].sum(axis=0)}
+    proposal = ChowLiuTree.of(SIZES, margins | (counts if jumps else {}))
     return Matched(PILOT.design, PILOT.theta, zeros or Zeros.none(SIZES), proposal, controls, 1, np.uint64(7))
 
 

@@ -6,6 +6,7 @@ from scipy.special import logsumexp
 from scipy.stats import chisquare
 
 from loglin_spark.distribution import gaps, moments
+from loglin_spark.distribution.annealing import Landmarks
 from loglin_spark.distribution.distribution import Distribution
 from loglin_spark.distribution.junction_tree import JunctionTree
 from loglin_spark.table.zeros import Zeros
@@ -79,7 +80,9 @@ def test_annealing_finds_a_mode_that_sweeps_never_reach():
     exact = Distribution(truth.design, truth.theta, Zeros.none(truth.sizes))
     observed = {term: exact.margin(term, {})[0] * 5000 for term in truth.terms}
     assert 0.1 < observed[(0,)][2] / 5000 < 0.3
-    annealed = Distribution(truth.design, truth.theta, exact.zeros, observed, budget=1)
+    annealed = Distribution(
+        truth.design, truth.theta, exact.zeros, Landmarks.of(truth.sizes, observed), budget=1
+    )
     assert annealed.log_z[0] == pytest.approx(exact.log_z[0], abs=0.05)
     assert (annealed.sample(0, 5000, 0)[:, 0] == 2).mean() == pytest.approx(
         observed[(0,)][2] / 5000, abs=0.03

@@ -41,12 +41,14 @@ def test_retried_tasks_change_nothing(cluster, monkeypatch, tmp_path):
     assert len(list(tmp_path.iterdir())) > 1
 
 
-def test_an_executor_killed_in_the_middle_of_a_fit_changes_nothing(cluster):
-    killed = []
+@pytest.mark.parametrize("likelihood, moment", [("ncc", "step 1: largest score"), ("mcml", "round 1, with")])
+def test_an_executor_killed_in_the_middle_of_a_fit_changes_nothing(cluster, monkeypatch, likelihood, moment):
+    killed, job = [], MAIN_JOB | {"likelihood": likelihood}
+    monkeypatch.setattr("loglin_spark.plan.fit._WORTH_A_JOB", 0)
 
     class Killer(logging.Handler):
         def emit(self, record):
-            if "step 1: largest score" in record.getMessage() and not killed:
+            if moment in record.getMessage() and not killed:
                 for child in psutil.Process().children(recursive=True):
                     with suppress(psutil.NoSuchProcess):  # A worker may have just ended.
                         if "CoarseGrainedExecutorBackend" in " ".join(child.cmdline()):
@@ -55,5 +57,5 @@ def test_an_executor_killed_in_the_middle_of_a_fit_changes_nothing(cluster):
 
     log.setLevel(logging.INFO)
     log.addHandler(Killer())
-    assert_agrees(ll.fit(on_spark(cluster, FRAME), **MAIN_JOB), **MAIN_JOB)
+    assert_agrees(ll.fit(on_spark(cluster, FRAME), **job), **job)
     assert killed and cluster.sparkContext._jsc.getPersistentRDDs().size() == 0

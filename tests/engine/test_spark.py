@@ -174,15 +174,14 @@ def test_a_uri_that_only_spark_can_reach(spark, tmp_path):
         model.save("viewfs://lake/root")
 
 
-@pytest.mark.parametrize("in_one_task", [True, False])
-def test_the_default_job_agrees_on_weighted_and_clustered_scales(spark, in_one_task, monkeypatch):
+@pytest.mark.parametrize("likelihood", ["auto", "mcml", "ncc"])
+def test_the_default_job_agrees_on_weighted_and_clustered_scales(spark, likelihood, monkeypatch):
     frame = frame_of(planted_scales(scale_slopes(9, ring_with_chords(9, 1, 0), 0), 900, 5, 0))
     frame, options = (
         frame.assign(w=1 + np.arange(900) % 3 / 2, c=np.arange(900) // 3),
-        {"weight": "w", "cluster": "c"},
+        {"weight": "w", "cluster": "c", "likelihood": likelihood},
     )
-    if not in_one_task:
-        monkeypatch.setattr("loglin_spark.estimate.shrunk._TASK_CODES", 0)
+    monkeypatch.setattr("loglin_spark.plan.fit._WORTH_A_JOB", 0)
     assert_agrees(ll.fit(on_spark(spark, frame), partitions=3, **options), frame, **options)
 
 

@@ -5,9 +5,10 @@ import pytest
 import loglin_spark as ll
 from loglin_spark.controls.matched import Pilot
 from loglin_spark.engine.local import LocalEngine
-from loglin_spark.estimate import covariance, newton
 from loglin_spark.estimate.case_control import draw
-from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.plan import fit as plan
+from loglin_spark.plan.controls import ControlPlan
+from loglin_spark.solve import newton
 from loglin_spark.solve.objective import NEWTON, Sampled, Steering
 from loglin_spark.table.design import main_effects
 from tests.truths import MIXED, WIDE, Truth, dataset_of, frame_of, planted, survey_of
@@ -22,7 +23,7 @@ def z_scores(truth, frame, **options):
 
 
 @pytest.mark.parametrize("design", ["simple", "weights", "clusters"])
-@pytest.mark.parametrize("likelihood", ["ncc", "dlogit", "zdpoi", "poisson"])
+@pytest.mark.parametrize("likelihood", ["mcml", "ncc", "dlogit", "zdpoi", "poisson"])
 def test_errors_match_the_spread_of_the_estimates(likelihood, design):
     samples = (survey_of(WIDE, design, seed) for seed in range(10))
     z = np.array([z_scores(WIDE, frame, likelihood=likelihood, **extra) for frame, extra in samples])
@@ -65,10 +66,15 @@ def test_a_cluster_larger_than_a_block_is_still_one_cluster(monkeypatch):
 
 def test_every_route_reaches_the_same_maximum():
     data = dataset_of(WIDE.sample(2000), WIDE.sizes)
-    drawn = draw(data, EstimateOptions(likelihood="dlogit"), None)
+    drawn = draw(data, ControlPlan("dlogit"), None)
     objective, penalty = Sampled(drawn.likelihood, WIDE.design), np.full(WIDE.design.size, 0.5)
-    steerings = [NEWTON, Steering(False), Steering(True, stride=4), Steering(False, patience=3, skim=True)]
-    steerings += [Steering(dense, stride=4, skim=True, negligible=1e-3) for dense in (True, False)]
+    steerings = [
+        NEWTON,
+        Steering(False),
+        Steering(True, stride=4),
+        Steering(False, patience=3, by_weight=True),
+    ]
+    steerings += [Steering(dense, stride=4, by_weight=True, negligible=1e-3) for dense in (True, False)]
     fits = [
         drawn.blocks.run(newton.maximise(objective, penalty, 0 * penalty, steering)) for steering in steerings
     ]
@@ -80,12 +86,15 @@ def test_every_route_reaches_the_same_maximum():
 @pytest.mark.parametrize("likelihood", ["ncc", "dlogit", "clogit", "zdpoi"])
 def test_a_skimmed_hessian_is_near_the_whole_one_and_may_be_empty(likelihood):
     data = dataset_of(WIDE.sample(20_000), WIDE.sizes)
-    drawn = draw(data, EstimateOptions(likelihood=likelihood), None)
+    drawn = draw(data, ControlPlan(likelihood), None)
     objective = Sampled(drawn.likelihood, WIDE.design.with_intercept(drawn.likelihood.has_intercept))
     theta = drawn.start(objective.design, Pilot(WIDE.design, WIDE.theta))
     whole, skimmed, empty = (
         drawn.blocks.run(objective.evaluate(theta, steering)).information.matrix
-        for steering in (NEWTON, *(Steering(True, stride=4, skim=True, negligible=x) for x in (1e-9, 1e12)))
+        for steering in (
+            NEWTON,
+            *(Steering(True, stride=4, by_weight=True, negligible=x) for x in (1e-9, 1e12)),
+        )
     )
     assert 0 < np.linalg.norm(skimmed - whole) < 0.08 * np.linalg.norm(whole)
     assert not np.triu(empty, 1).any()
@@ -94,10 +103,12 @@ def test_a_skimmed_hessian_is_near_the_whole_one_and_may_be_empty(likelihood):
 def test_skimming_takes_fewer_steps_on_separated_strata():
     cells = planted(40, [(0, 1)], 20_000, 0)
     cells[:, 2:] *= np.random.default_rng(0).random(cells[:, 2:].shape) < 0.15
-    drawn = draw(dataset_of(cells, (3,) * 40), EstimateOptions(likelihood="dlogit"), None)
+    drawn = draw(dataset_of(cells, (3,) * 40), ControlPlan("dlogit"), None)
     objective, penalty = Sampled(drawn.likelihood, main_effects((3,) * 40)), np.full(80, 2.0)
     plain, skimmed = (
-        drawn.blocks.run(newton.maximise(objective, penalty, -penalty, Steering(True, stride=20, skim=skim)))
+        drawn.blocks.run(
+            newton.maximise(objective, penalty, -penalty, Steering(True, stride=20, by_weight=skim))
+        )
         for skim in (False, True)
     )
     np.testing.assert_allclose(skimmed.theta, plain.theta, atol=1e-4)
@@ -112,7 +123,7 @@ def test_a_fit_that_stops_early_does_not_depend_on_the_blocks(steering, monkeypa
     cells[:, 2:] *= cells[:, 2:] == cells[:, 1:-1]  # Lopsided margins separate most strata.
     for buckets in 1, 3:
         monkeypatch.setattr(LocalEngine, "buckets", lambda *_, buckets=buckets: buckets)
-        drawn = draw(dataset_of(cells, (3,) * 30), EstimateOptions(likelihood="ncc"), None)
+        drawn = draw(dataset_of(cells, (3,) * 30), ControlPlan("ncc"), None)
         objective = Sampled(drawn.likelihood, main_effects((3,) * 30))
         fits.append(
             drawn.blocks.run(newton.maximise(objective, penalty, 0 * penalty - 1, steering, enough=1))
@@ -174,7 +185,7 @@ def test_a_fit_that_did_not_converge_says_so_everywhere(monkeypatch, tmp_path):
         model.sample(1)
 
 
-@pytest.mark.parametrize("likelihood", ["auto", "ncc", "dlogit", "zdpoi", "clogit"])
+@pytest.mark.parametrize("likelihood", ["auto", "mcml", "ncc", "dlogit", "zdpoi", "clogit"])
 @pytest.mark.parametrize("ridge", [0, "gcv"])
 def test_a_lone_level_a_constant_and_an_empty_margin_do_not_crash(likelihood, ridge, tmp_path):
     frame = frame_of(WIDE.sample(300)).assign(same="x", lone=["once"] + ["a", "b"] * 149 + ["a"])
@@ -194,7 +205,7 @@ def test_a_blank_battery_gets_its_share_of_the_probability():
 
 
 def test_a_model_past_the_dense_limit_says_that_it_has_no_errors(monkeypatch):
-    monkeypatch.setattr(covariance, "MOST_PARAMETERS", 10)
+    monkeypatch.setattr(plan, "MOST_PARAMETERS", 10)
     with pytest.warns(ll.FitWarning, match="--errors-for"):
         model = ll.fit(frame_of(WIDE.sample(500)), model=WIDE.names, likelihood="ncc", ridge=1)
     assert model.coefficients()["std_error"].isna().all()
@@ -209,11 +220,16 @@ def test_the_sandwich_does_not_claim_to_know_an_empty_margin(likelihood):
     assert robust > 0.35 and plain > 0.8  # From the cases alone, the sandwich would give almost 0.
 
 
-def test_a_model_with_more_parameters_than_cases_settles():
+@pytest.mark.parametrize("likelihood", ["auto", "ncc"])
+def test_a_model_with_more_parameters_than_cases_settles(likelihood):
     random = np.random.default_rng(0)
     traits = random.normal(size=(700, 4))[:, np.arange(32) % 4] + random.normal(size=(700, 1))
     frame = frame_of(np.digitize(traits + 0.8 * random.normal(size=traits.shape), [-1.5, 0, 1.5]))
     pairs = [(f"v{a}", f"v{b}") for a in range(32) for b in range(a) if (a - b) % 4 == 0 or a - b == 1]
-    model = ll.fit(frame[:500], model=pairs, ridge=0.3, standard_errors=False)
-    assert model.info["parameters"] > 1300 and model.info["controls"] > 5 and not model.warnings
+    model = ll.fit(frame[:500], model=pairs, ridge=0.3, likelihood=likelihood, standard_errors=False)
+    assert (
+        model.info["parameters"] > 1300
+        and (likelihood == "auto" or model.info["controls"] > 5)
+        and not model.warnings
+    )
     assert model.score(frame[500:]) > ll.fit(frame[:500], model="independence").score(frame[500:]) + 8

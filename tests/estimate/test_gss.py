@@ -33,7 +33,7 @@ def test_uniform_controls_fail_and_say_so(gss, likelihood):
 
 def test_annealing_is_near_the_exact_log_z(gss):
     exact = gss[2]._fitted.distribution
-    annealed = Distribution(exact.design, exact.theta, exact.zeros, exact.observed, budget=1)
+    annealed = Distribution(exact.design, exact.theta, exact.zeros, exact.landmarks, budget=1)
     assert annealed.log_z[0] == pytest.approx(exact.log_z[0], abs=0.05)
 
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from loglin_spark.estimate.moments import Measure
 from scipy import stats
 
 import loglin_spark as ll
@@ -178,9 +177,8 @@ def test_groups_are_samples_of_their_own_or_subpopulations(column, apart):
     pd.testing.assert_frame_equal(groups["b"].coefficients(), expected.coefficients())
 
 
-@pytest.mark.parametrize("by_levels", [True, False])
-def test_the_default_job_uses_replicates_in_its_search_and_its_errors(monkeypatch, by_levels):
-    monkeypatch.setattr(Measure, "prefers_levels", lambda *_: by_levels)
+@pytest.mark.parametrize("likelihood", ["auto", "mcml", "ncc"])
+def test_the_default_job_uses_replicates_in_its_search_and_its_errors(likelihood):
     random, homes = np.random.default_rng(0), np.arange(2400) % 40
     frame = frame_of(
         np.digitize(0.7 * random.normal(size=(40, 12))[homes] + random.normal(size=(2400, 12)), [-1, 0, 1])
@@ -192,6 +190,7 @@ def test_the_default_job_uses_replicates_in_its_search_and_its_errors(monkeypatc
         replicates="jk*",
         replicate_method="jk1",
         require="v0:v1",
+        likelihood=likelihood,
     )
     clustered = ll.fit(frame.assign(c=homes), cluster="c", require="v0:v1")
     assert len(model.edges()) <= 2

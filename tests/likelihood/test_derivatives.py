@@ -5,9 +5,9 @@ from loglin_spark.controls.matched import Pilot
 from loglin_spark.distribution.junction_tree import JunctionTree
 from loglin_spark.estimate.case_control import draw
 from loglin_spark.likelihood.multinomial import Multinomial
-from loglin_spark.likelihood.sandwich import meat_by_table
+from loglin_spark.likelihood.sandwich import meat_by_table, meat_of
 from loglin_spark.likelihood.zdpoi import ZeroDeflatedPoisson
-from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.plan.controls import ControlPlan
 from loglin_spark.solve.objective import NEWTON, Sampled
 from loglin_spark.table.gram import unpack
 from loglin_spark.table.lookup import Tables
@@ -35,7 +35,7 @@ def sampled(likelihood, matched, extra, weighted):
     columns = {"weight": np.random.default_rng(0).uniform(0.5, 2, 70)} if weighted else {}
     data = dataset_of(MIXED.sample(70), MIXED.sizes, **columns)
     pilot = Pilot(MIXED.design, MIXED.theta / 2) if matched else None
-    drawn = draw(data, EstimateOptions(likelihood=likelihood, controls=3, **extra), pilot)
+    drawn = draw(data, ControlPlan(likelihood, each=3, **extra), pilot)
     objective = Sampled(drawn.likelihood, MIXED.design.with_intercept(drawn.likelihood.has_intercept))
     return drawn.blocks, objective, np.random.default_rng(1).normal(0, 0.4, objective.design.size)
 
@@ -75,7 +75,9 @@ def test_a_terms_table_holds_its_block_of_both_matrices(likelihood, matched, ext
         )
         np.testing.assert_allclose(
             basis.T @ meat @ basis,
-            objective.likelihood.meat(block, design, eta, SIMPLE).matrix(SIMPLE)[own],
+            meat_of(block, design, objective.likelihood.random_residual(block, eta), SIMPLE).matrix(SIMPLE)[
+                own
+            ],
             atol=1e-9,
         )
 

@@ -61,6 +61,14 @@ def assert_starts_with(new, old, **tolerance):
     pd.testing.assert_frame_equal(new[old.columns], old, check_dtype=False, **tolerance)
 
 
+def assert_differs_by_its_controls_alone(new, old):
+    """Matched controls are drawn under a pilot, which may get better. That is as another seed would be."""
+    assert list(new.columns[: old.shape[1]]) == list(old.columns)
+    assert_starts_with(new, old.iloc[:, :3])
+    assert (abs(new["estimate"] - old["estimate"]) < old["std_error"]).all()
+    assert new["std_error"].to_numpy() == pytest.approx(old["std_error"].to_numpy(), rel=0.1)
+
+
 @every_release
 def test_names_and_properties_stay(surface):
     assert set(ll.__all__) >= set(surface["names"])
@@ -145,6 +153,9 @@ def test_explicit_options_give_the_released_files_and_estimates(name, tmp_path):
             now, before = json.loads(new.read_text()), json.loads(path.read_text())
             assert now.keys() >= before.keys() and now["fit"].keys() >= before["fit"].keys()
         elif path.name == "coefficients.csv":
+            if "--likelihood=ncc" in JOBS[name]:
+                assert_differs_by_its_controls_alone(table(new), table(path))
+                continue
             # Under clusters, intervals are now on the design's degrees of freedom.
             assert list(table(new).columns[: table(path).shape[1]]) == list(table(path).columns)
             assert_starts_with(table(new), table(path).iloc[:, : 5 if "imputed" in name else None], atol=1e-4)

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.estimate import shrunk, thinning
-from loglin_spark.options.fit import Options
 from loglin_spark.select import all_rows
 from tests.truths import Truth, edges_of, frame_of
 
@@ -24,14 +22,7 @@ def faint():
 @pytest.fixture
 def small_first_sample(monkeypatch):
     """As the default, since a size that is given also decides."""
-    original = Options.model_validate
-    monkeypatch.setattr(Options, "model_validate", lambda values: _with_default(original(values)))
-
-
-def _with_default(options):
-    if "search_cases" not in options.model_fields_set:
-        options.__dict__["search_cases"] = 2000
-    return options
+    monkeypatch.setattr("loglin_spark.plan.search.SAMPLE_CASES", 2000)
 
 
 def many(truth, rows=150_000):
@@ -70,7 +61,11 @@ def test_a_model_stops_growing_where_its_errors_would_be_lost(faint, small_first
         assert WEAK not in edges_of(ll.fit(many(faint), standard_errors=False))
 
 
-@pytest.mark.parametrize("options", [{}, {"weight": "w"}, {"likelihood": "dlogit"}])
+@pytest.mark.parametrize(
+    "options",
+    [{"likelihood": "ncc"}, {"likelihood": "ncc", "weight": "w"}, {"weight": "w"}, {"likelihood": "dlogit"}],
+    ids=str,
+)
 def test_thinned_errors_are_within_two_percent_even_of_a_rare_level(faint, monkeypatch, options):
     frame = many(faint, 240_000).assign(w=lambda f: np.random.default_rng(2).lognormal(0, 0.4, len(f)))
     frame.loc[:24, "v7"] = "rare"
@@ -81,16 +76,8 @@ def test_thinned_errors_are_within_two_percent_even_of_a_rare_level(faint, monke
         **options,
     }
     few = ll.fit(frame, **settings).coefficients()
-    monkeypatch.setattr(thinning, "FEWEST_STRATA", 10**9)
+    monkeypatch.setattr("loglin_spark.plan.fit._FEWEST_UNITS", 10**9)
     whole = ll.fit(frame, **settings).coefficients()
     np.testing.assert_allclose(few["estimate"], whole["estimate"], atol=1e-9)
     gap = np.abs(few["std_error"] / whole["std_error"] - 1).max()
-    assert gap < 1e-4 if "likelihood" in options else 0 < gap < 0.02
-
-
-def test_the_hessian_that_steered_a_fit_gives_its_errors_within_a_percent(monkeypatch):
-    noise = np.random.default_rng(1).integers(4, size=(300_000, 20), dtype=np.uint8)
-    frame = frame_of(np.hstack([Truth.random((3,) * 8, CHAIN, seed=3, scale=0.3).sample(300_000), noise]))
-    reused = ll.fit(frame).coefficients()["std_error"]
-    monkeypatch.setattr(shrunk, "_UNMOVED", 0)
-    assert 0 < np.abs(reused / ll.fit(frame).coefficients()["std_error"] - 1).max() < 0.01
+    assert gap < 1e-4 if options.get("likelihood") == "dlogit" else 0 < gap < 0.02

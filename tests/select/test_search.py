@@ -118,7 +118,7 @@ def test_a_spent_time_budget_returns_the_start(ring):
 
 def test_passes_that_serve_all_candidates_choose_the_same_graph(ring, monkeypatch):
     as_tasks = ll.fit(ring, select="stepwise", **QUICK)
-    monkeypatch.setattr(stepwise, "TASK_SAMPLE_CODES", 0)
+    monkeypatch.setattr(stepwise, "TASK_CODES", 0)
     assert ll.fit(ring, select="stepwise", **QUICK).terms == as_tasks.terms
 
 

@@ -1,17 +1,12 @@
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from loglin_spark.estimate.moments import Measure
-from loglin_spark.model.far_modes import unseen_share
 from scipy.stats import chi2_contingency
 
 import loglin_spark as ll
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.model.storage import from_json
-from loglin_spark.table.pairs import pair_counts, pair_sums
 from tests.truths import (
     Truth,
     edges_of,
@@ -27,7 +22,7 @@ from tests.truths import (
 pytestmark = pytest.mark.filterwarnings("ignore::loglin_spark.FitWarning")
 EDGES = ring_with_chords(12, 3, 0)
 SLOPES = scale_slopes(12, EDGES, 0, low=0.25)
-QUICK = {"standard_errors": False, "controls": 10}
+QUICK = {"standard_errors": False}
 
 
 @pytest.fixture(scope="module")
@@ -57,12 +52,12 @@ def test_intervals_cover_the_planted_effects(model):
     assert ((table["lower"] < truth) & (truth < table["upper"])).mean() > 0.92
 
 
-def test_errors_from_scores_agree_with_those_from_levels(scales, monkeypatch):
-    errors = []
-    for by_levels in True, False:
-        monkeypatch.setattr(Measure, "prefers_levels", lambda *_, answer=by_levels: answer)
-        errors.append(ll.fit(scales).coefficients()["std_error"])
-    np.testing.assert_allclose(*errors, rtol=0.08)
+@pytest.mark.parametrize("likelihood", ["mcml", "ncc"])
+def test_errors_from_controls_agree_with_the_exact_ones(scales, likelihood):
+    ours, exact = (
+        ll.fit(scales, likelihood=name).coefficients()["std_error"] for name in (likelihood, "multinomial")
+    )
+    np.testing.assert_allclose(ours, exact, rtol=0.08)
 
 
 @pytest.mark.parametrize("levels", [2, 5, 11])
@@ -99,7 +94,15 @@ def test_twins_keep_their_edge_and_their_common_partner(scales):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"model": "v0*v1*v2 + v3*v4"}, {"missing": "impute", "imputations": 2}], ids=str
+    "options",
+    [
+        {},
+        {"likelihood": "mcml"},
+        {"likelihood": "ncc"},
+        {"model": "v0*v1*v2 + v3*v4"},
+        {"missing": "impute", "imputations": 2},
+    ],
+    ids=str,
 )
 def test_the_distribution_does_not_depend_on_the_reference(scales, options):
     frame = (
@@ -112,7 +115,7 @@ def test_the_distribution_does_not_depend_on_the_reference(scales, options):
     )
     pd.testing.assert_frame_equal(one, other, atol=1e-6)
     pd.testing.assert_frame_equal(modal.edges(), first.edges(), atol=1e-6)
-    if "missing" not in options:
+    if options == {"likelihood": "ncc"}:
         pd.testing.assert_frame_equal(modal.strata(), first.strata())
 
 
@@ -193,20 +196,6 @@ def test_a_response_style_leaves_no_far_mode():
     model = ll.fit(frame, model="pairwise", standard_errors=False)
     extreme = [rows.isin(["0", "4"]).mean(axis=1) for rows in (frame, model.sample(3000))]
     assert not model.warnings and extreme[1].mean() == pytest.approx(extreme[0].mean(), abs=0.03)
-
-
-@pytest.mark.parametrize("pull, hidden", [(0.2, False), (0.34, True)])
-def test_a_mode_that_annealing_misses_is_noticed(pull, hidden):
-    # The modes are all no, with a log rate of 0, and all yes.
-    names = [f"q{n}" for n in range(50)]
-    terms = [{"variables": [name], "estimate": [-7.5]} for name in names]
-    terms += [{"variables": [a, b], "estimate": [[pull]]} for n, a in enumerate(names) for b in names[:n]]
-    variables = [{"name": name, "levels": ["no", "yes"]} for name in names]
-    assert (50 * -7.5 + pull * 1225 > 0) == hidden
-    model = from_json({"format": 1, "variables": variables, "terms": terms}, "a test")
-    rare = (np.random.default_rng(0).random((2000, 50)) < 0.001).astype(np.uint8)
-    model = replace(model, pair_counts=pair_counts((2,) * 50, pair_sums((2,) * 50, rare, np.ones(2000))))
-    assert unseen_share(model) == pytest.approx(float(hidden), abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,18 @@
 import numpy as np
 import pytest
-from loglin_spark.estimate.moments import Measure
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 from loglin_spark.controls.matched import Pilot
 from loglin_spark.estimate.case_control import draw
-from loglin_spark.likelihood.pseudo import PseudoLikelihood
-from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.plan.controls import ControlPlan
 from loglin_spark.shrink import mixture
 from loglin_spark.shrink.empirical_bayes import prior_for
-from loglin_spark.solve.objective import Sampled
+from loglin_spark.solve.objective import Pseudo, Sampled
+from loglin_spark.table.coordinates import Coordinates
+from loglin_spark.table.leverage import Leverage
+from loglin_spark.variance.columns import Columns
+from loglin_spark.variance.moments import Thinning, of_case_control
 from tests.truths import MIXED, WIDE, dataset_of, one_hot
 
 
@@ -26,7 +28,7 @@ def test_the_pseudo_likelihood_and_its_score_equal_sums_by_hand():
         return total / 2
 
     value, score, _ = dataset_of(cells, MIXED.sizes).blocks.run(
-        PseudoLikelihood(MIXED.design).evaluate(MIXED.theta, None)
+        Pseudo(MIXED.design).evaluate(MIXED.theta, None)
     )
     step = np.random.default_rng(0).normal(0, 1e-5, len(score))
     assert value == pytest.approx(by_hand(MIXED.theta))
@@ -36,7 +38,8 @@ def test_the_pseudo_likelihood_and_its_score_equal_sums_by_hand():
 
 
 def test_coordinates_give_the_same_log_rates_as_their_parameters():
-    prior = prior_for(dataset_of(MIXED.sample(900), MIXED.sizes), MIXED.terms, 10**6, 0).with_intercept(0.3)
+    prior = prior_for(dataset_of(MIXED.sample(900), MIXED.sizes), MIXED.terms, 10**6, 0).with_intercept()
+    prior.start[0] = 0.3
     [features] = prior.coordinates.features(MIXED.cells, np.arange(len(prior.start)), 10**6)
     theta = prior.loading(MIXED.design.with_intercept()) @ prior.start
     np.testing.assert_allclose(
@@ -48,24 +51,33 @@ def test_coordinates_give_the_same_log_rates_as_their_parameters():
 def test_moments_from_scores_are_those_from_levels(likelihood):
     data = dataset_of(WIDE.sample(6000), WIDE.sizes, cluster=np.arange(6000) // 3)
     pilot = Pilot(WIDE.design, WIDE.theta) if likelihood in ("ncc", "dlogit") else None
-    drawn = draw(data, EstimateOptions(likelihood=likelihood), pilot)
+    drawn = draw(data, ControlPlan(likelihood), pilot)
     prior = prior_for(data, WIDE.terms, 10**6, 0)
-    prior = prior.with_intercept(drawn.intercept) if drawn.likelihood.has_intercept else prior
-    objective = Sampled(drawn.likelihood, WIDE.design.with_intercept(drawn.likelihood.has_intercept))
-    measure = Measure(
-        objective,
-        prior.coordinates,
-        prior.loading(objective.design),
-        data,
-        drawn.blocks,
-        drawn.rows,
+    prior = prior.with_intercept() if drawn.likelihood.has_intercept else prior
+    design = WIDE.design.with_intercept(drawn.likelihood.has_intercept)
+    loading, objective = prior.loading(design), Sampled(drawn.likelihood, design)
+    theta, leverage = loading @ prior.start, Leverage.of(WIDE.design, data.margins_of(WIDE.terms))
+
+    def moments(coordinates, **shares):
+        columns = Columns(design, coordinates, np.arange(coordinates.size))
+        return of_case_control(objective, theta, data, drawn.blocks, columns, Thinning(leverage, **shares))
+
+    by_levels, by_scores = moments(Coordinates.indicators(design)), moments(prior.coordinates)
+    np.testing.assert_allclose(by_scores.meat, loading.projected(by_levels.meat), atol=1e-6)
+    np.testing.assert_allclose(by_scores.information, loading.projected(by_levels.information), atol=1e-6)
+    if pilot:
+        thinned = moments(prior.coordinates, rows=0.5)
+        np.testing.assert_allclose(
+            *(np.diag(np.linalg.inv(x.information)) for x in (thinned, by_scores)), rtol=0.1
+        )
+
+
+def test_the_transposed_loading_is_the_loading_transposed():
+    prior = prior_for(dataset_of(MIXED.sample(900), MIXED.sizes), MIXED.terms, 10**6, 0)
+    loading = prior.loading(MIXED.design)
+    np.testing.assert_allclose(
+        np.eye(MIXED.design.size) @ loading, (loading @ np.eye(len(prior.start))).T, atol=1e-12
     )
-    exact, thinned = (
-        how(prior.start, np.arange(len(prior.start)), True) for how in (measure.by_levels, measure.by_scores)
-    )
-    np.testing.assert_allclose(thinned.meat, exact.meat, atol=1e-6)
-    np.testing.assert_allclose(np.diag(thinned.information), np.diag(exact.information), rtol=0.005)
-    np.testing.assert_allclose(*(np.diag(np.linalg.inv(x.information)) for x in (thinned, exact)), rtol=0.15)
 
 
 def test_a_bayes_factor_is_a_ratio_of_normal_densities():

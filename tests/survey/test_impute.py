@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from loglin_spark.estimate.pooling import pooled
 
 import loglin_spark as ll
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.result import Estimate
+from loglin_spark.estimate.rubin import pooled
 from loglin_spark.survey import impute
 from loglin_spark.variance.covariance import Covariance
 from tests.truths import Truth, frame_of, three_ballots
