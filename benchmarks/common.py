@@ -16,7 +16,7 @@ import pandas as pd
 import psutil
 
 ROOT = Path(__file__).parent.parent
-RELEASE = "7847aa3"
+FIRST_RELEASE, RELEASE = "7847aa3", "3f8f856"
 _MOST_GB = 8
 
 
@@ -73,13 +73,13 @@ def peak_memory(process: psutil.Process | None = None) -> Iterator[dict[str, flo
 
 
 @contextmanager
-def released() -> Iterator[Path]:
-    """The source of the first release, from git."""
+def released(commit: str = RELEASE) -> Iterator[Path]:
+    """The source of a release, from git."""
     archive = subprocess.run(
-        ["git", "archive", RELEASE, "loglin_spark"], cwd=ROOT, capture_output=True, check=False
+        ["git", "archive", commit, "loglin_spark"], cwd=ROOT, capture_output=True, check=False
     )
     if archive.returncode:
-        raise Skipped(f"this clone does not have commit {RELEASE}")
+        raise Skipped(f"this clone does not have commit {commit}")
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
         yield Path(folder)
@@ -94,9 +94,10 @@ class Run(NamedTuple):
 
 
 def command(
-    arguments: Sequence[object], source: Path = ROOT, out: Path | None = None, **settings: str
+    arguments: Sequence[object], source: Path | None = None, out: Path | None = None, **settings: str
 ) -> Run:
-    """`loglin`, run from some source. It is stopped if it passes a cap on memory."""
+    """`loglin`, run from some source or else from this one. It is stopped if it passes a cap on memory."""
+    source = source or ROOT
     with tempfile.TemporaryDirectory() as folder:
         words = [sys.executable, "-m", "loglin_spark", *map(str, arguments)]
         words += ["--out", str(out or Path(folder, "out")), "--quiet"]

@@ -20,6 +20,8 @@ NOT_CONVERGED = "The fit did not converge"
 _NOISE, _LEAST_TOLERANCE = 5.0, 0.04
 """In standard deviations of one respondent: a mean may be off by the first over the root of the number of
 chains, and always by the second. For a share of one half, that is 0.02."""
+_NOISE_IN_SHARES = 1.4
+"""A few chains in a rare mode can move a mean that far, so a share must also be off by this over that root."""
 _SLACK_IF_MATCHED, _SAMPLING_SLACK = 0.06, 3.0
 """Matched controls do not aim at the margins, and so may miss by this much more, and by this over √N."""
 _LOG_SMALLEST_MODE = np.log(1e-3)
@@ -55,7 +57,8 @@ def check_margins(cases: CaseSummary, prior: Prior, landmarks: Landmarks, matche
     tolerance = max(_LEAST_TOLERANCE, _NOISE / sample.chains**0.5)
     tolerance += matched * (_SLACK_IF_MATCHED + _SAMPLING_SLACK / data.effective_cases**0.5)
     misses = _standardised_misses(cases, prior, fitted)
-    missed = sorted((term for term in misses if misses[term] > tolerance), key=lambda term: -misses[term])
+    visible = (term for term in gaps if np.abs(gaps[term]).max() > _NOISE_IN_SHARES / sample.chains**0.5)
+    missed = sorted((term for term in visible if misses[term] > tolerance), key=lambda term: -misses[term])
     landmarks = cases.landmarks_under(theta, landmarks, sample.cells)
     heavy = design.log_rates(theta, landmarks.modes) - sample.log_z > _LOG_SMALLEST_MODE
     warning = _warning(cases, missed, gaps, matched) if missed else None

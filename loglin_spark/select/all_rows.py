@@ -76,14 +76,14 @@ class AllRows:
             self.bayes.surrogate,
         )
         self.bayes = bayes = replace(self.bayes, surrogate=surrogate)
-        tied, required = search.tied(bayes), search.constraints.required
+        required = search.constraints.required
         prior, value = bayes.fitted(start.prior, start.prior.dispersion)
         state = replace(start, prior=prior, left=frozenset(), rounds=start.rounds + 1)
         for step in range(1, _STEPS_IN_A_ROUND + 1):
             terms, grades = tuple(state.prior.coordinates.picks), state.grades.copy()
             found, judged = search.judged(bayes, state.prior, terms, grades)
             chosen = search.moved(state, judged, pairs_within(terms) | required, True, sizes)
-            chosen = self._affordable(state, chosen | state.parts.intersection(tied), judged)
+            chosen = self._affordable(state, search.bridged(chosen, judged, state, sizes), judged)
             if last := is_settled(state, chosen) or step == _STEPS_IN_A_ROUND:
                 judged |= bayes.judge_higher(state.prior, found, sorted(larger + candidates), grades, True)
             else:

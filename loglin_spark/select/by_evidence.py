@@ -12,10 +12,12 @@ import numpy as np
 from loglin_spark import progress
 from loglin_spark.penalty.prior import Prior
 from loglin_spark.progress import log
+from loglin_spark.select.bridges import Bridges
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.facts import Step
 from loglin_spark.shrink.empirical_bayes import (
     ANSWERS,
+    BY_GROUP,
     HIGHER,
     EmpiricalBayes,
     Key,
@@ -24,7 +26,6 @@ from loglin_spark.shrink.empirical_bayes import (
     starting_grades,
 )
 from loglin_spark.shrink.evidence import Evidence
-from loglin_spark.shrink.near_copies import near_copy_parts
 from loglin_spark.table.terms import Term, edges, faces, hierarchy, neighbours, table_size
 
 FALSE_SHARE = 0.03
@@ -110,6 +111,7 @@ class State:
 class ByEvidence:
     """`start` is in the first model. `share` is the prior probability of an edge, if the user gave one."""
 
+    bridges: Bridges
     constraints: Constraints
     start: tuple[Term, ...]
     share: float | None
@@ -121,23 +123,20 @@ class ByEvidence:
 
     def advance(self, bayes: EmpiricalBayes, state: State, keep: Callable[[State], None]) -> State:
         """The first step is always taken, as it brings in the terms that were asked for."""
-        tied = self.tied(bayes)
         while not state.done and not (state.trace and self.constraints.out_of_time):
-            state = self._step(bayes, state, tied)
+            state = self._step(bayes, state)
             keep(state)
             progress.approach(len(state.trace), _USUAL_STEPS)
         return state
 
-    def _step(self, bayes: EmpiricalBayes, state: State, tied: list[Key]) -> State:
+    def _step(self, bayes: EmpiricalBayes, state: State) -> State:
         sizes, prior, grades = bayes.data.domain.sizes, state.prior, state.grades.copy()
         asked = {*self.constraints.required, *(() if state.trace else self.start)}
         terms = hierarchy([*prior.coordinates.picks, *asked], sizes)
-        found, judged = self.judged(bayes, prior, [*terms, *(key.term for key in tied)], grades)
+        found, judged = self.judged(bayes, prior, terms, grades)
         growing = len(state.trace) < _GROWING_STEPS and not self.constraints.out_of_time
         chosen = self.moved(state, judged, pairs_within(terms) | asked, growing, sizes)
-        for key in tied:
-            if self._admitted([key.term, *(other.term for other in chosen | state.parts)], sizes):
-                chosen.add(key)
+        chosen = self.bridged(chosen, judged, state, sizes)
         settled = is_settled(state, chosen)
         larger = [term for term in terms if len(term) > 2]
         trying = settled and growing and state.higher_steps < _HIGHER_STEPS
@@ -155,27 +154,36 @@ class ByEvidence:
         self, bayes: EmpiricalBayes, prior: Prior, present: Iterable[Term], grades: np.ndarray
     ) -> tuple[Evidence, dict[Key, Part]]:
         """The parts of the `present` terms' pairs, and of the promising others."""
-        found, allowed = bayes.evidence(prior), self._allowed(bayes.data.domain.sizes)
-        pairs = sorted({*bayes.promising(found, allowed), *edges(present)})
+        found, allowed = bayes.evidence(prior), self.constraints.allowed_pairs(bayes.data.domain.sizes)
+        pairs = sorted(
+            {*bayes.promising(found, allowed), *edges([*present, *(key.term for key in self.bridges.needs)])}
+        )
         return found, bayes.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), self.share))
 
-    def tied(self, bayes: EmpiricalBayes) -> list[Key]:
-        return near_copy_parts(bayes, self._allowed(bayes.data.domain.sizes))
-
-    def _allowed(self, sizes: tuple[int, ...]) -> np.ndarray:
-        varies = (np.array(sizes) > 1) & (self.constraints.max_order != 1)
-        allowed = np.triu(np.outer(varies, varies), 1)
-        for edge in self.constraints.forbidden:
-            allowed[edge] = False
-        return allowed
+    def bridged(
+        self, chosen: set[Key], judged: dict[Key, Part], state: State, sizes: tuple[int, ...]
+    ) -> set[Key]:
+        """With the bridges that these parts need, whose entries in `judged` are replaced."""
+        chosen = set(chosen)
+        believed = (key for key in chosen if key.family == BY_GROUP or judged[key].log_factor > STRONG)
+        for key, part in self.bridges.needed(believed, judged).items():
+            if self._admitted([key.term, *(other.term for other in chosen | state.parts)], sizes):
+                chosen.add(key)
+                judged[key] = part
+        return chosen
 
     def moved(
-        self, state: State, judged: Mapping[Key, Part], held: set[Term], growing: bool, sizes: tuple[int, ...]
+        self,
+        state: State,
+        judged: Mapping[Key, Part],
+        required: set[Term],
+        growing: bool,
+        sizes: tuple[int, ...],
     ) -> set[Key]:
         """The pairs' parts after one step. Each variable gains and loses only a few, since they explain each
         other: of two questions that are much alike, a third often needs an edge to either and not to both."""
         present = {key for key in state.parts if key.family != HIGHER}
-        wanted, fixed = _believed(judged, present), _first_parts(held, judged)
+        wanted, fixed = _believed(judged, present), _first_parts(required, judged)
         doubted = (
             key
             for key in present - wanted - fixed - state.left

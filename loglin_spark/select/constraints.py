@@ -4,6 +4,8 @@ import time
 from dataclasses import dataclass, replace
 from itertools import combinations
 
+import numpy as np
+
 from loglin_spark.table.terms import Edge, Term
 
 
@@ -27,6 +29,14 @@ class Constraints:
             and not (len(term) > 2 and self.covariate in term)
             and self.forbidden.isdisjoint(combinations(term, 2))
         )
+
+    def allowed_pairs(self, sizes: tuple[int, ...]) -> np.ndarray:
+        """An upper triangle."""
+        varies = (np.array(sizes) > 1) & (self.max_order != 1)
+        allowed = np.triu(np.outer(varies, varies), 1)
+        for edge in self.forbidden:
+            allowed[edge] = False
+        return allowed
 
     def restarted(self, seconds: float | None) -> "Constraints":
         return replace(self, deadline=None if seconds is None else time.time() + seconds)

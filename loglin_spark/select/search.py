@@ -23,6 +23,7 @@ from loglin_spark.plan.fit import asks_for_exact, exact_tree
 from loglin_spark.plan.search import TASK_CODES, SearchPlan
 from loglin_spark.progress import log
 from loglin_spark.select import all_rows, birth_death, bootstrap, by_evidence, pseudo
+from loglin_spark.select.bridges import Bridges
 from loglin_spark.select.constraints import Constraints
 from loglin_spark.select.facts import SearchFacts, Step
 from loglin_spark.select.screen import ComplexityCost
@@ -151,23 +152,29 @@ class _Search:
             constraints = replace(
                 constraints, required=frozenset(required), forbidden=constraints.forbidden | inside
             )
-        search = by_evidence.ByEvidence(constraints, start, self.options.edge_prior, self._admits)
         saved = checkpoint.load("search by evidence")
         if self.plan.all_rows:
-            return self._on_all_rows(search, saved and by_evidence.State.from_json(saved))
-        with sample_of(data, self.plan.cases, self.options.seed) as sample:
-            bayes = EmpiricalBayes.of(in_this_process(sample), data.cases, constraints.covariate)
+            sample = in_this_process(
+                data.lazy_sample(self.plan.cases, keys.stream(self.options.seed, "search"))
+            )
+            bayes = replace(EmpiricalBayes.of(data, data.cases), data=sample)
+        else:
+            with sample_of(data, self.plan.cases, self.options.seed) as sample:
+                bayes = EmpiricalBayes.of(in_this_process(sample), data.cases, constraints.covariate)
+        bridges = Bridges.of(bayes, constraints.allowed_pairs(data.domain.sizes))
+        search = by_evidence.ByEvidence(bridges, constraints, start, self.options.edge_prior, self._admits)
         state = by_evidence.State.from_json(saved) if saved else search.first_state(bayes)
+        if self.plan.all_rows:
+            return self._on_all_rows(search, bayes, state)
         state = search.advance(bayes, state, partial(_keep, checkpoint))
         facts = SearchFacts(cases=sample.cases, trace=state.trace, space="terms")
         return Selection(tuple(state.prior.coordinates.picks), facts, prior=state.prior)
 
-    def _on_all_rows(self, search: by_evidence.ByEvidence, state: by_evidence.State | None) -> Selection:
+    def _on_all_rows(
+        self, search: by_evidence.ByEvidence, bayes: EmpiricalBayes, state: by_evidence.State
+    ) -> Selection:
         """The many small passes run in this process, on samples whose size does not depend on the rows."""
         data, plan, seed, keep = self.data, self.plan, self.options.seed, partial(_keep, self.checkpoint)
-        sample = in_this_process(data.lazy_sample(plan.cases, keys.stream(seed, "search")))
-        bayes = replace(EmpiricalBayes.of(data, data.cases), data=sample)
-        state = state or search.first_state(bayes)
         steps = progress.Parts(8 * plan.cases, 2 * (plan.larger_sample or 0), data.census.rows)
         with steps[0]:
             state = state if state.rounds else search.advance(bayes, state, keep)
@@ -194,7 +201,7 @@ class _Search:
             "clearest. An absent edge may be real, though weak. Fewer --columns would show it."
         )
         facts = SearchFacts(
-            cases=data.cases if state.rounds else sample.cases, trace=state.trace, space="terms"
+            cases=data.cases if state.rounds else bayes.data.cases, trace=state.trace, space="terms"
         )
         return Selection(
             tuple(state.prior.coordinates.picks), facts, warnings=(full,) * rounds.full, prior=state.prior

@@ -192,6 +192,7 @@ def test_a_failed_check_brings_more_rounds(monkeypatch, failures, converged):
         calls.append(1)
         monkeypatch.setattr(check, "_LEAST_TOLERANCE", 0.04 * (len(calls) > failures))
         monkeypatch.setattr(check, "_NOISE", 5 * (len(calls) > failures))
+        monkeypatch.setattr(check, "_NOISE_IN_SHARES", 0)
         return check.check_margins(*arguments)
 
     monkeypatch.setattr(rounds, "check_margins", strict)

@@ -12,6 +12,7 @@ from loglin_spark.model import storage, summary
 from loglin_spark.report.notebook import comparison_html, model_html
 from loglin_spark.report.page import comparison_page, model_page
 from loglin_spark.select.facts import Step
+from tests.commands import ROOT
 
 
 def test_another_process_builds_the_same_bytes_without_matplotlib(written, tmp_path):
@@ -30,6 +31,13 @@ def test_another_process_builds_the_same_bytes_without_matplotlib(written, tmp_p
     assert "communities detected" in built.stdout.decode()
 
 
+def test_rounds_of_controls_are_drawn_for_a_new_fit_and_for_a_released_one(survey):
+    page = model_page(ll.fit(survey, likelihood="mcml", quiet=True)._fitted)
+    assert "Rounds of controls" in page and "which the errors include" in page
+    released = ll.load(ROOT / "tests/released/3f8f856/outputs/searched")
+    assert "Rounds of matched controls" in model_page(released._fitted)
+
+
 def test_a_searched_fit_shows_its_diagnostics_and_methods(survey):
     fitted = ll.fit(survey, likelihood="ncc", select="pseudo", ridge="gcv", quiet=True)._fitted
     trace = (*fitted.selection.trace, Step("stepwise", -3.0, 2))
@@ -38,7 +46,6 @@ def test_a_searched_fit_shows_its_diagnostics_and_methods(survey):
     for part in [
         "Pseudo-likelihood search",
         "Stepwise search",
-        "Rounds of matched controls",
         "Ridge path",
         "Observed against fitted margins",
         "Worst-fitting pairs left out",
