@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _BUCKET_CODES = 7_000_000
 """Codes in one partition. With five controls for each case, that makes 30 to 50 MB."""
 _BLOCK_ROWS = 8192
 _FEWEST_BLOCK_ROWS = 1024
+_SHARD_ROWS, _FEWEST_SHARDS = 16_000, 3
 ROW_OVERHEAD = 32
 """A row's count, weight and keys take about as much room as this many codes."""
 _PSEUDO_COUNT = 0.5
@@ -70,10 +72,7 @@ class Dataset:
         zeros = zeros or Zeros.none(domain.sizes)
         blocks = collapsed(domain, rows, at_most)
         if sampling.clustered:
-            buckets = _buckets(rows, at_most, domain)
-            blocks = blocks.shuffle(
-                buckets, partial(_pieces, buckets=buckets, by_cluster=True), _merged_by_cluster
-            )
+            blocks = _sharded(blocks, at_most, domain, by_cluster=True, merge=_merged_by_cluster)
         stored = blocks.keep()
         census = stored.sum(partial(_census, domain=domain, zeros=zeros, sampling=sampling))
         if census is None:
@@ -139,7 +138,8 @@ class Dataset:
         """The weighted count of each pair of levels."""
         sizes = self.domain.sizes
         return pairs.pair_counts(
-            sizes, self.blocks.sum(lambda cases: pairs.pair_sums(sizes, cases.cells, cases.mass))
+            sizes,
+            self.blocks.sum(lambda cases: keys.summable(pairs.pair_sums(sizes, cases.cells, cases.mass))),
         )
 
     @cached_property
@@ -155,7 +155,9 @@ class Dataset:
         known.update(((variable,), counts) for variable, counts in enumerate(self.margins))
         if new := [term for term in dict.fromkeys(terms) if term not in known]:
             tables = Tables.over(new, sizes)
-            counts = self.blocks.sum(lambda cases: lookup.tabulate(tables, cases.cells, cases.mass))
+            counts = self.blocks.sum(
+                lambda cases: keys.summable(lookup.tabulate(tables, cases.cells, cases.mass))
+            )
             known.update(zip(new, lookup.shaped(counts, new, sizes), strict=True))
         return [known[term].copy() for term in terms]
 
@@ -163,10 +165,9 @@ class Dataset:
         """The same by term, and rounded, so that the order of a sum cannot flip a draw that depends on them."""
         return {term: counts.round(4) for term, counts in zip(terms, self.tabulate(terms), strict=True)}
 
-    def by_cell(self, merge: Callable[[list[Cases]], list[Other]]) -> Blocks[Other]:
-        """`merge` of pieces that between them hold every row of their cells."""
-        buckets = _buckets(self.stored, self.census.rows, self.domain)
-        return self.stored.shuffle(buckets, partial(_pieces, buckets=buckets, by_cluster=False), merge)
+    def by_cell(self, merge: Callable[[Cases], list[Other]]) -> Blocks[Other]:
+        """`merge` of shards that each hold every row of their cells."""
+        return _sharded(self.stored, self.census.rows, self.domain, by_cluster=False, merge=merge)
 
     def transformed(self, change: Callable[[Cases], Cases], at_most: int | None = None) -> "Dataset":
         rows = self.stored.map(lambda cases: [change(cases)])
@@ -205,21 +206,42 @@ class Dataset:
 
 def collapsed(domain: Domain, rows: Blocks[Cases], at_most: int) -> Blocks[Cases]:
     """Equal rows merged, and each cell's respondents numbered. Cells may have gaps."""
-    buckets = _buckets(rows, at_most, domain)
-    return rows.shuffle(buckets, partial(_pieces, buckets=buckets, by_cluster=False), _merged_by_cell)
+    return _sharded(rows, at_most, domain, by_cluster=False, merge=_merged_by_cell)
 
 
-def _buckets(blocks: Blocks[Cases], rows: int, domain: Domain) -> int:
-    return blocks.engine.buckets(rows * max(len(domain), ROW_OVERHEAD) // _BUCKET_CODES + 1)
+def _sharded(
+    blocks: Blocks[Cases],
+    rows: int,
+    domain: Domain,
+    by_cluster: bool,
+    merge: Callable[[Cases], Iterable[Other]],
+) -> Blocks[Other]:
+    """`merge` of each shard, which has all rows of its cells or clusters.
+
+    Many rows fall into the same shards on every engine, so that sums over them are rounded alike.
+    """
+    buckets = blocks.engine.buckets(rows * max(len(domain), ROW_OVERHEAD) // _BUCKET_CODES + 1)
+    shards = buckets if rows < _FEWEST_SHARDS * _SHARD_ROWS else math.ceil(rows / _SHARD_ROWS)
+
+    def shard_of(cases: Cases) -> np.ndarray:
+        return keys.combine(cases.cluster if by_cluster else keys.cell_keys(cases.cells), 0) % np.uint64(
+            shards
+        )
+
+    def split(cases: Cases) -> Iterator[tuple[int, Cases]]:
+        cases = cases if by_cluster else replace(cases, group=np.zeros_like(cases.group)).collapsed()
+        return _grouped(cases, shard_of(cases) % np.uint64(buckets))
+
+    def merged(pieces: list[Cases]) -> Iterator[Other]:
+        cases = Cases.concatenate(pieces)
+        return (block for _, shard in _grouped(cases, shard_of(cases)) for block in merge(shard))
+
+    return blocks.shuffle(buckets, split, merged)
 
 
-def _pieces(cases: Cases, buckets: int, by_cluster: bool) -> Iterator[tuple[int, Cases]]:
-    if not by_cluster:
-        cases = replace(cases, group=np.zeros_like(cases.group)).collapsed()
-    owner = keys.combine(cases.cluster if by_cluster else keys.cell_keys(cases.cells), 0) % np.uint64(buckets)
+def _grouped(cases: Cases, owner: np.ndarray) -> Iterator[tuple[int, Cases]]:
     order = np.argsort(owner, kind="stable")
-    bounds = np.append(np.flatnonzero(changes(owner[order])), len(order))
-    for start, stop in zip(bounds, bounds[1:], strict=False):
+    for start, stop in pairwise(np.append(np.flatnonzero(changes(owner[order])), len(order))):
         yield int(owner[order[start]]), cases[order[start:stop]]
 
 
@@ -230,13 +252,12 @@ def _block_rows(rows: int) -> int:
     )
 
 
-def _merged_by_cell(pieces: list[Cases]) -> list[Cases]:
-    cases = Cases.concatenate(pieces).collapsed()
+def _merged_by_cell(shard: Cases) -> list[Cases]:
+    cases = shard.collapsed()
     return [cases[part] for part in cut(np.arange(len(cases)), _block_rows(len(cases)))]
 
 
-def _merged_by_cluster(pieces: list[Cases]) -> Iterator[Cases]:
-    cases = Cases.concatenate(pieces)
+def _merged_by_cluster(cases: Cases) -> Iterator[Cases]:
     cases = cases[np.lexsort((cases.first_copy, keys.cell_keys(cases.cells), cases.cluster))]
     _, which, rows = np.unique(cases.cluster, return_inverse=True, return_counts=True)
     small = cases[rows[which] <= _BLOCK_ROWS]
@@ -266,10 +287,10 @@ def _census(cases: Cases, domain: Domain, zeros: Zeros, sampling: SamplingDesign
         rows=len(cases),
         cells=int((cases.first_copy == 0).sum()),
         repeated_cells=int(((cases.first_copy <= 1) & (cases.first_copy + cases.count > 1)).sum()),
-        mass=float(cases.mass.sum()),
-        square_mass=float(cases.mass @ cases.weight),
+        mass=float(keys.summable(cases.mass.sum())),
+        square_mass=float(keys.summable(cases.mass @ cases.weight)),
         clusters=0 if one_cluster else int(changes(cases.cluster).sum()),
         open_clusters={int(cases.cluster[0]): 1} if one_cluster else {},
-        margins=lookup.tabulate(each, cases.cells, cases.mass),
+        margins=keys.summable(lookup.tabulate(each, cases.cells, cases.mass)),
         fingerprint=int((content >> np.uint64(24)).sum()),
     )

@@ -167,8 +167,7 @@ def _by_cell(data: Dataset) -> Dataset:
     if data.census.rows == data.census.cells:
         return data.view()
 
-    def merged(pieces: list[Cases]) -> list[Cases]:
-        cases = Cases.concatenate(pieces)
+    def merged(cases: Cases) -> list[Cases]:
         _, first, which = np.unique(keys.cell_keys(cases.cells), return_index=True, return_inverse=True)
         count = np.bincount(which, cases.count)
         return [Cases.of(cases.cells[first], count, np.bincount(which, cases.mass) / count)]

@@ -26,7 +26,7 @@ from loglin_spark.shrink.empirical_bayes import (
     starting_grades,
 )
 from loglin_spark.shrink.evidence import Evidence
-from loglin_spark.table.terms import Term, edges, faces, hierarchy, neighbours, table_size
+from loglin_spark.table.terms import Term, edges, faces, hierarchy, neighbours, parameters, table_size
 
 FALSE_SHARE = 0.03
 """The share of the chosen edges that are expected to be false."""
@@ -45,11 +45,9 @@ _TOO_LARGE_TO_DOUBT = 0.5
 
 Near separation the normal approximation sees little.
 """
-_HIGHER_PRICE = 6.0
-"""Beyond the log of the number of candidates.
-
-A higher term makes a model harder to read, so it must be clear.
-"""
+_MOST_READING_PRICE = 4.5
+"""A higher term makes a model harder to read, the more so the more parameters it has. So its log Bayes factor
+must pass an edge's by twice the log of their number, up to this."""
 _HIGHER_CANDIDATES, _HIGHER_COORDINATES, _HIGHER_CELLS = 400, 150_000, 2048
 _HIGHER_STEPS = 3
 
@@ -238,10 +236,13 @@ class ByEvidence:
     ) -> list[Term]:
         """Those that pay, and share no pair with a better one."""
         factors = {term: judged[Key(term, HIGHER)].log_factor for term in candidates}
+        # The more of the candidates are real, the less a chance one is to be feared.
+        real = 1 + sum(judged[Key(term, HIGHER)].probability for term in candidates)
+        least = max(STRONG, math.log((len(candidates) + 1) / real * (1 - _MOST_DOUBT) / _MOST_DOUBT))
         chosen: list[Term] = []
         for term in sorted(candidates, key=lambda term: (-factors[term], term)):
             if (
-                factors[term] > _HIGHER_PRICE + math.log(len(candidates))
+                factors[term] > least + min(_MOST_READING_PRICE, 2 * math.log(parameters(term, sizes)))
                 and all(len(set(term) & set(other)) < 2 for other in chosen)
                 and self._admitted([*terms, *chosen, term], sizes)
             ):

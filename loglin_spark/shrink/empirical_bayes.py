@@ -15,7 +15,7 @@ from loglin_spark.progress import log
 from loglin_spark.shrink import higher, mixture
 from loglin_spark.shrink.evidence import Evidence, PairSums, evidence, pair_sums
 from loglin_spark.shrink.scores import Kind, Scores, known_scores, learned_scores
-from loglin_spark.shrink.surrogate import Surrogate, Tilted
+from loglin_spark.shrink.surrogate import Surrogate, Tilted, score_gap
 from loglin_spark.solve.newton import maximise
 from loglin_spark.solve.objective import DiagonalInformation, Pseudo, Steering
 from loglin_spark.table.coordinates import Coordinates, every_pick
@@ -145,9 +145,9 @@ class EmpiricalBayes:
         objective = Tilted(Pseudo(design), loading, guide, mean)
         start, prior = prior.start - mean, replace(prior, dispersion=dispersion)
         if whole:
-            at, own = (d.blocks.run(objective.evaluate(start, None)) for d in (whole, self.data))
-            tilt = at.score - own.score
-            objective = replace(objective, tilt=tilt, constant=at.value - own.value - tilt @ prior.start)
+            theta = loading @ prior.start
+            value, score = score_gap(design, theta, whole, self.data)
+            objective = replace(objective, tilt=score @ loading, constant=value - score @ theta)
         elif self.surrogate:
             objective = replace(
                 objective, tilt=self.surrogate.tilt(prior.coordinates), constant=self.surrogate.value

@@ -1,6 +1,6 @@
 """What all rows say at one model, which lets a sample speak for them at every model nearby.
 
-A gradient at θ is taken as the sample's, plus the gap at the anchor between all rows and the sample.
+A gradient at θ is taken as the sample's, plus the gap at one model, the anchor, between all rows and the sample.
 The sample's noise then cancels, but for a part that shrinks with the distance from the anchor. This is the
 surrogate likelihood of Jordan, Lee and Yang (2019). Variances change slowly, and stay those of all rows.
 """
@@ -8,6 +8,7 @@ surrogate likelihood of Jordan, Lee and Yang (2019). Variances change slowly, an
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,16 @@ from loglin_spark.shrink.higher import HigherTables
 from loglin_spark.shrink.residuals import in_chunks
 from loglin_spark.shrink.scores import Scores
 from loglin_spark.solve.objective import Evaluation, InCoordinates, Steering
+from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.design import Design
 from loglin_spark.table.loading import Loading
 from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.table.terms import Term
+
+_BITS = 24
+"""Sums of either sign vary much in size between blocks, so they keep only single precision."""
 
 
 @dataclass(frozen=True)
@@ -108,4 +113,20 @@ def _sums(
         totals += summed.totals
         pairs.add(cases, found)
         tables.add(cases, found, higher)
-    return value, totals, pairs.total(block), higher
+    return _summable((value, totals, pairs.total(block), higher))
+
+
+def score_gap(design: Design, theta: np.ndarray, data: Dataset, sample: Dataset) -> tuple[float, np.ndarray]:
+    """The value and the score of all rows less those of the sample, from one pass that gives nothing else."""
+    model = PseudoLikelihood(design)
+    sums = partial(model.sums, model.odds(theta), score=True, keep=False)
+    whole, own = (rows.blocks.sum(lambda block: _summable(sums(block)[:2])) for rows in (data, sample))
+    return model.derivatives(whole[0] - own[0], whole[1] - own[1])
+
+
+def _summable(sums: Any) -> Any:
+    """So that the prior, and the controls that are drawn under it, are the same on every engine."""
+    if isinstance(sums, tuple):
+        parts = map(_summable, sums)
+        return PairSums(*parts) if isinstance(sums, PairSums) else tuple(parts)
+    return keys.summable(sums, _BITS) if isinstance(sums, float | np.ndarray) else sums

@@ -1,6 +1,7 @@
 """Random numbers keyed by content, so that row order, partitioning and retried tasks change nothing."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,12 @@ from loglin_spark.table.compiled import kernel
 GAIN_DIGITS = 4
 """Gains are rounded, which settles ties the same way whatever the order of the sums."""
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def summable(values: Any, bits: int = 40) -> Any:
+    """Cut to so many bits. Blocks' sums of like size then add up exactly, and so alike in any order."""
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.round(np.ldexp(fractions, bits)), exponents - bits)
 
 
 def stream(*parts: object) -> np.uint64:

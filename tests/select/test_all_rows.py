@@ -1,9 +1,11 @@
 """Many rows: the search that a sample only starts, and the thinned Hessian."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import loglin_spark as ll
+from loglin_spark.engine.local import LocalEngine
 from loglin_spark.select import all_rows
 from tests.truths import Truth, edges_of, frame_of
 
@@ -81,3 +83,19 @@ def test_thinned_errors_are_within_two_percent_even_of_a_rare_level(faint, monke
     np.testing.assert_allclose(few["estimate"], whole["estimate"], atol=1e-9)
     gap = np.abs(few["std_error"] / whole["std_error"] - 1).max()
     assert gap < 1e-4 if options.get("likelihood") == "dlogit" else 0 < gap < 0.02
+
+
+@pytest.mark.parametrize("options", [{}, {"weight": "w", "cluster": "c"}], ids=str)
+def test_many_rows_give_the_same_controls_however_they_are_partitioned(
+    faint, small_first_sample, monkeypatch, options
+):
+    frame, fits = many(faint, 60_000), []
+    if options:
+        frame = frame.assign(
+            w=np.random.default_rng(0).lognormal(0, 0.3, len(frame)), c=np.arange(len(frame)) // 7
+        )
+    for buckets in 1, 3:
+        monkeypatch.setattr(LocalEngine, "buckets", lambda *_, buckets=buckets: buckets)
+        fits.append(ll.fit(frame, likelihood="mcml", **options).coefficients())
+        frame = frame[::-1]
+    pd.testing.assert_frame_equal(*fits, atol=1e-6)
