@@ -86,16 +86,11 @@ def test_thinned_errors_are_within_two_percent_even_of_a_rare_level(faint, monke
 
 
 @pytest.mark.parametrize("options", [{}, {"weight": "w", "cluster": "c"}], ids=str)
-def test_many_rows_give_the_same_controls_however_they_are_partitioned(
-    faint, small_first_sample, monkeypatch, options
-):
-    frame, fits = many(faint, 60_000), []
+def test_many_rows_give_the_same_controls_on_spark(spark, faint, small_first_sample, tmp_path, options):
+    frame = many(faint, 60_000)
     if options:
-        frame = frame.assign(
-            w=np.random.default_rng(0).lognormal(0, 0.3, len(frame)), c=np.arange(len(frame)) // 7
-        )
-    for buckets in 1, 3:
-        monkeypatch.setattr(LocalEngine, "buckets", lambda *_, buckets=buckets: buckets)
-        fits.append(ll.fit(frame, likelihood="mcml", **options).coefficients())
-        frame = frame[::-1]
-    pd.testing.assert_frame_equal(*fits, atol=1e-6)
+        frame = frame.assign(w=np.random.default_rng(0).lognormal(0, 0.3, len(frame)), c=np.arange(len(frame)) // 7)
+    frame[::-1].to_parquet(tmp_path / "rows.parquet")
+    on_spark = ll.fit(spark.read.parquet(str(tmp_path / "rows.parquet")), likelihood="mcml", partitions=3, **options)
+    local = ll.fit(frame, likelihood="mcml", **options)
+    pd.testing.assert_frame_equal(on_spark.coefficients(), local.coefficients(), atol=1e-7)
