@@ -162,7 +162,7 @@ class Dataset:
         return [known[term].copy() for term in terms]
 
     def margins_of(self, terms: Sequence[Term]) -> dict[Term, np.ndarray]:
-        """The same by term, and rounded, so that the order of a sum cannot flip a draw that depends on them."""
+        """The same by term, and rounded, so that the order of a sum cannot flip a later draw."""
         return {term: counts.round(4) for term, counts in zip(terms, self.tabulate(terms), strict=True)}
 
     def by_cell(self, merge: Callable[[Cases], list[Other]]) -> Blocks[Other]:

@@ -23,7 +23,7 @@ class Pilot(NamedTuple):
 
 @dataclass(frozen=True)
 class Matched:
-    """ConditionalSums backward from the case to a hub, and from the hub forward to each control, under a pilot.
+    """Sweeps backward from the case to a hub, and from the hub forward to each control, under a pilot.
 
     The case and its controls are then exchangeable up to e^(η − η₀), so the conditional likelihood is exact
     for any number of sweeps. A control may equal its case, and is never rejected.

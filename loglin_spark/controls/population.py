@@ -31,7 +31,8 @@ class PopulationSize:
 class Population(NamedTuple):
     """`mean` is that of m(x) over all controls, and the outer products of `noise` add up to its variance.
 
-    `cells` are a few of the controls, with the rare ones overdrawn. Their `weights` undo that, and add up to 1.
+    `cells` are a few of the controls, with the rare ones overdrawn. Their `weights` undo that, and add up to
+    1.
     """
 
     mean: np.ndarray

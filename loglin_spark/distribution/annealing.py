@@ -34,7 +34,7 @@ def usual_steps(variables: int) -> int:
 
 
 class Landmarks(NamedTuple):
-    """What annealing is told of a model: the counts of its Chow–Liu tree, and a row of codes for each mode."""
+    """What annealing is told of a model: its Chow–Liu tree's counts, and a row of codes for each mode."""
 
     counts: Counts
     modes: np.ndarray
@@ -104,7 +104,7 @@ class Annealer:
         evidence: np.ndarray | None = None,
         chains: int = ISLAND_CHAINS,
     ) -> Particles:
-        """So many islands for each row of `evidence`, whose gaps are drawn. None is one row that is all gaps."""
+        """So many islands for each row of `evidence`, whose gaps are drawn. None is one row of gaps."""
         design, dtype = self.design, code_dtype(self.design.sizes)
         gap = np.iinfo(dtype).max
         rows = np.full((1, len(design.sizes)), gap, dtype) if evidence is None else evidence

@@ -27,7 +27,8 @@ _PSEUDO_COUNT, _PSEUDO_ROWS = 0.5, 2
 class ChowLiuTree:
     """Variable v has P(v | `parents[v]`) in `tables[v]`, with a row for each level of the parent.
 
-    A root is its own parent, and its rows are all alike. `order`, and each of the `blocks`, list parents first.
+    A root is its own parent, and its rows are all alike. `order`, and each of the `blocks`, list parents
+    first.
     """
 
     parents: np.ndarray

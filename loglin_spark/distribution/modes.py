@@ -19,7 +19,7 @@ _STRAIGHT_LINES = 11
 
 
 def climb(design: Design, theta: np.ndarray, zeros: Zeros, rows: np.ndarray, also: np.ndarray) -> np.ndarray:
-    """The highest modes that are reached from the likeliest `rows`, from a spread of others, and from `also`."""
+    """The highest modes reached from the likeliest `rows`, from a spread of others, and from `also`."""
     likeliest = np.argsort(-design.log_rates(theta, rows), kind="stable")[:_STARTS]
     starts = np.vstack([rows[likeliest], rows[:: -(-len(rows) // _STARTS)], also])
     columns = lookup.by_column(starts[~zeros.impossible(starts)])

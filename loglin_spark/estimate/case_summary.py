@@ -19,7 +19,7 @@ _SAMPLED_CASES = 2**14
 
 @dataclass(frozen=True)
 class CaseSummary:
-    """The counts in each term's margin, and a sample of the cases. Each is one pass, made when first needed."""
+    """Each term's margin, and a sample of the cases. Each takes one pass, when it is first needed."""
 
     data: Dataset
     design: Design
@@ -54,7 +54,7 @@ class CaseSummary:
     def landmarks_under(
         self, theta: np.ndarray, before: Landmarks, rows: np.ndarray | None = None
     ) -> Landmarks:
-        """With the modes of this λ that are reached from those known `before`, and from the cases or other `rows`."""
+        """With the modes of this λ, as reached from those known `before` and from the cases or `rows`."""
         also = np.vstack([before.modes, modes.straight_lines(self.data.domain)])
         rows = self.sample[0] if rows is None else rows
         return before._replace(modes=modes.climb(self.design, theta, self.data.zeros, rows, also))

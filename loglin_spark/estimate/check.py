@@ -21,7 +21,7 @@ _NOISE, _LEAST_TOLERANCE = 5.0, 0.04
 """In standard deviations of one respondent: a mean may be off by the first over the root of the number of
 chains, and always by the second. For a share of one half, that is 0.02."""
 _NOISE_IN_SHARES = 1.4
-"""A few chains in a rare mode can move a mean that far, so a share must also be off by this over that root."""
+"""A few chains in a rare mode move a mean that far. So a share must be off too, by this over that root."""
 _SLACK_IF_MATCHED, _SAMPLING_SLACK = 0.06, 3.0
 """Matched controls do not aim at the margins, and so may miss by this much more, and by this over √N."""
 _LOG_SMALLEST_MODE = np.log(1e-3)
@@ -29,7 +29,7 @@ _LOG_SMALLEST_MODE = np.log(1e-3)
 
 
 class Check(NamedTuple):
-    """`missed` are the terms whose margins are off, worst first, and `gaps` the observed less the fitted shares.
+    """`missed` are the terms whose margins are off, worst first, and `gaps` observed less fitted shares.
 
     `landmarks` have the modes that samples need, with any that the check's own `sample` led to.
     """
@@ -68,7 +68,7 @@ def check_margins(cases: CaseSummary, prior: Prior, landmarks: Landmarks, matche
 def _standardised_misses(
     cases: CaseSummary, prior: Prior, fitted: dict[Term, np.ndarray]
 ) -> dict[Term, float]:
-    """For each term, its largest score beyond the penalty's pull, in standard deviations of one respondent."""
+    """Each term's largest score beyond the penalty's pull, in standard deviations of one respondent."""
     coordinates = prior.coordinates
     gaps = np.abs(coordinates.sums(cases.margins) - coordinates.sums(fitted))
     unexplained = gaps - np.abs(prior.precision * (prior.start - prior.mean))
@@ -90,9 +90,10 @@ def _warning(cases: CaseSummary, missed: list[Term], gaps: dict[Term, np.ndarray
         dict.fromkeys(domain[variable].name for term in sorted(missed, key=len) for variable in term)
     )
     remedy = (
-        "Leave out --likelihood, --sampler, --controls and --sweeps, so that the controls come from the model."
+        "Leave out --likelihood, --sampler, --controls and --sweeps, so that controls come from the model."
         if matched
-        else "Leave out those that repeat others, declare impossible combinations with --zeros, or give a larger --ridge."
+        else "Leave out those that repeat others, declare impossible combinations with --zeros, "
+        "or give a larger --ridge."
     )
     return (
         f"{NOT_CONVERGED}: it does not reproduce the answers to {listing(questions)}. For one, {answers} "

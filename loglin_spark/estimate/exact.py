@@ -211,7 +211,7 @@ def _dispersion(problem: _Problem, cases: CaseSummary, strength: float) -> float
 
 
 def exact_ridge(cases: CaseSummary, options: EstimateOptions, exists: bool) -> Penalty:
-    """By the options' rule. `exists` says that no empty margin stands in the way of an unpenalised estimate."""
+    """By the options' rule. `exists` says that no empty margin rules out an unpenalised estimate."""
     data, problem = cases.data, _Problem.of(cases)
     rule = ridge_path.rule_for(options, problem.design.size, data)
     log.info("Choosing the ridge by %s", rule.upper())

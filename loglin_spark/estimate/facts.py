@@ -47,7 +47,7 @@ class FitFacts:
     misfits: tuple[float, ...] | None = None
     monte_carlo_share: float | None = None
 
-    # Cases with their own controls. `pilot_levels` is the coding that those were drawn in, if not the model's.
+    # Cases with their own controls. `pilot_levels` is their coding, if it is not the model's.
     # Only older models have `rounds`, the mean log-likelihoods on the way to their pilot, or were `averaged`.
     rounds: tuple[float, ...] | None = None
     round_controls: int | None = None

@@ -126,7 +126,7 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
     facts, method = result.facts, registry.method(str(result.facts.likelihood))
     explained = any(warning.startswith(NOT_CONVERGED) for warning in result.warnings)
     if not (facts.converged or explained) and facts.population:
-        yield f"The fit did not converge in {facts.iterations} rounds. Try a larger --ridge or a smaller model."
+        yield f"{NOT_CONVERGED} in {facts.iterations} rounds. Try a larger --ridge or a smaller model."
     elif not (facts.converged or explained):
         yield (
             f"The fit did not converge: its largest score is {facts.max_score:.3g}. "

@@ -1,4 +1,4 @@
-"""Monte Carlo maximum likelihood, after Geyer and Thompson: the default fit wherever an exact one is too dear.
+"""Monte Carlo maximum likelihood, after Geyer and Thompson: the default where an exact fit is too dear.
 
 The score is the cases' sums less the model's. Each round draws a population of controls from the present
 model, which gives the model's sums and the Hessian, and takes one Newton step. The fit starts at the Chow–Liu
@@ -31,7 +31,7 @@ _NEAR_ENOUGH, _NOISE_PER_CONTROL = 0.05, 4.0
 """For each effective parameter, a misfit of the first is all but gone after one more step. Noise brings up
 to the second, over the controls for each case."""
 _STALLED, _MORE_DAMPING = 0.7, 4.0
-"""A misfit that keeps this share of the last one calls for more controls or, at the most, for more damping."""
+"""A misfit that keeps this share of the last one calls for more controls or, failing that, more damping."""
 _LONGER_ANNEALING = 3
 
 

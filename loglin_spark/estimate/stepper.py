@@ -21,13 +21,13 @@ DECIMALS = 4
 _SOLVER_STEPS, _SOLVER_TOLERANCE = 30, 0.01
 """Of conjugate gradients. What one round leaves unsolved, the next takes up."""
 _LEAST_OVERLAP, _SHORTENING = 0.2, 0.8
-"""A step is shortened until the controls, reweighted to the new model, keep this share of their effective size."""
+"""A step is shortened until the reweighted controls keep this share of their effective size."""
 _SHARE_OF_CASES = 0.2
 """In the curvature. A pattern that only cases show can then rise by five in its log rate, and no more."""
 
 
 def damping_for(cases: CaseSummary, size: PopulationSize) -> float:
-    """The cases that a control, and two of those that are kept, stand for in a rare cell. Less goes unseen."""
+    """The fewest cases in a rare cell that the controls, and those kept for the curvature, would show."""
     cells = sum((counts / (counts + 1)).sum() for counts in cases.margins.values())
     return cases.data.cases / size.draws + 2 / (size.rows / cases.data.cases + size.rows / cells)
 
@@ -99,7 +99,7 @@ class Stepper:
 
 
 def trusted_fraction(model: Annealer, population: Population, change: np.ndarray) -> float:
-    """The share of a change in λ that the controls can speak for. The modes count too, however unlikely now."""
+    """The share of a change in λ that the controls can speak for. Even unlikely modes count."""
     design, fraction = model.design, 1.0
     changes = np.concatenate(
         [design.log_rates(change, cells) for cells in (population.cells, model.landmarks.modes)]

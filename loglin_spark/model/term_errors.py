@@ -49,7 +49,7 @@ def term_errors(fit: Estimate, domain: Domain, between: Covariance | None = None
 
 
 def _tests(fit: Estimate, domain: Domain, term: Term, between: Covariance | None) -> Iterator[Test]:
-    """That the term's sum-to-zero effects vanish and, for an edge with non-answers, those among the answers."""
+    """That the sum-to-zero effects vanish and, for an edge with non-answers, those among the answers."""
     centring = Centring(fit.design)
     positions, matrix = centring.matrix(term)
     hypotheses = [matrix[centring.free_rows(term)]]

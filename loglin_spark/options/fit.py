@@ -31,7 +31,8 @@ def _auto_or_between(low: int, high: float = math.inf) -> BeforeValidator:
 class EstimateOptions(Strict):
     likelihood: str = Field(
         default="auto",
-        description="auto is exact where that is quick, and else mcml. Naming a --sampler, --controls or --sweeps makes it ncc.",
+        description="auto is exact where that is quick, and else mcml. "
+        "Naming a --sampler, --controls or --sweeps makes it ncc.",
     )
     sampler: Literal["auto", "matched", "uniform"] = Field(
         default="auto", description="How controls are drawn. auto is matched where the likelihood allows."
@@ -80,7 +81,8 @@ class SelectOptions(Strict):
     )
     criterion: Literal["auto", "bic", "aic"] = Field(
         default="auto",
-        description="What a stepwise search lowers: bic, unless aic is given. Naming either makes --select auto stepwise.",
+        description="What a stepwise search lowers: bic, unless aic is given. "
+        "Naming either makes --select auto stepwise.",
     )
     kappa: float | None = Field(
         default=None, ge=0, description="The price of a parameter, in place of --criterion."
@@ -115,8 +117,8 @@ class SelectOptions(Strict):
     )
     search_cases: Annotated[AutoOrCount, _auto_or_between(10)] = Field(
         default="auto",
-        description="Search on a sample of this many respondents. auto is all of them, but 50,000 for stepwise "
-        "and birthdeath.",
+        description="Search on a sample of this many respondents. auto is all of them, "
+        "but 50,000 for stepwise and birthdeath.",
     )
     split: float | None = Field(
         default=None,

@@ -52,7 +52,7 @@ class Penalty:
         return Prior(Coordinates.indicators(design), variances, 0 * ones, ones, ones)
 
     def solved(self, prior: Prior, solve: Callable[[Prior], Solution]) -> tuple[Prior, Solution]:
-        """The prior with `start` at the maximum. Scores that are being estimated turn toward it until they rest."""
+        """The prior with `start` at the maximum. Any estimated scores turn toward it until they rest."""
         for _ in range(_MOST_RESCORINGS):
             solution = solve(prior)
             prior = replace(prior, start=solution.theta)

@@ -92,7 +92,7 @@ class Prior:
         enough: float | None = None,
         keep: Callable[[np.ndarray], None] = lambda beta: None,
     ) -> Program[Solution]:
-        """From `start`, for an objective of λ. A `guide` steers in place of the objective's own information."""
+        """From `start`, for an objective of λ. A `guide` stands in for the objective's information."""
         mean = self.mean
         if not self.coordinates.are_indicators:
             objective = InCoordinates(objective, self.loading(objective.design), guide, mean)

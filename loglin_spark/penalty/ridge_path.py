@@ -24,7 +24,7 @@ _PAST_BEST, _PAST_BEST_NOISES = 0.05, 10
 """A fold stops walking once its deviance is this share, and this many noises, above its best."""
 _MOST_CROWDING, _RIDGE_PER_CROWDING = 10.0, 2
 LIGHTEST_PILOT = 0.5
-"""A pilot that all but ruled out an empty margin would draw no control there, and the fit would then fill it."""
+"""A pilot that all but ruled out an empty margin would draw no control there, and the fit would fill it."""
 ENOUGH = 1e-3
 """The gain in log-likelihood at which a fit on the path stops."""
 

@@ -40,7 +40,7 @@ _SLIGHT_IF_SAMPLED = 0.005
 """It must also hold an effect that no control happens to show."""
 _FEWEST_CROWDING, _CASES_PER_PARAMETER = 50, 3
 FREE, _SOMEWHAT_FREE, _MOST_SOMEWHAT_FREE = 2.0, 0.3, 2000
-"""A coordinate of this `Prior.freedom` gets a joint covariance. So do the somewhat free, up to so many in all."""
+"""A coordinate of this `Prior.freedom` gets a joint covariance, as do the somewhat free, up to so many."""
 _HESSIAN_PRODUCTS, _ROWS_PER_COORDINATE, _MOST_HESSIAN_ROWS = 1e11, 8, 200_000
 """A Hessian averages as many rows as that many products allow, and never fewer for each coordinate."""
 _FEWEST_UNITS, _UNITS_PER_COORDINATE = 150_000, 100
@@ -102,7 +102,7 @@ class FitPlan:
         method = registry.method(self.likelihood)
         if self.populations:
             first, last = self.populations[0].draws, self.populations[-1].draws
-            yield f"fit by {self.likelihood}, on {first:,} and at last {last:,} controls from the model itself"
+            yield f"fit by {self.likelihood}, on {first:,} and at last {last:,} controls from the model"
         else:
             yield (
                 f"fit by {self.controls}"

@@ -120,7 +120,7 @@ def _estimation(models: list[Fitted]) -> Iterator[str]:
         )
     if shares := [model.fit.monte_carlo_share for model in models if model.fit.monte_carlo_share is not None]:
         most = "up to " * (len(shares) > 1)
-        yield f"The draw of the controls adds {most}{max(shares):.1%} to the variances, which the errors include."
+        yield f"Drawing controls adds {most}{max(shares):.1%} to the variances, which the errors include."
     if fit.averaged:
         yield (
             "The maximum was approached in short steps, each with new controls, "

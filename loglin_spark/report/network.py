@@ -98,7 +98,7 @@ class Network:
         words = []
         if len(self.nodes) < len(self.domain):
             words.append(
-                f"CaseControlSample: {len(self.nodes):,} of {len(self.domain):,} variables, those of the strongest edges."
+                f"Drawn: {len(self.nodes):,} of {len(self.domain):,} variables, those of the strongest edges."
             )
         if len(self.links) < self.edges:
             words.append(

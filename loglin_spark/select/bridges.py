@@ -65,7 +65,7 @@ class Bridges:
         return cls(information, {key: need for key, need in needs.items() if key in parts}, parts)
 
     def needed(self, believed: Iterable[Key], judged: Mapping[Key, Part]) -> dict[Key, Part]:
-        """Those that the `believed` parts leave wanting. Their curvature is as `judged` in the present model."""
+        """Those that the `believed` parts leave wanting. Their curvature is as `judged` now."""
         believed, wanting = set(believed), {}
         for family, information in self.information.items():
             capacity = np.zeros(information.shape, np.int32)

@@ -143,7 +143,7 @@ class _Search:
     def _by_evidence(self, start: tuple[Term, ...]) -> Selection:
         data, constraints, checkpoint = self.data, self.constraints, self.checkpoint
         if linked := {variable for term in data.zeros.rules for variable in term}:
-            # Impossible combinations fix some answers given the others, and then their conditionals tell nothing.
+            # Impossible combinations fix some answers given the others, so their conditionals tell nothing.
             touching = (term for term in self._stepwise(start).terms if linked.intersection(term))
             required = {
                 t for t in hierarchy(touching, data.domain.sizes) if len(t) > 1
@@ -197,8 +197,8 @@ class _Search:
         with steps[2]:
             state, _ = rounds.advance(state, candidates, keep)
         full = (
-            "These many rows show more dependence than one model can give standard errors for, so it keeps the "
-            "clearest. An absent edge may be real, though weak. Fewer --columns would show it."
+            "These many rows show more dependence than one model can give standard errors for, so it keeps "
+            "the clearest. An absent edge may be real, though weak. Fewer --columns would show it."
         )
         facts = SearchFacts(
             cases=data.cases if state.rounds else bayes.data.cases, trace=state.trace, space="terms"
@@ -222,7 +222,8 @@ class _Search:
             )
         terms = self._closed([edge for edge, chance in inclusion.items() if chance > _LIKELIER_THAN_NOT])
         unsettled = (
-            f"The birth-death chains disagree: an inclusion probability has a Monte Carlo error of {error:.2f}. "
+            f"The birth-death chains disagree: an inclusion probability has a Monte Carlo error of "
+            f"{error:.2f}. "
             "Give more --jumps or --chains."
         )
         facts = SearchFacts(cases=sample.cases, trace=tuple(trace), inclusion_error=error)

@@ -1,8 +1,9 @@
 """What all rows say at one model, which lets a sample speak for them at every model nearby.
 
-A gradient at θ is taken as the sample's, plus the gap at one model, the anchor, between all rows and the sample.
-The sample's noise then cancels, but for a part that shrinks with the distance from the anchor. This is the
-surrogate likelihood of Jordan, Lee and Yang (2019). Variances change slowly, and stay those of all rows.
+A gradient at θ is taken as the sample's, plus the gap at one model, the anchor, between all rows and the
+sample. The sample's noise then cancels, but for a part that shrinks with the distance from the anchor. This
+is the surrogate likelihood of Jordan, Lee and Yang (2019). Variances change slowly, and stay those of all
+rows.
 """
 
 from collections.abc import Sequence

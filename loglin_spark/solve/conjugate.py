@@ -16,7 +16,8 @@ def conjugate_gradients(
 ) -> tuple[np.ndarray, bool]:
     """A⁻¹ t for each row t of `targets`, and whether every residual fell to `tolerance` of its first size.
 
-    `times` gives A v for each row v, so that one pass over the data serves them all. SciPy's takes one target.
+    `times` gives A v for each row v, so that one pass over the data serves them all. SciPy's takes one
+    target.
     """
     answers, left = np.zeros_like(targets), targets.copy()
     directions = np.array([precondition(row) for row in left])

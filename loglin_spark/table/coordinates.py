@@ -57,7 +57,7 @@ class Coordinates:
         return replace(self, scores=[old[rows] for old, rows in zip(self.scores, codes, strict=True)])
 
     def sums(self, tables: Mapping[Term, np.ndarray], power: int = 1) -> np.ndarray:
-        """For each coordinate, Σ f to this power over the cells of its term's table, weighted by their entries."""
+        """For each coordinate, Σ f to this power over its term's cells, weighted by their entries."""
         powers, sums = [scores**power for scores in self.scores], []
         for term, picked in self.picks.items():
             table = tables[term]

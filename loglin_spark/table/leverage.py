@@ -1,4 +1,4 @@
-"""Samples of rows that keep nearly all of their information: rare combinations often, and common ones seldom."""
+"""Samples of rows that keep nearly all of their information, by taking rare combinations more often."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

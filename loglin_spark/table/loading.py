@@ -16,10 +16,11 @@ from loglin_spark.table.design import Design
 
 
 class _Layout(NamedTuple):
-    """Term t has the axes from `axes[t]`, the coordinates from `coordinates[t]` and the cells from `cells[t]`.
+    """Term t has the axes from `axes[t]`, the coordinates from `coordinates[t]` and the cells from
+    `cells[t]`.
 
-    An axis has `levels` and `scores`, and its matrix of those starts at its entry in `starts`. `places` are the
-    coordinates' own in their terms' arrays of scores, and `positions` are the cells' parameters, or −1.
+    An axis has `levels` and `scores`, and its matrix of those starts at its entry in `starts`. `places` are
+    the coordinates' own in their terms' arrays of scores, and `positions` are the cells' parameters, or −1.
     """
 
     axes: np.ndarray

@@ -72,7 +72,7 @@ class Factored(Covariance):
     def centred_variances(
         self, term: Term, feeding: Sequence[Term], shares: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """Those of a term's flat table of effects, centred under `shares`. `feeding` are the terms that hold it.
+        """Of a term's flat table of effects, centred under `shares`. The terms `feeding` hold it.
 
         A product of scores stays a product when it is centred, which makes this far quicker than `mapped`.
         """

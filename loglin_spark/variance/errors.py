@@ -101,7 +101,7 @@ def errors_of_a_few(
     guide: Information,
     meat: Callable[[np.ndarray], np.ndarray] | None,
 ) -> Errors:
-    """Under a ridge on too many parameters for H itself. `times` gives H v, and `meat` V J Vᵀ, for rows v of V."""
+    """Where H is too large to form. `times` gives H v, and `meat` V J Vᵀ, for the rows v of V."""
     precision, targets = prior.precision, np.zeros((len(positions), len(prior.start)))
     free = ~is_pinned(precision / 2)
     targets[np.arange(len(positions)), positions] = free[positions]

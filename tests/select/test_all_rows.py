@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.engine.local import LocalEngine
 from loglin_spark.select import all_rows
 from tests.truths import Truth, edges_of, frame_of
 
@@ -89,8 +88,12 @@ def test_thinned_errors_are_within_two_percent_even_of_a_rare_level(faint, monke
 def test_many_rows_give_the_same_controls_on_spark(spark, faint, small_first_sample, tmp_path, options):
     frame = many(faint, 60_000)
     if options:
-        frame = frame.assign(w=np.random.default_rng(0).lognormal(0, 0.3, len(frame)), c=np.arange(len(frame)) // 7)
+        frame = frame.assign(
+            w=np.random.default_rng(0).lognormal(0, 0.3, len(frame)), c=np.arange(len(frame)) // 7
+        )
     frame[::-1].to_parquet(tmp_path / "rows.parquet")
-    on_spark = ll.fit(spark.read.parquet(str(tmp_path / "rows.parquet")), likelihood="mcml", partitions=3, **options)
+    on_spark = ll.fit(
+        spark.read.parquet(str(tmp_path / "rows.parquet")), likelihood="mcml", partitions=3, **options
+    )
     local = ll.fit(frame, likelihood="mcml", **options)
     pd.testing.assert_frame_equal(on_spark.coefficients(), local.coefficients(), atol=1e-7)
