@@ -5,6 +5,7 @@ them and moves them by a Gibbs sweep. A mode gets its probability from the weigh
 to it. Chains are resampled within *islands*, which stay independent and so give the Monte Carlo errors.
 """
 
+from loglin_spark.distribution.conditionals import conditional_tables
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -96,6 +97,12 @@ class Annealer:
         """The tree as a λ of this design, and the constant that makes its log rates log probabilities."""
         return reference_coded(self.design, self._first_tree.log_tables)
 
+    @cached_property
+    def _log_odds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The conditional tables of the tree and of the model. Those along the path lie between."""
+        tables = conditional_tables(self.design)
+        return tables.log_odds(self.start[0]), tables.log_odds(self.theta)
+
     def run(
         self,
         islands: int,
@@ -119,7 +126,9 @@ class Annealer:
         log_weights = np.repeat(log_chances - constant, each)
         modes = self.landmarks.modes[: None if evidence is None else 0]
         change = design.fold.values((self.theta - start) / steps)
+        odds, growth = np.exp(self._log_odds[0]), np.exp((self._log_odds[1] - self._log_odds[0]) / steps)
         for step in range(1, steps + 1):
+            odds *= growth
             log_weights += lookup.gather(design.fold.tables, change, columns)
             theta = start + step / steps * (self.theta - start)
             if chains > 1 and (steps - step) % _STEPS_PER_RESAMPLING == 0:
@@ -127,14 +136,15 @@ class Annealer:
                 columns, log_weights = _resampled(columns, log_weights.reshape(-1, chains), exact, states)
             if free is None and step % _SWEEPS_PER_JUMP == 0:
                 Jumps(design, theta, self.zeros, self._tree).sweep(columns, states)
-            Gibbs(design, theta, self.zeros).sweep(columns, states, free=free)
+            Gibbs(design, theta, self.zeros, odds).sweep(columns, states, free=free)
         return Particles(columns.T, log_weights[::chains].reshape(len(rows), islands))
 
     def onward(
         self, cells: np.ndarray, states: np.ndarray, free: np.ndarray | None = None
     ) -> Iterator[np.ndarray]:
         """The cells after each further sweep under the model. Each is overwritten by the next."""
-        columns, gibbs = lookup.by_column(cells).copy(), Gibbs(self.design, self.theta, self.zeros)
+        columns = lookup.by_column(cells).copy()
+        gibbs = Gibbs(self.design, self.theta, self.zeros, np.exp(self._log_odds[1]))
         jumps = Jumps(self.design, self.theta, self.zeros, self._tree) if free is None else None
         for sweep in count():
             if jumps and sweep % _SWEEPS_PER_JUMP == 1:

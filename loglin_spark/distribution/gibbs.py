@@ -1,46 +1,14 @@
 """Gibbs sweeps over many chains at once."""
 
-from functools import lru_cache
-from typing import NamedTuple
-
 import numpy as np
 
-from loglin_spark.table import keys, lookup
+from loglin_spark.distribution.conditionals import ROWS, Scratch, conditional_tables, multiply_tables
+from loglin_spark.table import keys
 from loglin_spark.table.compiled import kernel
 from loglin_spark.table.design import Design
 from loglin_spark.table.keys import draw
-from loglin_spark.table.lookup import Fold, Tables
-from loglin_spark.table.terms import Term, generators
+from loglin_spark.table.lookup import Tables
 from loglin_spark.table.zeros import Linked, Zeros
-
-_NEIGHBOUR_PATTERNS = 128
-_CHAINS = 256
-
-
-class ConditionalTables(NamedTuple):
-    """Variable v's conditional multiplies the tables `first[v]` to `first[v + 1]`, whose last axis is v."""
-
-    fold: Fold
-    first: np.ndarray
-
-
-@lru_cache(maxsize=4)
-def conditional_tables(design: Design) -> ConditionalTables:
-    holding: list[list[Term]] = [[] for _ in design.sizes]
-    for term in design.terms:
-        for variable in term:
-            holding[variable].append(term)
-    scopes: list[list[int]] = []
-    first, terms, homes = [0], [], []
-    for variable, own in enumerate(holding):
-        others = [tuple(other for other in term if other != variable) for term in own]
-        packed = lookup.pack(generators(others), design.sizes, _NEIGHBOUR_PATTERNS)
-        homes += [len(scopes) + home for home in lookup.homes_of(others, packed)]
-        scopes += [[*sorted(scope), variable] for scope in packed]
-        terms += own
-        first.append(len(scopes))
-    offsets = [design.offsets[term] for term in terms]
-    return ConditionalTables(Fold(scopes, design.sizes, terms, homes, offsets), np.array(first))
 
 
 class Gibbs:
@@ -50,16 +18,15 @@ class Gibbs:
     together, by a Metropolis step.
     """
 
-    def __init__(self, design: Design, theta: np.ndarray, zeros: Zeros) -> None:
+    def __init__(self, design: Design, theta: np.ndarray, zeros: Zeros, odds: np.ndarray | None = None) -> None:
+        """`odds` are the entries of the conditional tables, if those are at hand."""
         self.design, self.theta, self.zeros = design, theta, zeros
-        fold, self._first = conditional_tables(design)
-        self._tables = fold.tables
-        self._sizes = np.array(design.sizes)
-        self._odds = np.exp(centred(self._tables, self._sizes, fold.values(theta)))
+        self._tables = conditional_tables(design)
+        self._odds = np.exp(self._tables.log_odds(theta)) if odds is None else odds
         self._proposals = [self._proposal(linked) for linked in zeros.linked]
 
     def _proposal(self, linked: Linked) -> np.ndarray:
-        cells = np.zeros((len(linked.patterns), len(self._sizes)), linked.patterns.dtype)
+        cells = np.zeros((len(linked.patterns), len(self.design.sizes)), linked.patterns.dtype)
         cells[:, linked.variables] = linked.patterns
         eta = self.design.log_rates(self.theta, cells)
         odds = np.exp(eta - eta.max())
@@ -85,17 +52,8 @@ class Gibbs:
                 continue
             before = columns[step[0]].copy() if len(step) and step[0] in tied else None
             order = step[::-1].copy() if backward else step
-            _update(
-                self._tables,
-                self._first,
-                self._sizes,
-                self._odds,
-                order,
-                columns,
-                states,
-                free,
-                self._sizes.max(),
-            )
+            fold, first, sizes = self._tables
+            _update(fold.tables, first, sizes, self._odds, order, columns, states, free, self._tables.scratch())
             if before is not None:
                 np.copyto(columns[step[0]], before, where=self.zeros.impossible(columns.T))
 
@@ -117,20 +75,6 @@ class Gibbs:
 
 
 @kernel
-def centred(tables: Tables, sizes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each conditional's largest log odds moved to zero, so that products do not overflow."""
-    for table in range(len(tables.starts) - 1):
-        levels = sizes[tables.variables[tables.axes[table + 1] - 1]]
-        for start in range(tables.starts[table], tables.starts[table + 1], levels):
-            top = values[start]
-            for level in range(levels):
-                top = max(top, values[start + level])
-            for level in range(levels):
-                values[start + level] -= top
-    return values
-
-
-@kernel
 def _update(
     tables: Tables,
     first: np.ndarray,
@@ -140,28 +84,16 @@ def _update(
     columns: np.ndarray,
     states: np.ndarray,
     free: np.ndarray,
-    most_levels: int,
+    scratch: Scratch,
 ) -> None:
-    slots = np.empty(_CHAINS, np.uint32)
-    chances = np.empty((most_levels, _CHAINS))
-    thresholds, chosen = np.empty(_CHAINS), np.empty(_CHAINS, np.int64)
-    for start in range(0, len(states), _CHAINS):
-        own_states = states[start : start + _CHAINS]
-        chains = len(own_states)
-        for variable in order:
-            levels = sizes[variable]
-            chances[:levels] = 1.0
-            for table in range(first[variable], first[variable + 1]):
-                slots[:] = 0
-                for axis in range(tables.axes[table], tables.axes[table + 1] - 1):
-                    column = columns[tables.variables[axis], start : start + chains]
-                    stride = np.uint32(tables.strides[axis])
-                    for chain in range(chains):
-                        slots[chain] += np.uint32(column[chain]) * stride
-                for level in range(levels):
-                    entries, product = odds[tables.starts[table] + level :], chances[level]
-                    for chain in range(chains):
-                        product[chain] *= entries[slots[chain]]
+    chances, thresholds, chosen = scratch.odds, np.empty(ROWS), np.empty(ROWS, np.int64)
+    for variable in order:
+        levels = sizes[variable]
+        own = first[variable], first[variable + 1], levels
+        for start in range(0, len(states), ROWS):
+            own_states = states[start : start + ROWS]
+            chains = len(own_states)
+            multiply_tables(tables, own, odds, columns, (start, chains), scratch)
             for level in range(1, levels):
                 below, above = chances[level - 1], chances[level]
                 for chain in range(chains):

@@ -4,19 +4,19 @@ It is `ncc` with every change of one answer as a control, so it needs no draws. 
 fit again and again, and a good pilot. It says little of cells far from any case, so it is never the last fit.
 """
 
+from loglin_spark.table.lanes import LANES, add_lanes
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from loglin_spark.distribution.gibbs import centred, conditional_tables
+from loglin_spark.distribution.conditionals import ROWS, Scratch, conditional_tables, multiply_tables
 from loglin_spark.table import lookup
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.compiled import kernel
 from loglin_spark.table.design import Design
 from loglin_spark.table.lookup import Tables
 
-_ROWS = 512
 _TINY, _NEARLY_TINY = 1e-200, 1e-100
 
 
@@ -35,16 +35,13 @@ class PseudoLikelihood:
     design: Design
 
     def odds(self, theta: np.ndarray) -> np.ndarray:
-        fold = conditional_tables(self.design).fold
-        return np.exp(centred(fold.tables, np.array(self.design.sizes), fold.values(theta)))
+        return np.exp(conditional_tables(self.design).log_odds(theta))
 
     def sums(self, odds: np.ndarray, cases: Cases, score: bool, keep: bool) -> ConditionalSums:
-        (fold, first), sizes = conditional_tables(self.design), np.array(self.design.sizes)
+        fold, first, sizes = tables = conditional_tables(self.design)
         totals, chances = np.zeros(len(odds) * score), np.empty((sizes.sum(), len(cases) * keep))
-        room = np.empty((np.diff(first).max(), _ROWS), np.uint32), np.empty((sizes.max(), _ROWS))
-        value = _conditionals(
-            fold.tables, first, sizes, odds, lookup.by_column(cases.cells), cases.mass, totals, chances, *room
-        )
+        columns = lookup.by_column(cases.cells)
+        value = _conditionals(fold.tables, first, sizes, odds, columns, cases.mass, totals, chances, tables.scratch())
         return ConditionalSums(value, totals, chances)
 
     def derivatives(self, value: float, totals: np.ndarray) -> tuple[float, np.ndarray]:
@@ -62,56 +59,47 @@ def _conditionals(
     mass: np.ndarray,
     totals: np.ndarray,
     kept: np.ndarray,
-    slots: np.ndarray,
-    chances: np.ndarray,
+    scratch: Scratch,
 ) -> float:
     """The log-likelihood. Residuals are added to `totals`, and probabilities go to `kept`, unless empty."""
-    sums = np.empty(_ROWS)
+    sums, chances, lanes = np.empty(ROWS), scratch.odds, scratch.lanes
     # A case's probabilities are multiplied until they near underflow, which saves most of the logarithms.
     products, value, place = np.empty(len(mass)), 0.0, 0
     products[:] = 1.0
     for variable, levels in enumerate(sizes):
-        for start in range(0, len(mass), _ROWS):
-            weights = mass[start : start + _ROWS]
-            rows, answers = len(weights), columns[variable, start : start + _ROWS]
-            chances[:levels] = 1.0
-            for table in range(first[variable], first[variable + 1]):
-                own = slots[table - first[variable]]
-                own[:] = 0
-                for axis in range(tables.axes[table], tables.axes[table + 1] - 1):
-                    column = columns[tables.variables[axis], start : start + rows]
-                    stride = np.uint32(tables.strides[axis])
-                    for row in range(rows):
-                        own[row] += np.uint32(column[row]) * stride
-                for level in range(levels):
-                    entries, product = odds[tables.starts[table] + level :], chances[level]
-                    for row in range(rows):
-                        product[row] *= entries[own[row]]
+        for start in range(0, len(mass), ROWS):
+            weights = mass[start : start + ROWS]
+            rows, answers = len(weights), columns[variable, start : start + ROWS]
+            own = first[variable], first[variable + 1], levels
+            multiply_tables(tables, own, odds, columns, (start, rows), scratch)
             sums[:] = _TINY
             for level in range(levels):
                 for row in range(rows):
                     sums[row] += chances[level, row]
             for row in range(rows):
                 sums[row] = 1 / sums[row]
-            so_far = products[start : start + _ROWS]
+            so_far = products[start : start + ROWS]
             for row in range(rows):
                 so_far[row] *= chances[answers[row], row] * sums[row] + _TINY
                 if so_far[row] < _NEARLY_TINY:
                     value += weights[row] * np.log(so_far[row])
                     so_far[row] = 1.0
-            for level in range(levels):
-                product = chances[level]
-                if kept.size:
-                    for row in range(rows):
-                        kept[place + level, start + row] = product[row] * sums[row]
-                if not totals.size:
-                    continue
+            for level in range(levels if kept.size else 0):
+                product, own_kept = chances[level], kept[place + level, start : start + rows]
                 for row in range(rows):
-                    product[row] = weights[row] * ((answers[row] == level) - product[row] * sums[row])
-                for table in range(first[variable], first[variable + 1]):
-                    entries, own = totals[tables.starts[table] + level :], slots[table - first[variable]]
+                    own_kept[row] = product[row] * sums[row]
+            for lowest in range(0, levels if totals.size else 0, LANES):
+                lanes[:] = 0.0
+                for level in range(lowest, min(levels, lowest + LANES)):
+                    product = chances[level]
                     for row in range(rows):
-                        entries[own[row]] += product[row]
+                        product[row] = weights[row] * ((answers[row] == level) - product[row] * sums[row])
+                    for row in range(rows):
+                        lanes[np.uint64(row * LANES + level - lowest)] = product[row]
+                for table in range(first[variable + 1] - first[variable]):
+                    slots = scratch.slots[table]
+                    for row in range(rows):
+                        add_lanes(totals, slots[row] + lowest, lanes, row * LANES)
         place += levels
     for row in range(len(mass)):
         value += mass[row] * np.log(products[row])

@@ -1,0 +1,100 @@
+"""Each variable's odds given the others, by table look-up. Gibbs sweeps and the pseudo-likelihood use them."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from loglin_spark.table import lookup
+from loglin_spark.table.compiled import kernel
+from loglin_spark.table.design import Design
+from loglin_spark.table.lanes import LANES, multiply_lanes
+from loglin_spark.table.lookup import Fold, Tables
+from loglin_spark.table.terms import Term, generators
+
+ROWS = 256
+"""Kernels take so many rows at a time, which stay in the processor's cache."""
+_NEIGHBOUR_PATTERNS = 128
+
+
+class Scratch(NamedTuple):
+    """A kernel's work space. For each row: its place in each table, four levels' odds, and every level's."""
+
+    slots: np.ndarray
+    lanes: np.ndarray
+    odds: np.ndarray
+
+
+class ConditionalTables(NamedTuple):
+    """Variable v's conditional multiplies the tables `first[v]` to `first[v + 1]`, whose last axis is v."""
+
+    fold: Fold
+    first: np.ndarray
+    sizes: np.ndarray
+
+    def log_odds(self, theta: np.ndarray) -> np.ndarray:
+        """The tables' entries, each row with its largest at zero, so that no product overflows."""
+        return np.append(_centred(self.fold.tables, self.sizes, self.fold.values(theta)), np.zeros(LANES))
+
+    def scratch(self) -> Scratch:
+        slots = np.empty((np.diff(self.first).max(), ROWS), np.uint32)
+        return Scratch(slots, np.empty(ROWS * LANES), np.empty((self.sizes.max(), ROWS)))
+
+
+@lru_cache(maxsize=4)
+def conditional_tables(design: Design) -> ConditionalTables:
+    holding: list[list[Term]] = [[] for _ in design.sizes]
+    for term in design.terms:
+        for variable in term:
+            holding[variable].append(term)
+    scopes: list[list[int]] = []
+    first, terms, homes = [0], [], []
+    for variable, own in enumerate(holding):
+        others = [tuple(other for other in term if other != variable) for term in own]
+        packed = lookup.pack(generators(others), design.sizes, _NEIGHBOUR_PATTERNS)
+        homes += [len(scopes) + home for home in lookup.homes_of(others, packed)]
+        scopes += [[*sorted(scope), variable] for scope in packed]
+        terms += own
+        first.append(len(scopes))
+    offsets = [design.offsets[term] for term in terms]
+    fold = Fold(scopes, design.sizes, terms, homes, offsets)
+    return ConditionalTables(fold, np.array(first), np.array(design.sizes))
+
+
+@kernel
+def _centred(tables: Tables, sizes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    for table in range(len(tables.starts) - 1):
+        levels = sizes[tables.variables[tables.axes[table + 1] - 1]]
+        for start in range(tables.starts[table], tables.starts[table + 1], levels):
+            top = values[start]
+            for level in range(levels):
+                top = max(top, values[start + level])
+            for level in range(levels):
+                values[start + level] -= top
+    return values
+
+
+@kernel
+def multiply_tables(
+    tables: Tables, own: tuple[int, int, int], entries: np.ndarray, columns: np.ndarray, span: tuple[int, int], scratch: Scratch
+) -> None:
+    """Fill the `scratch` for a `span` of rows. `own` has one variable's range of tables, and its levels."""
+    (first, last, levels), (start, rows), lanes = own, span, scratch.lanes
+    for table in range(first, last):
+        slots = scratch.slots[table - first]
+        slots[:] = tables.starts[table]
+        for axis in range(tables.axes[table], tables.axes[table + 1] - 1):
+            column = columns[tables.variables[axis], start : start + rows]
+            stride = np.uint32(tables.strides[axis])
+            for row in range(rows):
+                slots[row] += np.uint32(column[row]) * stride
+    for lowest in range(0, levels, LANES):
+        lanes[:] = 1.0
+        for table in range(last - first):
+            slots = scratch.slots[table]
+            for row in range(rows):
+                multiply_lanes(lanes, row * LANES, entries, slots[row] + lowest)
+        for lane in range(min(LANES, levels - lowest)):
+            odds = scratch.odds[lowest + lane]
+            for row in range(rows):
+                odds[row] = lanes[np.uint64(row * LANES + lane)]
