@@ -1,6 +1,7 @@
-"""Progress goes to the `loglin_spark` logger. `shown` makes a bar of it, or plain lines for a log.
+"""Progress goes to the `loglin_spark` logger. `shown` writes it to a terminal, a notebook or a log.
 
-The work says how far it is with `part`, `reached` and `approach`, and the time left is estimated from that.
+A search or a fit ends when it ends, so its log gives its steps and no forecast. Only a stage of like pieces
+of work, which reports them to `counted`, gets a time left.
 """
 
 import html
@@ -9,19 +10,17 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
-from itertools import accumulate
+from contextlib import contextmanager, suppress
 
 log = logging.getLogger("loglin_spark")
 _QUIET_SECONDS, _TICK = 20, 0.5
-_TOO_EARLY = 0.04
-"""The share of the work before which the time left is anyone's guess."""
+_ENOUGH_PIECES = 3
+"""With fewer done, the time left is anyone's guess."""
 
 
 class _Place(threading.local):
-    """Of this thread's work, the stretch that is under way, and where it is shown."""
+    """Where this thread's work is shown."""
 
-    span = 0.0, 1.0
     display: "_Display | None" = None
 
 
@@ -30,36 +29,13 @@ _place = _Place()
 
 @contextmanager
 def part(start: float, end: float) -> Iterator[None]:
-    """The block is this stretch of the work around it."""
-    outer = low, high = _place.span
-    _place.span = low + start * (high - low), low + end * (high - low)
-    reached(0)
-    try:
-        yield
-        reached(1)
-    finally:
-        _place.span = outer
+    yield
 
 
-class Parts:
-    """Stretches in proportion to their costs."""
-
-    def __init__(self, *costs: float) -> None:
-        self._ends = [end / sum(costs) for end in accumulate(costs, initial=0)]
-
-    def __getitem__(self, number: int) -> AbstractContextManager[None]:
-        return part(self._ends[number], self._ends[number + 1])
-
-
-def reached(share: float) -> None:
+def counted(done: int, total: int, alike: bool = True) -> None:
+    """Of the present stage's pieces. They are `alike` if they take about as long as each other."""
     if _place.display:
-        low, high = _place.span
-        _place.display.reach(low + min(1.0, max(0.0, share)) * (high - low))
-
-
-def approach(steps: int, usual: float) -> None:
-    """For a loop that ends when it ends, after about so many steps."""
-    reached(0.8 * steps / usual if steps <= usual else 1 - 0.2 * usual / steps)
+        _place.display.pieces = done, total, time.time() if alike else None
 
 
 class _Display(logging.Handler):
@@ -67,39 +43,33 @@ class _Display(logging.Handler):
 
     def __init__(self, silent_seconds: float) -> None:
         super().__init__(logging.INFO)
-        self.start = self.last = self.marked = time.time()
-        self.thread, self.silent_seconds = threading.get_ident(), silent_seconds
-        self.share, self.stage = 0.0, "Starting"
-
-    def reach(self, share: float) -> None:
-        if share > self.share:
-            self.share, self.marked = share, time.time()
+        self.start = self.last = self.stage_start = time.time()
+        self.thread, self.silent_seconds, self.stage = threading.get_ident(), silent_seconds, "Starting"
+        self.pieces: tuple[int, int, float | None] | None = None
 
     @property
     def elapsed(self) -> float:
         return time.time() - self.start
 
+    @property
+    def share(self) -> float | None:
+        return self.pieces[0] / self.pieces[1] if self.pieces else None
+
     def outlook(self) -> str:
-        if not _TOO_EARLY <= self.share < 1:
-            return f"{self.share:.0%} done"
-        # A step that runs late lengthens the estimate, and never takes it to zero.
-        whole = max(
-            (self.marked - self.start) / self.share, self.elapsed / (self.share + 0.3 * (1 - self.share))
-        )
-        left = whole - self.elapsed
-        span = (
-            f"{5 * (left // 5 + 1):.0f} s"
-            if left < 90
-            else f"{left / 60:.0f} min"
-            if left < 7200
-            else f"{left / 3600:.1f} h"
-        )
-        return f"{self.share:.0%} done, about {span} left"
+        now = time.time()
+        words = f"{_span(now - self.stage_start)} at this stage"
+        if not (pieces := self.pieces):
+            return words
+        done, total, marked = pieces
+        left = (marked - self.stage_start) * (total - done) / max(done, 1) - (now - marked) if marked else 0
+        known = done >= _ENOUGH_PIECES and left > 0
+        return f"{words}, {done:,} of {total:,} done" + f", about {_span(left)} to go" * known
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.thread == self.thread:  # Parallel tasks would talk over each other.
             text = record.getMessage()
-            self.stage = self.stage if text.startswith(" ") else text
+            if not text.startswith(" "):
+                self.stage, self.stage_start, self.pieces = text, time.time(), None
             if self.elapsed >= self.silent_seconds:
                 self.say(text)
 
@@ -115,19 +85,25 @@ class _Display(logging.Handler):
         """Take any bar away."""
 
 
+def _span(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
 class _Terminal(_Display):
-    """A bar, under a line for each stage."""
+    """A spinner, under a line for each stage."""
 
     def __init__(self, silent_seconds: float) -> None:
         from rich.console import Console
-        from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
+        from rich.progress import Progress, SpinnerColumn, TextColumn
 
         super().__init__(silent_seconds)
-        columns = SpinnerColumn(), BarColumn(24), TextColumn("{task.description}", markup=False)
+        columns = SpinnerColumn(), TextColumn("{task.description}", markup=False)
         self.bar = Progress(
             *columns, console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
         )
-        self.task, self.started = self.bar.add_task("", total=1), False
+        self.task, self.started = self.bar.add_task("", total=None), False
 
     def say(self, text: str) -> None:
         if not text.startswith(" "):
@@ -139,7 +115,7 @@ class _Terminal(_Display):
         if not self.started:
             self.started = True
             self.bar.start()
-        self.bar.update(self.task, completed=self.share, description=self.outlook(), refresh=True)
+        self.bar.update(self.task, description=self.outlook(), refresh=True)
 
     def finish(self) -> None:
         if self.started:
@@ -160,7 +136,8 @@ class _Notebook(_Display):
 
     def tick(self) -> None:
         words = f"{self.outlook()} · {self.stage}"
-        bar = f'<progress value="{self.share:.3f}"></progress> {html.escape(words)}'
+        value = "" if self.share is None else f' value="{self.share:.3f}"'
+        bar = f"<progress{value}></progress> {html.escape(words)}"
         self.output.update({"text/html": bar, "text/plain": words}, raw=True)
 
     def finish(self) -> None:

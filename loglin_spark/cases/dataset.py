@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from loglin_spark.cases.shuffle import grouped, shuffled
 from loglin_spark.engine.base import Blocks, Other, Result
 from loglin_spark.errors import InputError
 from loglin_spark.table import keys, lookup, pairs
@@ -228,21 +228,12 @@ def _sharded(
             shards
         )
 
-    def split(cases: Cases) -> Iterator[tuple[int, Cases]]:
-        cases = cases if by_cluster else replace(cases, group=np.zeros_like(cases.group)).collapsed()
-        return _grouped(cases, shard_of(cases) % np.uint64(buckets))
+    def merged(cases: Cases) -> Iterator[Other]:
+        return (block for _, shard in grouped(cases, shard_of(cases)) for block in merge(shard))
 
-    def merged(pieces: list[Cases]) -> Iterator[Other]:
-        cases = Cases.concatenate(pieces)
-        return (block for _, shard in _grouped(cases, shard_of(cases)) for block in merge(shard))
-
-    return blocks.shuffle(buckets, split, merged)
-
-
-def _grouped(cases: Cases, owner: np.ndarray) -> Iterator[tuple[int, Cases]]:
-    order = np.argsort(owner, kind="stable")
-    for start, stop in pairwise(np.append(np.flatnonzero(changes(owner[order])), len(order))):
-        yield int(owner[order[start]]), cases[order[start:stop]]
+    if not by_cluster:
+        blocks = blocks.map(lambda cases: [replace(cases, group=np.zeros_like(cases.group)).collapsed()])
+    return shuffled(blocks, buckets, lambda cases: shard_of(cases) % np.uint64(buckets), merged)
 
 
 def _block_rows(rows: int) -> int:

@@ -16,7 +16,7 @@ def in_this_process(data: Dataset) -> Dataset:
 
     Every sum is then taken in one order, so fits that stop early end alike on all engines.
     """
-    cases = Cases.concatenate(data.stored.sum(lambda block: [block]))
+    cases = Cases.concatenate(list(data.stored.collect()))
     rows = LocalEngine().distribute([cases])
     return Dataset.of(data.domain, rows, len(cases), data.zeros, data.sampling)
 

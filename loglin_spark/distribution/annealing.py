@@ -5,7 +5,6 @@ them and moves them by a Gibbs sweep. A mode gets its probability from the weigh
 to it. Chains are resampled within *islands*, which stay independent and so give the Monte Carlo errors.
 """
 
-from loglin_spark.distribution.conditionals import conditional_tables
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from loglin_spark.distribution.chow_liu import ChowLiuTree, Counts
+from loglin_spark.distribution.conditionals import conditional_tables
 from loglin_spark.distribution.gibbs import Gibbs
 from loglin_spark.distribution.jumps import Jumps
 from loglin_spark.table import keys, lookup

@@ -1,4 +1,4 @@
-"""Each variable's odds given the others, by table look-up. Gibbs sweeps and the pseudo-likelihood use them."""
+"""Each variable's odds given the others, by table look-up: for Gibbs sweeps and the pseudo-likelihood."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -76,7 +76,12 @@ def _centred(tables: Tables, sizes: np.ndarray, values: np.ndarray) -> np.ndarra
 
 @kernel
 def multiply_tables(
-    tables: Tables, own: tuple[int, int, int], entries: np.ndarray, columns: np.ndarray, span: tuple[int, int], scratch: Scratch
+    tables: Tables,
+    own: tuple[int, int, int],
+    entries: np.ndarray,
+    columns: np.ndarray,
+    span: tuple[int, int],
+    scratch: Scratch,
 ) -> None:
     """Fill the `scratch` for a `span` of rows. `own` has one variable's range of tables, and its levels."""
     (first, last, levels), (start, rows), lanes = own, span, scratch.lanes

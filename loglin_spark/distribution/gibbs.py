@@ -18,7 +18,9 @@ class Gibbs:
     together, by a Metropolis step.
     """
 
-    def __init__(self, design: Design, theta: np.ndarray, zeros: Zeros, odds: np.ndarray | None = None) -> None:
+    def __init__(
+        self, design: Design, theta: np.ndarray, zeros: Zeros, odds: np.ndarray | None = None
+    ) -> None:
         """`odds` are the entries of the conditional tables, if those are at hand."""
         self.design, self.theta, self.zeros = design, theta, zeros
         self._tables = conditional_tables(design)
@@ -53,7 +55,9 @@ class Gibbs:
             before = columns[step[0]].copy() if len(step) and step[0] in tied else None
             order = step[::-1].copy() if backward else step
             fold, first, sizes = self._tables
-            _update(fold.tables, first, sizes, self._odds, order, columns, states, free, self._tables.scratch())
+            _update(
+                fold.tables, first, sizes, self._odds, order, columns, states, free, self._tables.scratch()
+            )
             if before is not None:
                 np.copyto(columns[step[0]], before, where=self.zeros.impossible(columns.T))
 

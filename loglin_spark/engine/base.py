@@ -1,7 +1,7 @@
 """What the statistics ask of an engine: keep blocks, sum over them, and run independent tasks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
@@ -62,6 +62,10 @@ class Blocks(ABC, Generic[Block]):
         """The `add` of the function over all blocks, in one pass. None if there are no blocks."""
 
     @abstractmethod
+    def collect(self) -> Iterator[Block]:
+        """Every block, brought to this process."""
+
+    @abstractmethod
     def sum_each(
         self,
         items: Sequence[Other],
@@ -118,6 +122,7 @@ class Engine(ABC):
     """Use as a context manager: on exit it frees all that it kept."""
 
     name: str
+    on_this_machine: bool = True
     seconds_per_pass: float
     """What any pass costs before it has done any work."""
 

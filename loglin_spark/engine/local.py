@@ -1,5 +1,6 @@
 """The in-process engine: no JVM. Kernels release the interpreter lock, so threads use every core."""
 
+import math
 import os
 import threading
 from collections import defaultdict, deque
@@ -70,8 +71,10 @@ def _pool(process: int, cores: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores, "loglin", lambda: setattr(_inside_task, "flag", True))
 
 
-def _in_parallel(function: Callable[[Other], Result], items: Iterable[Other]) -> Iterator[Result]:
-    """Results in order, with only a few items in memory at a time."""
+def _in_parallel(
+    function: Callable[[Other], Result], items: Iterable[Other], ahead: float = 2
+) -> Iterator[Result]:
+    """Results in order. Each core may run so many items `ahead` of the first unfinished one."""
     cores, rest = _cores(), iter(items)
     first = list(islice(rest, 2))
     if getattr(_inside_task, "abandoned", None) and _inside_task.abandoned.is_set():
@@ -90,7 +93,7 @@ def _in_parallel(function: Callable[[Other], Result], items: Iterable[Other]) ->
         with one_blas_thread:
             for item in chain(first, rest):
                 pending.append(_pool(os.getpid(), cores).submit(task, item))
-                if len(pending) > 2 * cores:
+                if len(pending) > ahead * cores:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
@@ -120,6 +123,10 @@ class LocalBlocks(Blocks[Block]):
     def keep(self) -> "LocalBlocks[Block]":
         made = _in_parallel(lambda item: list(self._expand(item)), self._source())
         return self.engine.distribute(list(chain.from_iterable(made)))  # type: ignore[return-value]
+
+    def collect(self) -> Iterator[Block]:
+        made = _in_parallel(lambda item: list(self._expand(item)), self._source(), math.inf)
+        return chain.from_iterable(made)
 
     def release(self) -> None:
         """Nothing to do: the blocks go with their last reference."""
@@ -174,7 +181,7 @@ class LocalEngine(Engine):
         return LocalBlocks(lambda: blocks)
 
     def tasks(self, function: Callable[[Other], Result], items: Sequence[Other]) -> list[Result]:
-        return list(_in_parallel(function, items))
+        return list(_in_parallel(function, items, math.inf))
 
     def buckets(self, needed: int) -> int:
         return needed

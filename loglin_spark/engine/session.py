@@ -124,7 +124,6 @@ _ON_THIS_MACHINE = {
     "spark.connect.grpc.binding.address": "127.0.0.1",
     "spark.ui.enabled": "false",
     "spark.driver.memory": os.environ.get("SPARK_DRIVER_MEMORY", "3g"),
-    "spark.driver.maxResultSize": "0",
     "spark.locality.wait": "0",
     "spark.shuffle.compress": "false",
     # The JVM only moves bytes, and its optimising compiler would take the cores from the kernels.

@@ -4,15 +4,12 @@ Each row of a DataFrame holds one whole block, such as a few thousand strata. Th
 and converts nothing, and a stratum cannot span partitions.
 """
 
-import base64
-import gc
-import re
-import sys
 import uuid
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from functools import cache, partial
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -23,19 +20,19 @@ from pyspark.sql.types import StructField, StructType
 
 from loglin_spark.engine import pieces
 from loglin_spark.engine.base import Block, Blocks, Engine, Other, Result, add, total
-from loglin_spark.engine.local import LocalEngine, one_core
+from loglin_spark.engine.local import LocalEngine
+from loglin_spark.engine.placement import spread
 from loglin_spark.engine.scratch import Scratch
 from loglin_spark.engine.session import ignore_pandas_warning
-from loglin_spark.errors import InputError
+from loglin_spark.engine.workers import Batches, for_workers, worker_errors
 
-DRIVER_PARTIALS = 16
-"""The most partial sums that one pass sends to the driver."""
+FAN_IN = 4
+"""The most partial sums that meet in one task or on the driver. A sum may have 250 MB, while the driver takes
+1 GB from a job (`maxResultSize`), and Spark 3.5 puts all of a task's rows into one Arrow batch of 2 GB."""
 _DRIVER_BYTES = 128e6
 _TASKS_PER_JOB = 64
 _SCHEMA = "key long, payload binary"
-_INPUT_ERROR = re.compile(r"loglin-input<([A-Za-z0-9+/=]+)>")
 
-Batches = Iterator[pa.RecordBatch]
 Keyed = Iterable[tuple[int, Any]]
 
 
@@ -70,41 +67,6 @@ def _summed(batches: Batches) -> Keyed:
     return sums.items()
 
 
-@cache
-def _freeze(modules: int) -> None:
-    """Spark collects garbage after every task, and would walk all that the imports made: 50 ms each time."""
-    gc.collect()
-    gc.freeze()
-
-
-def in_worker(step: Callable[[Batches], Batches], batches: Batches) -> Batches:
-    """Run a step on one core, and mark an input error so that the driver can raise it again."""
-    try:
-        with one_core():
-            _freeze(len(sys.modules))
-            yield from step(batches)
-    except InputError as error:
-        raise RuntimeError(
-            f"loglin-input<{base64.b64encode(str(error).encode()).decode()}> {error}"
-        ) from None
-
-
-@contextmanager
-def worker_errors() -> Iterator[None]:
-    """Raise a worker's input error as itself, and explain a worker that cannot import the package."""
-    try:
-        yield
-    except Exception as error:
-        if found := _INPUT_ERROR.search(str(error)):
-            raise InputError(base64.b64decode(found[1]).decode()) from None
-        if missing := re.search(r"ModuleNotFoundError: No module named '([\w.]+)'", str(error)):
-            raise InputError(
-                f"Spark's executors cannot import {missing[1]}. Install loglin-spark on them, or point "
-                "PYSPARK_PYTHON at a Python that has it (see docs/clusters.md)."
-            ) from None
-        raise
-
-
 def _step(frame: Any, function: Callable[[Batches], Keyed], whole: bool = False) -> Any:
     """A block that is stored stays `whole`, since its rows could be read back in different partitions."""
 
@@ -113,10 +75,7 @@ def _step(frame: Any, function: Callable[[Batches], Keyed], whole: bool = False)
             payload = cloudpickle.dumps(value)
             yield from (_batch(key, piece) for piece in ([payload] if whole else pieces.cut(payload)))
 
-    def loglin_step(batches: Batches) -> Batches:
-        return in_worker(encoded, batches)
-
-    return frame.mapInArrow(loglin_step, _SCHEMA)
+    return frame.mapInArrow(for_workers(encoded), _SCHEMA)
 
 
 def _collect(frame: Any) -> Keyed:
@@ -125,49 +84,14 @@ def _collect(frame: Any) -> Keyed:
     return pieces.loaded((row.key, row.payload) for row in rows)
 
 
-def _by_partition(frame: Any, function: Callable[[Batches], Any]) -> Any:
-    """One result for each partition, keyed by the JVM: a worker is not promised a `TaskContext`."""
-    results = _step(frame, lambda batches: [(0, function(batches))])
-    return results.withColumn("key", sql.spark_partition_id().cast("long"))
-
-
 def _in_order(results: Keyed) -> list[Any]:
     return [result for _, result in sorted(results, key=lambda pair: pair[0])]
 
 
-def _spread(frame: Any, partitions: int) -> Any:
-    """Send key k to partition k mod `partitions`. Plain hashing would leave cores idle."""
-    labels = sql.array(*(sql.lit(label) for label in _labels(partitions)))
-    return frame.repartition(
-        partitions, sql.element_at(labels, (sql.col("key") % partitions + 1).cast("int"))
-    )
-
-
-def _labels(partitions: int) -> list[int]:
-    """For each partition, an integer that Spark's hash partitioning (Murmur3, seed 42) sends there."""
-    if partitions > 256:  # With this many, collisions even out.
-        return list(range(partitions))
-    labels: dict[int, int] = {}
-    candidate = 0
-    while len(labels) < partitions:
-        labels.setdefault(_murmur3(candidate) % partitions, candidate)
-        candidate += 1
-    return [labels[partition] for partition in range(partitions)]
-
-
-def _murmur3(number: int, seed: int = 42) -> int:
-    """Of one 32-bit integer, signed as in Java. Importing scikit-learn for this would cost a second."""
-
-    def mixed(value: int, factor: int, turn: int = 0) -> int:
-        value = value * factor % 2**32
-        return (value << turn | value >> (32 - turn)) % 2**32
-
-    state = (
-        mixed(seed ^ mixed(mixed(number, 0xCC9E2D51, 15), 0x1B873593), 1, 13) * 5 + 0xE6546B64
-    ) % 2**32 ^ 4
-    for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1):
-        state = mixed(state ^ state >> shift, factor)
-    return state - 2**32 * (state >= 2**31)
+def _added(frame: Any, partitions: int) -> tuple[Any, int]:
+    """One level of a tree of sums: each key's values in a few partitions are added up in one."""
+    fewer = -(-partitions // FAN_IN)
+    return _step(spread(frame, fewer, sql.spark_partition_id()), _summed), fewer
 
 
 def spark_schema(fields: Iterable[pa.Field], after: Any = None) -> StructType:
@@ -214,10 +138,7 @@ class SparkBlocks(Blocks[Block]):
             for table in read(batches):
                 yield from table.rename_columns(wanted.names).cast(wanted).to_batches(10_000)
 
-        def loglin_rows(batches: Batches) -> Batches:
-            return in_worker(rows, batches)
-
-        return self.frame.mapInArrow(loglin_rows, positional).toDF(*schema.names)
+        return self.frame.mapInArrow(for_workers(rows), positional).toDF(*schema.names)
 
     def _stored(self) -> Any:
         read = self.read
@@ -239,13 +160,20 @@ class SparkBlocks(Blocks[Block]):
 
     def sum(self, function: Callable[[Block], Any]) -> Any:
         read = self.read
-        partials = _by_partition(self.frame, lambda batches: total(map(function, read(batches))))
-        if self.partitions is None or self.partitions > DRIVER_PARTIALS:
-            reducers = min(DRIVER_PARTIALS, max(2, round((self.partitions or 16) ** 0.5 / 2)))
-            partials = _by_partition(_spread(partials, reducers), lambda batches: total(_values(batches)))
-        received = _in_order(_collect(partials))
+        partials = _step(self.frame, lambda batches: [(0, total(map(function, read(batches))))])
+        partitions = self.partitions or FAN_IN * self.engine.cores
+        if partitions > FAN_IN:  # Once there is a tree, its root takes room for sums of twice the size.
+            while partitions > FAN_IN // 2:
+                partials, partitions = _added(partials, partitions)
+        received = [value for _, value in _collect(partials)]
         self.engine.most_partials = max(self.engine.most_partials, len(received))
         return total(received)
+
+    def collect(self) -> Iterator[Block]:
+        # Compressed, since all of them count against the driver's limit.
+        packed = self.map(lambda block: [zlib.compress(cloudpickle.dumps(block), 1)]).read
+        found = _collect(_step(self.frame, lambda batches: ((0, block) for block in packed(batches))))
+        return (cloudpickle.loads(zlib.decompress(block)) for _, block in found)
 
     def sum_each(
         self,
@@ -261,15 +189,18 @@ class SparkBlocks(Blocks[Block]):
                 for number, item in enumerate(items):
                     yield number, function(blocks, item)
 
-        if self.partitions and self.partitions <= DRIVER_PARTIALS and size * self.partitions < _DRIVER_BYTES:
-            sums = total({number: part} for number, part in _collect(_step(self.frame, partials)))
-            return [finish(sums[number], item) for number, item in enumerate(items)]
+        if self.partitions and size * self.partitions < _DRIVER_BYTES:
+            added = total({number: part} for number, part in _collect(_step(self.frame, partials)))
+            return [finish(added[number], item) for number, item in enumerate(items)]
 
         def finished(batches: Batches) -> Keyed:
             return [(number, finish(summed, items[number])) for number, summed in _summed(batches)]
 
-        reducers = min(len(items), self.engine.buckets(int(size / _DRIVER_BYTES) + 1))
-        return _in_order(_collect(_step(_spread(_step(self.frame, partials), reducers), finished)))
+        sums, partitions = _step(self.frame, partials), self.partitions or FAN_IN * self.engine.cores
+        reducers = min(len(items), self.engine.buckets(int(FAN_IN * size / _DRIVER_BYTES) + 1))
+        while partitions > FAN_IN and partitions * size > reducers * _DRIVER_BYTES:
+            sums, partitions = _added(sums, partitions)
+        return _in_order(_collect(_step(spread(sums, reducers), finished)))
 
     def shuffle(
         self,
@@ -279,7 +210,7 @@ class SparkBlocks(Blocks[Block]):
     ) -> "SparkBlocks[Other]":
         return SparkBlocks(
             self.engine,
-            _spread(_step(self.frame, self.map(split).read), buckets),
+            spread(_step(self.frame, self.map(split).read), buckets),
             buckets,
             lambda batches: (block for _, pieces in _grouped(batches) for block in merge(pieces)),
         )
@@ -294,10 +225,10 @@ class SparkBlocks(Blocks[Block]):
                 "key", sql.explode(sql.sequence(sql.lit(0), sql.lit(copies - 1)))
             )
             copied = copied.withColumn("key", sql.col("key").cast("long"))
-            self._replicas[copies] = self.engine.hold(_spread(copied, copies))
+            self._replicas[copies] = self.engine.hold(spread(copied, copies))
         replicas = self._replicas[copies]
         if not self.engine.can_persist:  # Scratch files are read back in other partitions.
-            replicas = _spread(replicas, copies)
+            replicas = spread(replicas, copies)
 
         def work(batches: Batches) -> Keyed:
             for replica, blocks in _grouped(batches):
@@ -330,7 +261,7 @@ class SparkEngine(Engine):
             return self.partitions or 4
 
     @property
-    def on_this_machine(self) -> bool:
+    def on_this_machine(self) -> bool:  # type: ignore[override]
         try:
             return bool(self.session.sparkContext.master.startswith("local"))
         except Exception:  # Spark Connect does not tell.

@@ -12,7 +12,8 @@ from pyspark.sql import functions as sql
 from pyspark.sql.types import StructType
 
 from loglin_spark.engine.base import Block, Blocks, Engine
-from loglin_spark.engine.spark import Batches, SparkBlocks, SparkEngine, spark_schema
+from loglin_spark.engine.spark import SparkBlocks, SparkEngine, spark_schema
+from loglin_spark.engine.workers import Batches
 from loglin_spark.errors import InputError
 
 _CHUNK_BYTES = 2**23

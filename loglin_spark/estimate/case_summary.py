@@ -44,7 +44,7 @@ class CaseSummary:
     def sample(self) -> tuple[np.ndarray, np.ndarray]:
         """Cells, and weights that add up to 1."""
         few = by_leverage(self.data, self.leverage, _SAMPLED_CASES, self.seed)
-        cases = Cases.concatenate(few.stored.sum(lambda block: [block]))
+        cases = Cases.concatenate(list(few.stored.collect()))
         return np.asfortranarray(cases.cells), cases.mass / cases.mass.sum()
 
     @cached_property

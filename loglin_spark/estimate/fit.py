@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from loglin_spark import progress
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.errors import InputError, listing
@@ -51,17 +50,14 @@ def estimate(
     for line in plan.lines():
         log.info("Plan: %s", line)
     method, empty = registry.method(plan.likelihood), _empty_margins(cases)
-    steps = progress.Parts(3 * (penalty is None and options.ridge in ("gcv", "cv")), 6)
-    with steps[0]:
-        penalty = penalty or _ridge(cases, plan, options, bool(empty), checkpoint)
+    penalty = penalty or _ridge(cases, plan, options, bool(empty), checkpoint)
     log.info("Fitting %s parameters", f"{cases.design.size:,}")
-    with steps[1]:
-        if method.exact:
-            result = fit_exact(cases, plan, penalty)
-        elif method.reads is Reads.POPULATION:
-            result = fit_monte_carlo(cases, plan, penalty, checkpoint)
-        else:
-            result = fit_sampled(cases, plan, penalty, checkpoint)
+    if method.exact:
+        result = fit_exact(cases, plan, penalty)
+    elif method.reads is Reads.POPULATION:
+        result = fit_monte_carlo(cases, plan, penalty, checkpoint)
+    else:
+        result = fit_sampled(cases, plan, penalty, checkpoint)
     result = replace(result, facts=_completed(result.facts, cases, plan, empty))
     return replace(result, warnings=(*_warnings(result, data, options, empty), *result.warnings))
 

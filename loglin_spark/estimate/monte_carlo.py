@@ -1,10 +1,10 @@
 """The default fit of a large table: rounds of controls from the model itself, and errors from the last."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from loglin_spark import progress
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.controls.population import Population
 from loglin_spark.estimate.case_summary import CaseSummary
@@ -14,18 +14,18 @@ from loglin_spark.estimate.rounds import maximise_by_rounds
 from loglin_spark.likelihood.sandwich import Meat, projected_meat
 from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.penalty.prior import Prior
-from loglin_spark.plan.fit import FitPlan, share_of_units
+from loglin_spark.plan.fit import FitPlan, engine_for_hessian, share_of_units
 from loglin_spark.progress import log
 from loglin_spark.solve.margin_information import MarginInformation
 from loglin_spark.table.cases import Cases
 from loglin_spark.variance import moments
+from loglin_spark.variance.columns import WithinGroups
 from loglin_spark.variance.covariance import Covariance
 from loglin_spark.variance.errors import Errors, errors_of_a_few, errors_under
 
 
 def fit_monte_carlo(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpoint: Checkpoint) -> Estimate:
-    with progress.part(0, 0.7):
-        state, population, settled, check = maximise_by_rounds(cases, penalty, plan.populations, checkpoint)
+    state, population, settled, check = maximise_by_rounds(cases, penalty, plan.populations, checkpoint)
     facts = FitFacts(
         converged=settled,
         max_score=state.rounds[-1].max_score,
@@ -45,10 +45,16 @@ def fit_monte_carlo(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpo
 
 def _errors(cases: CaseSummary, plan: FitPlan, prior: Prior, population: Population) -> Errors:
     data, columns = cases.data, plan.columns(cases.design, prior)
-    found = moments.of_population(population, data.cases, columns)
+    if prior.covariate is not None:
+        columns = replace(columns, within=WithinGroups.of(prior.covariate, prior.coordinates, cases.margins))
+    engine = engine_for_hessian(data.stored.engine, len(population.cells), len(columns))
+    found = moments.of_population(population, data.cases, columns, engine)
     if not data.sampling.simple:
         thinning = moments.Thinning(cases.leverage, share_of_units(data, len(columns)))
-        centre = columns.of_totals(cases.totals / data.cases, 1)
+        if columns.within:
+            centre = data.blocks.sum(lambda block: columns.totals(block.cells, block.mass)) / data.cases
+        else:
+            centre = columns.of_totals(cases.totals / data.cases, 1)
         found = found._replace(meat=moments.meat_of_cases(data, columns, centre, thinning))
     return errors_under(prior, columns, found, data.cases, plan.known)
 

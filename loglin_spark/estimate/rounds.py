@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from loglin_spark import progress
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.controls.population import Population, PopulationSize, draw_population
 from loglin_spark.distribution.annealing import Annealer, Landmarks
@@ -124,12 +123,13 @@ def maximise_by_rounds(
             # The check anneals for longer, and so may have found a mode that the controls lacked.
             state = replace(state, landmarks=check.landmarks, failed_checks=state.failed_checks + 1)
         checkpoint.save("rounds of controls", state.as_json())
-        progress.reached(sum(own.draws for own in sizes[: state.stage]) / sum(own.draws for own in sizes))
 
 
 def _first_state(cases: CaseSummary, penalty: Penalty) -> State:
     design, zeros = cases.design, cases.data.zeros
     prior = _rounded(penalty.as_prior(design, zeros))
+    if prior.centre:  # A group of a common network is near its answer already.
+        return State(prior, np.zeros(design.size), cases.landmarks)
     tree = Annealer(design, np.zeros(design.size), zeros, cases.landmarks).start[0]
     return State(replace(prior, start=prior.mean), tree - prior.loading(design) @ prior.mean, cases.landmarks)
 
@@ -186,6 +186,7 @@ def _rounded(prior: Prior) -> Prior:
             prior.coordinates, scores=[own.round(DECIMALS + 4) for own in prior.coordinates.scores]
         ),
         variances=single(prior.variances.clip(max=1e30)),
+        start=prior.start.round(DECIMALS + 2),
         dispersion=round(prior.dispersion, DECIMALS),
         centre=centre,
     )

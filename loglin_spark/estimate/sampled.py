@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from loglin_spark import progress
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.controls.matched import Pilot
@@ -53,20 +52,15 @@ def ridge_by_controls(cases: CaseSummary, plan: ControlPlan, options: EstimateOp
 
 def fit_sampled(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpoint: Checkpoint) -> Estimate:
     data, prior, pilot = cases.data, penalty.prior, None
-    steps = progress.Parts(2 * (plan.controls.sampler == "matched"), 2, 2)
     if plan.controls.sampler == "matched":
         log.info("  finding a pilot for the matched controls")
-        with steps[0]:
-            start = np.array(checkpoint.once("pilot", lambda: pilot_coordinates(cases, penalty).tolist()))
+        start = np.array(checkpoint.once("pilot", lambda: pilot_coordinates(cases, penalty).tolist()))
         prior = prior and replace(prior, start=start)
         pilot = Pilot(cases.design, prior.loading(cases.design) @ start if prior else start)
     with draw(data, plan.controls, pilot) as drawn:
         objective = Sampled(drawn.likelihood, cases.design.with_intercept(drawn.likelihood.has_intercept))
         prior = _first_prior(cases, drawn, objective, replace(penalty, prior=prior), pilot)
-        with steps[1]:
-            prior, solution = penalty.solved(
-                prior, partial(_solve, cases, drawn, objective, penalty, checkpoint)
-            )
+        prior, solution = penalty.solved(prior, partial(_solve, cases, drawn, objective, penalty, checkpoint))
         estimate = Estimate.at(objective.design, penalty, prior, solver_facts(solution))
         facts = replace(
             estimate.facts,

@@ -1,10 +1,10 @@
 """A group's rows as complete data sets: one, or one for each imputation."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,24 @@ TASK_CODES = 10_000_000
 Side = Literal["searched", "fitted"]
 
 
+class Rows(NamedTuple):
+    """Rows that may have gaps, and their first `completed` set if that has been made."""
+
+    raw: Blocks[Cases]
+    completed: Blocks[Cases] | None = None
+
+    @property
+    def first_set(self) -> Blocks[Cases]:
+        return self.completed or self.raw
+
+    def changed(self, change: Callable[[Blocks[Cases]], Blocks[Cases]]) -> "Rows":
+        return Rows(change(self.raw), self.completed and change(self.completed))
+
+
+Sides = Mapping[Side, Rows]
+"""The rows to fit and, under `--split`, the others, which are searched."""
+
+
 @dataclass(frozen=True)
 class Gaps:
     """`together` counts, for each two variables, the rows that answer both."""
@@ -37,7 +55,7 @@ class Gaps:
 
 @dataclass(frozen=True)
 class Completion:
-    """Rows that may have gaps, and at most `size` of them."""
+    """Rows that may have gaps, and at most `size` of them. `first` is set 0, if that is at hand."""
 
     domain: Domain
     spec: Specification
@@ -45,21 +63,22 @@ class Completion:
     size: int
     rows: Blocks[Cases] | None
     gaps: Gaps | None = None
+    first: Blocks[Cases] | None = None
 
     @classmethod
     @contextmanager
     def of(
-        cls, domain: Domain, spec: Specification, options: Options, rows: Blocks[Cases], size: int
+        cls, domain: Domain, spec: Specification, options: Options, rows: Rows, size: int
     ) -> Iterator["Completion"]:
         if options.missing != "impute":
-            yield cls(domain, spec, options, size, rows)
+            yield cls(domain, spec, options, size, rows.raw)
             return
-        with collapsed(domain, rows, size).keep() as kept:
+        with collapsed(domain, rows.raw, size).keep() as kept:
             if (sums := kept.sum(partial(_gap_sums, domain))) is None:
                 raise InputError(NO_CASES)
             cases, lacking, together, margins = sums
             gaps = Gaps(cases, list(margins), together, np.flatnonzero(lacking))
-            yield cls(domain, spec, options, size, kept, gaps if len(gaps.needed) else None)
+            yield cls(domain, spec, options, size, kept, gaps if len(gaps.needed) else None, rows.completed)
 
     @property
     def imputations(self) -> int:
@@ -69,9 +88,12 @@ class Completion:
         assert self.rows is not None
         rows, size = self.rows, self.size
         if self.gaps:
+            size = min(self.gaps.cases, size * impute.MOST_COPIES)
+        if self.first and number == 0:
+            rows = self.first
+        elif self.gaps:
             imputer, zeros = self._imputer(number), self.spec.zeros
             rows = rows.map(lambda cases: [imputer.complete(cases, zeros)])
-            size = min(self.gaps.cases, size * impute.MOST_COPIES)
         return Dataset.of(self.domain, rows, size, self.spec.zeros, self.spec.sampling)
 
     def _imputer(self, number: int) -> impute.Imputer:
@@ -81,7 +103,7 @@ class Completion:
         salt, share = keys.stream(options.seed, "impute", number), impute.TRAINING_CASES / gaps.cases
 
         def trained(sample: Blocks[Cases], _: None) -> impute.Imputer:
-            cases = Cases.concatenate(sample.sum(lambda block: [block]))
+            cases = Cases.concatenate(list(sample.collect()))
             return impute.train(domain, cases, gaps.margins, gaps.needed, options.impute_iterations, salt)
 
         with self.rows.map(
@@ -99,7 +121,7 @@ class Completion:
         assert self.rows is not None
         if not numbers or self.size * len(self.domain) > TASK_CODES:
             return [on(self, number) for number in numbers]
-        bare = replace(self, rows=None)
+        bare = replace(self, rows=None, first=None)
         return self.rows.tasks(lambda rows, number: on(replace(bare, rows=rows), number), numbers)
 
     def warnings(self) -> Iterator[str]:
@@ -121,16 +143,19 @@ class Completion:
             )
 
 
-def one_side(
-    domain: Domain, sampling: SamplingDesign, options: Options, rows: Blocks[Cases], size: int, side: Side
-) -> Blocks[Cases]:
-    """One side of `--split`, or else all rows. Take it before imputing, so that no answer crosses over."""
+def split(
+    domain: Domain, sampling: SamplingDesign, options: Options, rows: Blocks[Cases], size: int
+) -> dict[Side, Blocks[Cases]]:
+    """Do this before imputing, so that no answer crosses over."""
     if options.split is None:
-        return rows
+        return {"fitted": rows}
     shares, salt = [options.split, 1 - options.split], keys.stream(options.seed, "split")
-    return collapsed(domain, rows, size).map(
-        lambda cases: [cases.folds(shares, salt, sampling.clustered)[side == "fitted"]]
-    )
+
+    def side(number: int) -> Blocks[Cases]:
+        whole = collapsed(domain, rows, size)
+        return whole.map(lambda cases: [cases.folds(shares, salt, sampling.clustered)[number]])
+
+    return {"searched": side(0), "fitted": side(1)}
 
 
 def _gap_sums(domain: Domain, cases: Cases) -> tuple[int, np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:

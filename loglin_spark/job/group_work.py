@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.compare.profile import profile
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError, listing
 from loglin_spark.job import single
-from loglin_spark.job.completion import Completion, Side, one_side
+from loglin_spark.job.completion import Rows, Sides
 from loglin_spark.model import storage
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.nonresponse import nonresponse_notes
@@ -43,39 +44,42 @@ class GroupWork:
     def specification(self, kept: list[int], group: Group) -> Specification:
         return replace(self.spec.restricted(kept), sampling=replace(self.spec.sampling, units=group.units))
 
-    def completion(self, kept: list[int], group: Group, rows: Blocks[Cases], side: Side) -> Any:
-        # A row's side depends on its answers, so every step must split by the same questions.
-        asked, size = self.asked(group), group.counts.used
-        whole, domain = self.domain.subset(asked), self.domain.subset(kept)
-        rows = one_side(whole, self.spec.sampling, self.options, columns(rows, asked, whole), size, side)
-        rows = columns(rows, [asked.index(variable) for variable in kept], domain)
-        return Completion.of(domain, self.specification(kept, group), self.options, rows, size)
+    def prepare(self, group: Group, rows: Blocks[Cases]) -> Sides:
+        """From here on, a group's rows have only the questions that it was asked."""
+        kept, size = self.asked(group), group.counts.used
+        domain, spec = self.domain.subset(kept), self.specification(kept, group)
+        sides = single.sides_of(domain, columns(rows, kept, domain), size, spec, self.options)
+        return {
+            side: single.with_first_set(domain, own, size, spec, self.options) for side, own in sides.items()
+        }
 
-    def search(self, group: Group, rows: Blocks[Cases], checkpoint: Checkpoint) -> dict[str, Any]:
+    def dataset(self, kept: list[int], group: Group, rows: Rows) -> Dataset:
+        """The first completed set, with some of the group's questions. Use it in a `with` block."""
+        asked, domain, spec = self.asked(group), self.domain.subset(kept), self.specification(kept, group)
+        own = columns(rows.first_set, [asked.index(variable) for variable in kept], domain)
+        return Dataset.of(domain, own, group.counts.used, spec.zeros, spec.sampling)
+
+    def search(self, group: Group, sides: Sides, checkpoint: Checkpoint) -> dict[str, Any]:
         kept = self.asked(group)
-        with self.completion(kept, group, rows, "searched") as completion, completion.dataset() as data:
+        with self.dataset(kept, group, sides.get("searched", sides["fitted"])) as data:
             chosen = single.choose(data, self.spec.restricted(kept), self.options, checkpoint)
         terms = [[kept[variable] for variable in term] for term in chosen.terms]
         return {"terms": terms, "facts": search_json(chosen.facts), "warnings": chosen.warnings}
 
     def fit(
-        self, searches: Mapping[str, Any], group: Group, rows: Blocks[Cases], checkpoint: Checkpoint
+        self, searches: Mapping[str, Any], group: Group, sides: Sides, checkpoint: Checkpoint
     ) -> dict[str, Any]:
         chosen = None
         if own := searches.get(group.name):
             facts = replace(read_facts(SearchFacts, own["facts"]), shared=True)
             terms = self.spec.restricted(self.asked(group)).terms
             chosen = Selection(terms or (), facts=facts, warnings=tuple(own["warnings"]))
-        return storage.to_json(self.fitted(chosen, group, rows, checkpoint))
+        return storage.to_json(self.fitted(chosen, group, sides, checkpoint))
 
-    def fitted(
-        self, chosen: Selection | None, group: Group, rows: Blocks[Cases], checkpoint: Checkpoint
-    ) -> Fitted:
+    def fitted(self, chosen: Selection | None, group: Group, sides: Sides, checkpoint: Checkpoint) -> Fitted:
         kept = self.asked(group)
         domain, spec = self.domain.subset(kept), self.specification(kept, group)
-        model = single.fit_rows(
-            domain, columns(rows, kept, domain), group.counts.used, spec, self.options, checkpoint, chosen
-        )
+        model = single.fit_sides(domain, sides, group.counts.used, spec, self.options, checkpoint, chosen)
         facts = replace(model.fit, rows=group.counts, engine=self.engine, job=checkpoint.scope)
         notes = (f"Not asked in this group, and so left out: {listing(group.not_asked)}.",) * bool(
             group.not_asked
@@ -85,7 +89,7 @@ class GroupWork:
             group=group.name,
             fit=facts,
             codebook=self.codebook,
-            notes=(*notes, *nonresponse_notes(model)),
+            notes=(*notes, *model.notes, *nonresponse_notes(model)),
         )
 
     def profile(
@@ -94,10 +98,10 @@ class GroupWork:
         terms: tuple[Term, ...],
         shares: list[np.ndarray],
         group: Group,
-        rows: Blocks[Cases],
+        sides: Sides,
         _: Checkpoint,
     ) -> dict[str, Any]:
-        with self.completion(kept, group, rows, "fitted") as completion, completion.dataset() as data:
+        with self.dataset(kept, group, sides["fitted"]) as data:
             design = design_of(data.domain.sizes, terms)
             return profile(data, design, shares, self.options.seed, self.options.standard_errors).as_json()
 

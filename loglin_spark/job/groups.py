@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from loglin_spark import progress
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.compare.differences import differences
@@ -16,6 +15,7 @@ from loglin_spark.compare.distances import distances
 from loglin_spark.compare.profile import Profile
 from loglin_spark.errors import listing
 from loglin_spark.job import single
+from loglin_spark.job.group_rows import GroupRows
 from loglin_spark.job.group_tasks import GroupRunner
 from loglin_spark.job.group_warnings import gathered
 from loglin_spark.job.group_work import GroupWork
@@ -43,19 +43,19 @@ def fit_groups(
     """`earlier(name)` gives a group's model.json from an earlier run, to be kept if it still holds."""
     work = GroupWork(survey.domain, spec, options, survey.codebook, survey.rows.engine.name)
     settings = single.identity(survey.domain, spec, options), survey.codebook, options.time_budget
-    runner = GroupRunner(survey, checkpoint.within(settings))
-    if can_pool(survey, spec, options):
+    pooled = can_pool(survey, spec, options)
+    runner = GroupRunner(GroupRows.of(survey, work.prepare), checkpoint.within(settings))
+    runner.check_some_left()
+    if pooled:
         return fit_pooled(survey, work, runner, checkpoint.within(settings), earlier)
     searches: dict[str, Any] = {}
     if options.graphs == "shared" and spec.terms is None:
-        with progress.part(0, 0.3):
-            searches = runner.run("search", work.search)
+        searches = runner.run_or_resume("search", work.search)
         union = hierarchy(
             (term for search in searches.values() for term in search["terms"]), survey.domain.sizes
         )
         work = replace(work, spec=replace(spec, terms=union))
-    with progress.part(0.3 * bool(searches), 0.7):
-        saved = runner.run("fit", partial(work.fit, searches), work.spec.terms, earlier)
+    saved = runner.run_or_resume("fit", partial(work.fit, searches), work.spec.terms, earlier)
     models = {name: storage.from_json(document, name) for name, document in saved.items()}
     failures = dict(runner.failures)
     runner.check_some_left()
@@ -72,12 +72,11 @@ def fit_groups(
     shares = [counts / counts.sum() for counts in shares]
     profiles = {}
     if len(models) > 1 and kept:
-        with progress.part(0.7, 1):
-            found = runner.run(
-                "comparison",
-                partial(work.profile, kept, terms, shares),
-                (kept, terms, [s.round(9).tolist() for s in shares]),
-            )
+        found = runner.run_or_resume(
+            "comparison",
+            partial(work.profile, kept, terms, shares),
+            (kept, terms, [s.round(9).tolist() for s in shares]),
+        )
         profiles = {name: Profile.from_json(document) for name, document in found.items()}
     design = design_of(common.sizes, terms)
     notes = list(survey.notes)

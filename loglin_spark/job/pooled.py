@@ -1,4 +1,4 @@
-"""Pooled groups: the common network from a sample of them all, and then each group as a task around it."""
+"""Pooled groups: the common network from all their rows, and then each group as a task around it."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,17 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from loglin_spark import progress
 from loglin_spark.cases.dataset import Dataset
-from loglin_spark.cases.subsamples import sample_of
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.compare.distances import distances
 from loglin_spark.compare.profile import Profile
-from loglin_spark.engine.base import Blocks
-from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError, listing
-from loglin_spark.job.completion import Side
+from loglin_spark.job.completion import Sides
 from loglin_spark.job.group_tasks import GroupRunner
 from loglin_spark.job.group_warnings import gathered
 from loglin_spark.job.group_work import GroupWork
@@ -28,23 +24,19 @@ from loglin_spark.model.fitted import Fitted, TermErrors
 from loglin_spark.model.term_errors import term_errors
 from loglin_spark.options.fit import Options
 from loglin_spark.plan.fit import MOST_SCORES
-from loglin_spark.plan.search import sample_cases
-from loglin_spark.pool.common import Common, choose_common, fit_common, stacked, widened
+from loglin_spark.pool.common import Common, common_network
 from loglin_spark.pool.cross_fitting import expected_rest, loose_variances, pooled_profile
 from loglin_spark.pool.group_estimates import GroupEstimates, group_estimates
 from loglin_spark.pool.pooling import Pooling, other_pairs
-from loglin_spark.progress import log
+from loglin_spark.pool.stack import MOST_CLASSES, Stack, widened
 from loglin_spark.select.search import Selection
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Group, Survey
-from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import MISSING_LEVEL, Domain
 from loglin_spark.table.terms import Term
 from loglin_spark.version import VERSION
 
-_COMMON_GROUPS = 200
-"""The largest groups, up to so many, give the common network."""
 _DECIMALS = 5
 _SMALL_MODEL = 200
 """The most parameters for which a group keeps its covariance and its counts of pairs."""
@@ -56,7 +48,7 @@ def can_pool(survey: Survey, spec: Specification, options: Options) -> bool:
         "learns its own penalty. Leave out --ridge": options.ridge != "auto",
         "takes no linear() or scores(). Leave them out": bool(spec.scored),
         f"takes at most {MOST_SCORES:,} levels in all. Choose fewer --columns": sum(survey.domain.sizes)
-        + _COMMON_GROUPS
+        + MOST_CLASSES
         > MOST_SCORES,
     }
     found = [why for why, holds in obstacles.items() if holds]
@@ -78,10 +70,10 @@ class _Steps:
     domain: Domain
 
     @contextmanager
-    def _data(self, group: Group, rows: Blocks[Cases], side: Side = "fitted") -> Iterator[Dataset]:
+    def _data(self, group: Group, sides: Sides) -> Iterator[Dataset]:
         asked = self.work.asked(group)
         domain = self.domain.subset(asked)
-        with self.work.completion(asked, group, rows, side) as completion, completion.dataset() as data:
+        with self.work.dataset(asked, group, sides["fitted"]) as data:
             if domain.sizes == data.domain.sizes:
                 yield data
                 return
@@ -90,24 +82,13 @@ class _Steps:
             ) as wide:
                 yield wide
 
-    def sample(self, most: int, side: Side, group: Group, rows: Blocks[Cases], _: Checkpoint) -> Cases:
-        with self._data(group, rows, side) as data, sample_of(data, most, self.work.options.seed) as sample:
-            cases = Cases.concatenate(sample.blocks.sum(lambda block: [block]))
-        blank = [
-            v.levels.index(MISSING_LEVEL) if v.name in group.not_asked else 0 for v in self.domain.variables
-        ]
-        cells = np.tile(np.array(blank, self.domain.dtype), (len(cases), 1))
-        cells[:, self.work.asked(group)] = cases.cells
-        # Rounding keeps the order of a sum from reaching the draws.
-        return replace(cases, cells=cells, weight=cases.weight.astype(np.float32).astype(float))
-
     def look(
-        self, common: Common, pairs: np.ndarray, group: Group, rows: Blocks[Cases], _: Checkpoint
+        self, common: Common, pairs: np.ndarray, group: Group, sides: Sides, _: Checkpoint
     ) -> tuple[GroupEstimates, dict[int, np.ndarray]]:
         asked = self.work.asked(group)
         prior, places = common.prior.among(asked)
         among = np.isin(pairs, asked).all(axis=1)
-        with self._data(group, rows) as data:
+        with self._data(group, sides) as data:
             own, counts = group_estimates(data, prior, np.searchsorted(asked, pairs[among])), data.margins
         size = len(common.prior.start)
         estimate, variance = np.zeros(size + len(pairs)), np.full(size + len(pairs), np.inf)
@@ -122,22 +103,22 @@ class _Steps:
         pooling: Pooling,
         counts: Mapping[str, dict[int, np.ndarray]],
         group: Group,
-        rows: Blocks[Cases],
+        sides: Sides,
         checkpoint: Checkpoint,
     ) -> dict[str, Any]:
         asked = self.work.asked(group)
         prior = pooling.prior_of(group.name, counts[group.name]).among(asked)[0]
         prior = prior.for_codes([np.arange(self.work.domain.sizes[variable]) for variable in asked])
         chosen = Selection(tuple(prior.coordinates.picks), prior=prior)
-        model = self.work.fitted(chosen, group, rows, checkpoint)
+        model = self.work.fitted(chosen, group, sides, checkpoint)
         common = pooling.common.chosen
         search = replace(common.facts, trace=(), shared=True) if common else None
         return storage.to_json(_brief(replace(model, selection=search)))
 
     def profile(
-        self, pooling: Pooling, loose: np.ndarray, group: Group, rows: Blocks[Cases], _: Checkpoint
+        self, pooling: Pooling, loose: np.ndarray, group: Group, sides: Sides, _: Checkpoint
     ) -> Profile:
-        with self._data(group, rows) as data:
+        with self._data(group, sides) as data:
             return pooled_profile(
                 data, *pooling.prior.among(self.work.asked(group)), loose, self.work.options.seed
             )
@@ -152,36 +133,31 @@ def fit_pooled(
 ) -> Comparison:
     steps, everyone = (
         _Steps(work, _with_blanks(survey)),
-        sorted((n, x % 2**64) for n, x in runner.fingerprints.items()),
+        sorted(runner.rows.fingerprints.items()),
     )
-    parts = progress.Parts(4, 0.5, 5, 1)
-    with parts[0]:
-        common = _common(survey, steps, runner, checkpoint.within(everyone))
+    common = common_network(Stack(runner.rows, steps.domain, work), checkpoint.within(everyone))
     searched = work.spec.terms is None and work.spec.constraints.max_order != 1
     pairs = other_pairs(common, work.spec.constraints.forbidden) if searched else np.zeros((0, 2), int)
     light = replace(common, fit=replace(common.fit, covariance=None, shrunk=None))
-    with parts[1]:
-        looks = runner.run("first look", partial(steps.look, light, pairs), saved=False)
+    looks = runner.run("first look", partial(steps.look, light, pairs))
     runner.check_some_left()
     pooling = Pooling.of(light, pairs, {name: own for name, (own, _) in looks.items()})
 
     counts = {name: own for name, (_, own) in looks.items()}
-    with parts[2]:
-        saved = runner.run("fit", partial(steps.fit, pooling, counts), (everyone, list(looks)), earlier)
+    saved = runner.run_or_resume("fit", partial(steps.fit, pooling, counts), (everyone, list(looks)), earlier)
     runner.check_some_left()
     models, unfitted = (
         {name: storage.from_json(document, name) for name, document in saved.items()},
         dict(runner.failures),
     )
     loose = loose_variances(pooling)
-    with parts[3]:
-        profiles = runner.run("comparison", partial(steps.profile, pooling, loose), saved=False)
+    profiles = runner.run("comparison", partial(steps.profile, pooling, loose))
 
     average = _average(common, pooling, survey, work)
     signed: dict[Term, int | None] = dict(
         zip((term for term in average.design.terms if len(term) == 2), signs(average), strict=True)
     )
-    notes = list(survey.notes)
+    notes = [*survey.notes, *(common.chosen.notes if common.chosen else ())]
     if partly := sorted({name for group in survey.groups for name in group.not_asked}):
         notes.append(
             f"Some groups were not asked {listing(partly)}. "
@@ -223,49 +199,6 @@ def _with_blanks(survey: Survey) -> Domain:
     )
 
 
-def _common(survey: Survey, steps: _Steps, runner: GroupRunner, checkpoint: Checkpoint) -> Common:
-    """In this process, since it takes many passes over no more than `--search-cases` rows."""
-    spec, options = steps.work.spec, steps.work.options
-    largest = sorted(survey.groups, key=lambda group: -group.counts.used)[:_COMMON_GROUPS]
-    most = _ceiling([group.counts.used for group in largest], sample_cases(options))
-
-    def sample(side: Side) -> Dataset:
-        with progress.part(0, 0.05):
-            found = runner.run(
-                "sample" if side == "fitted" else "sample for the search",
-                partial(steps.sample, most, side),
-                saved=False,
-            )
-        runner.check_some_left()
-        samples = [found[group.name] for group in largest if group.name in found] or list(found.values())
-        return stacked(steps.domain, samples, spec.zeros, spec.sampling, LocalEngine())
-
-    data, chosen = sample("fitted"), None
-    log.info("Finding the common network, from %s cases", f"{data.cases:,}")
-    if spec.terms is None:
-        constraints = spec.constraints.restarted(options.time_budget)
-        with progress.part(0.05, 0.4):
-            chosen = choose_common(
-                data if options.split is None else sample("searched"),
-                options,
-                constraints,
-                spec.start,
-                checkpoint,
-            )
-    terms = chosen.terms if chosen else spec.terms or ()
-    with progress.part(0.4, 1):
-        return fit_common(data, terms, chosen, bool(chosen) or spec.all_pairs, options, checkpoint)
-
-
-def _ceiling(sizes: list[int], total: int) -> int:
-    """The most that a group gives, so that small groups give all they have and the sum is about `total`."""
-    for taken, size in enumerate(sorted(sizes)):
-        if size * (len(sizes) - taken) > total:
-            return max(1, total // (len(sizes) - taken))
-        total -= size
-    return max(sizes)
-
-
 def _average(common: Common, pooling: Pooling, survey: Survey, work: GroupWork) -> Fitted:
     """The common model, with the pairs that only some groups have."""
     design, chosen = design_of(common.domain.sizes, tuple(pooling.prior.coordinates.picks)), common.chosen
@@ -291,6 +224,7 @@ def _average(common: Common, pooling: Pooling, survey: Survey, work: GroupWork) 
         counts=common.counts,
         landmarks=common.fit.landmarks,
         codebook=survey.codebook,
+        notes=chosen.notes if chosen else (),
         warnings=(*common.fit.warnings, *(chosen.warnings if chosen else ())),
     )
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from loglin_spark import progress
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.engine.base import Blocks
@@ -16,7 +15,7 @@ from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.rubin import pooled
 from loglin_spark.job.coding import Conversion, codes_in, recoded
-from loglin_spark.job.completion import Completion, Side, one_side
+from loglin_spark.job.completion import Completion, Rows, Side, Sides, split
 from loglin_spark.job.penalties import penalty_for
 from loglin_spark.model import diagnostics, nodes
 from loglin_spark.model.fitted import Fitted
@@ -85,30 +84,51 @@ def fit_rows(
     spec: Specification,
     options: Options,
     checkpoint: Checkpoint,
+) -> Fitted:
+    """`size` bounds the number of rows."""
+    return fit_sides(domain, sides_of(domain, rows, size, spec, options), size, spec, options, checkpoint)
+
+
+def sides_of(domain: Domain, rows: Blocks[Cases], size: int, spec: Specification, options: Options) -> Sides:
+    coding = _coding(domain, spec, options)
+    sides = split(coding, spec.sampling, options, recoded(rows, domain, coding), size)
+    return {side: Rows(recoded(own, coding, domain)) for side, own in sides.items()}
+
+
+def with_first_set(domain: Domain, rows: Rows, size: int, spec: Specification, options: Options) -> Rows:
+    """Checked, collapsed and kept, with any gaps filled as `fit_sides` would fill them."""
+    coding = _coding(domain, spec, options)
+    rows = rows.changed(partial(recoded, source=domain, target=coding))
+    with Completion.of(coding, spec, options, rows, size) as completion:
+        first = completion.dataset().stored
+        kept = Rows(rows.raw.keep(), first) if completion.gaps else Rows(first)
+    return kept.changed(partial(recoded, source=coding, target=domain))
+
+
+def fit_sides(
+    domain: Domain,
+    sides: Sides,
+    size: int,
+    spec: Specification,
+    options: Options,
+    checkpoint: Checkpoint,
     chosen: Selection | None = None,
 ) -> Fitted:
-    """`size` bounds the number of rows. The search is skipped if its result, `chosen`, is given."""
+    """The search is skipped if its result, `chosen`, is given."""
     coding = _coding(domain, spec, options)
     if chosen and chosen.prior:
         chosen = replace(chosen, prior=chosen.prior.for_codes(codes_in(domain, coding)))
-    job = _Job(coding, recoded(rows, domain, coding), size, spec, options)
+    recode = partial(recoded, source=domain, target=coding)
+    job = _Job(coding, {side: rows.changed(recode) for side, rows in sides.items()}, size, spec, options)
     with job.complete("fitted") as completion, completion.dataset() as data:
         checkpoint = checkpoint.within(data.census.fingerprint, identity(domain, spec, options))
         searching = spec.terms is None and chosen is None
-        # Rough costs, for the time left.
-        steps = progress.Parts(
-            0.5, searching * (3.5 + 2 * options.bootstrap), 6, 0.2, 3 * (completion.imputations - 1)
-        )
-        with steps[1]:
-            if searching:
-                chosen, checkpoint = job.choose(data, checkpoint)
-            recipe = _Recipe.of(data, spec, options, chosen, checkpoint)
-        with steps[2]:
-            first = recipe.fit(data, checkpoint)
-        with steps[3]:
-            model = _of_first_set(data, first)
-        with steps[4]:
-            result, between = _pool(completion, recipe, first)
+        if searching:
+            chosen, checkpoint = job.choose(data, checkpoint)
+        recipe = _Recipe.of(data, spec, options, chosen, checkpoint)
+        first = recipe.fit(data, checkpoint)
+        model = _of_first_set(data, first)
+        result, between = _pool(completion, recipe, first)
     if coding != domain:
         model, result, between = _converted(domain, model, result, between)
     return _describe(model, result, between, chosen, completion)
@@ -146,14 +166,13 @@ class _Recipe:
 @dataclass(frozen=True)
 class _Job:
     domain: Domain
-    rows: Blocks[Cases]
+    sides: Sides
     size: int
     spec: Specification
     options: Options
 
     def complete(self, side: Side) -> AbstractContextManager[Completion]:
-        own = one_side(self.domain, self.spec.sampling, self.options, self.rows, self.size, side)
-        return Completion.of(self.domain, self.spec, self.options, own, self.size)
+        return Completion.of(self.domain, self.spec, self.options, self.sides[side], self.size)
 
     def choose(self, data: Dataset, checkpoint: Checkpoint) -> tuple[Selection, Checkpoint]:
         """The search, and a checkpoint that depends on the rows that it saw."""
@@ -247,6 +266,7 @@ def _describe(
         inclusion=chosen.inclusion if chosen else None,
         stability=chosen.stability if chosen else None,
         node_errors=chosen.errors if chosen else None,
+        notes=chosen.notes if chosen else (),
         warnings=(
             *result.warnings,
             *(chosen.warnings if chosen else ()),

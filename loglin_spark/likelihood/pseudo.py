@@ -4,7 +4,6 @@ It is `ncc` with every change of one answer as a control, so it needs no draws. 
 fit again and again, and a good pilot. It says little of cells far from any case, so it is never the last fit.
 """
 
-from loglin_spark.table.lanes import LANES, add_lanes
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from loglin_spark.table import lookup
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.compiled import kernel
 from loglin_spark.table.design import Design
+from loglin_spark.table.lanes import LANES, add_lanes
 from loglin_spark.table.lookup import Tables
 
 _TINY, _NEARLY_TINY = 1e-200, 1e-100
@@ -41,7 +41,9 @@ class PseudoLikelihood:
         fold, first, sizes = tables = conditional_tables(self.design)
         totals, chances = np.zeros(len(odds) * score), np.empty((sizes.sum(), len(cases) * keep))
         columns = lookup.by_column(cases.cells)
-        value = _conditionals(fold.tables, first, sizes, odds, columns, cases.mass, totals, chances, tables.scratch())
+        value = _conditionals(
+            fold.tables, first, sizes, odds, columns, cases.mass, totals, chances, tables.scratch()
+        )
         return ConditionalSums(value, totals, chances)
 
     def derivatives(self, value: float, totals: np.ndarray) -> tuple[float, np.ndarray]:

@@ -33,6 +33,7 @@ class Prior:
 
     `start` is an estimate. `curvature` is about the Hessian's diagonal for one case, and `information` what
     is left of that when the other coordinates are fitted too. `dispersion` is the mean design effect.
+    The terms that hold a `covariate`, such as the group, are fitted but need no errors.
     """
 
     coordinates: Coordinates
@@ -42,6 +43,7 @@ class Prior:
     information: np.ndarray
     dispersion: float = 1.0
     centre: Centre | None = None
+    covariate: int | None = None
 
     def with_intercept(self) -> "Prior":
         first = {"variances": np.inf, "start": 0.0, "curvature": 1.0, "information": 1.0}

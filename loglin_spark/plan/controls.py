@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from loglin_spark.controls.population import PopulationSize
 from loglin_spark.distribution.annealing import ISLAND_CHAINS, usual_steps
@@ -19,14 +20,26 @@ _CHAIN_SWEEPS, _MOST_SWEEPS, _CHEAP_SWEEPS = 80, 8, 10**6
 """A chain that crosses between the modes of real surveys; the most between two controls; and all chains."""
 
 _FIRST_DRAWS, _GROWTH = 2**14, 4
-_DRAWS_PER_CASE, _FEWEST_PER_ROW, _CHEAP_LOOKUPS = 80, 4, 1e9
-"""The last round's controls add about 2 / (controls for each case) to the variance. They get the first figure
-while their sweeps look up no more entries of tables than the third, and never less than the second."""
+_FEWEST_PER_ROW, _CHEAP_LOOKUPS = 4, 1e9
+"""The last round has at least the first for each distinct row. It has more only while its sweeps look up no
+more entries of tables than the second."""
 _SWEEPS, _MOST_CHAIN_SWEEPS, _MANY_CHAINS = 8, 64, 2**15
 """Controls from one chain. Past many chains, they grow longer rather than more, which saves annealing."""
-_BATCH_ISLANDS, _MOST_BATCHES, _BATCHES_FOR_ERRORS = 8, 256, 4
+_BATCH_ISLANDS, _MOST_BATCHES = 8, 256
 _STEERING_ROWS = 2**14
-SECONDS_PER_LOOKUP = 1e-9
+SECONDS_PER_LOOKUP = 7e-10
+
+
+class Ambition(NamedTuple):
+    """Of the last round of `mcml`, whose controls add about 2 / `draws_per_case` to the variance."""
+
+    draws_per_case: int
+    fewest_draws: int
+    fewest_batches: int
+    hessian_rows: int
+
+
+ONLY_ONE, ONE_OF_MANY = Ambition(80, 2**16, 4, 200_000), Ambition(20, 2**13, 2, 2**13)
 
 
 @dataclass(frozen=True)
@@ -71,13 +84,15 @@ def lookups_per_sweep(design: Design) -> int:
     )
 
 
-def population_sizes(design: Design, cases: int, rows: int, kept: int) -> tuple[PopulationSize, ...]:
+def population_sizes(
+    design: Design, cases: int, rows: int, kept: int, ambition: Ambition = ONLY_ONE
+) -> tuple[PopulationSize, ...]:
     """Growing sizes for the rounds of `mcml`. The last keeps about `kept` controls, for the Hessian."""
     affordable = max(_CHEAP_LOOKUPS / lookups_per_sweep(design), _FEWEST_PER_ROW * rows)
-    draws = [max(_GROWTH * _FIRST_DRAWS, kept, int(min(_DRAWS_PER_CASE * cases, affordable)))]
+    draws = [max(ambition.fewest_draws, kept, int(min(ambition.draws_per_case * cases, affordable)))]
     while draws[0] > 2 * _FIRST_DRAWS:
         draws.insert(0, max(_FIRST_DRAWS, draws[0] // _GROWTH))
-    last = _size(design, draws[-1], kept, _BATCHES_FOR_ERRORS)
+    last = _size(design, draws[-1], kept, ambition.fewest_batches)
     return (*(_size(design, some, _STEERING_ROWS, 2) for some in draws[:-1]), last)
 
 

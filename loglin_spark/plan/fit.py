@@ -1,7 +1,7 @@
 """The plan of a fit: its likelihood, its controls, and which estimates get a joint covariance."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,12 +41,12 @@ _SLIGHT_IF_SAMPLED = 0.005
 _FEWEST_CROWDING, _CASES_PER_PARAMETER = 50, 3
 FREE, _SOMEWHAT_FREE, _MOST_SOMEWHAT_FREE = 2.0, 0.3, 2000
 """A coordinate of this `Prior.freedom` gets a joint covariance, as do the somewhat free, up to so many."""
-_HESSIAN_PRODUCTS, _ROWS_PER_COORDINATE, _MOST_HESSIAN_ROWS = 1e11, 8, 200_000
+_HESSIAN_PRODUCTS, _ROWS_PER_COORDINATE = 1e11, 8
 """A Hessian averages as many rows as that many products allow, and never fewer for each coordinate."""
 _FEWEST_UNITS, _UNITS_PER_COORDINATE = 150_000, 100
 """Past this, the cases or strata behind a variance are thinned."""
-_WORTH_A_JOB = 5.0
-"""Seconds of one core, from which a round's controls are drawn on the executors."""
+_WORTH_A_JOB, _PRODUCTS_PER_SECOND = 3.0, 3e10
+"""Seconds of one core, from which a round's controls or a Hessian are left to the executors."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,8 @@ class FitPlan:
         )
         if method.make and method.make(data.sampling, 0.0).has_intercept:
             design, prior = design.with_intercept(), prior and prior.with_intercept()
+        if prior and method.reads is not Reads.POPULATION:
+            prior = replace(prior, covariate=None)
         joint, whole = _joint(design, prior, data.cases, errors_for, method.exact)
         if errors_for and not (options.standard_errors or prior or method.exact):
             joint, whole = None, False
@@ -89,8 +91,11 @@ class FitPlan:
         errors = bool(errors_for) or (options.standard_errors and whole)
         populations: tuple[PopulationSize, ...] = ()
         if method.reads is Reads.POPULATION:
-            rows = hessian_rows(design.size if joint is None else len(joint))
-            populations = controls.population_sizes(design, data.cases, data.census.rows, rows)
+            coordinates = design.size if joint is None else len(joint)
+            # A fit around a common network is one of many, and starts near its answer.
+            ambition = controls.ONE_OF_MANY if prior and prior.centre else controls.ONLY_ONE
+            rows = hessian_rows(coordinates, ambition.hessian_rows)
+            populations = controls.population_sizes(design, data.cases, data.census.rows, rows, ambition)
         return cls(likelihood, own, populations, errors, joint, known)
 
     def columns(self, design: Design, prior: Prior) -> Columns:
@@ -139,6 +144,10 @@ def check_options(options: EstimateOptions) -> None:
 
 def _names_controls(options: EstimateOptions) -> bool:
     return {options.sampler, options.controls, options.sweeps} != {"auto"}
+
+
+def names_a_method(options: EstimateOptions) -> bool:
+    return named_likelihood(options) is not None or _names_controls(options)
 
 
 def named_likelihood(options: EstimateOptions) -> str | None:
@@ -202,8 +211,8 @@ def slight_penalty(likelihood: str, empty_margins: bool) -> Penalty:
     return Penalty(LOWEST_SAFE if empty_margins else SLIGHT_RIDGE if exact else _SLIGHT_IF_SAMPLED, SLIGHT)
 
 
-def hessian_rows(coordinates: int) -> int:
-    affordable = min(_MOST_HESSIAN_ROWS, int(_HESSIAN_PRODUCTS / max(coordinates, 1) ** 2))
+def hessian_rows(coordinates: int, most: int = controls.ONLY_ONE.hessian_rows) -> int:
+    affordable = min(most, int(_HESSIAN_PRODUCTS / max(coordinates, 1) ** 2))
     return max(affordable, _ROWS_PER_COORDINATE * coordinates)
 
 
@@ -216,6 +225,10 @@ def engine_for_round(engine: Engine, design: Design, size: PopulationSize) -> En
     sweeps = size.draws * (1 + size.steps / size.sweeps)
     seconds = sweeps * controls.lookups_per_sweep(design) * controls.SECONDS_PER_LOOKUP
     return engine if seconds > _WORTH_A_JOB else LocalEngine()
+
+
+def engine_for_hessian(engine: Engine, rows: int, coordinates: int) -> Engine:
+    return engine if rows * coordinates**2 > _WORTH_A_JOB * _PRODUCTS_PER_SECOND else LocalEngine()
 
 
 def _controls(
@@ -243,6 +256,7 @@ def _joint(
         return (np.arange(design.size), True) if design.size <= MOST_PARAMETERS else (None, False)
     freedom = prior.freedom(cases).astype(np.float32)
     freedom[prior.coordinates.orders < 2] = np.inf
+    freedom[prior.coordinates.holding(prior.covariate)] = 0
     needed = int((freedom > FREE).sum())
     count = (
         len(freedom)

@@ -40,7 +40,7 @@ class SearchPlan:
     controls: ControlPlan
 
     @classmethod
-    def of(cls, data: Dataset, options: Options, grouped: bool = False) -> "SearchPlan":
+    def of(cls, data: Dataset, options: Options) -> "SearchPlan":
         cases = sample_cases(options)
         many = data.census.rows > cases and options.search_cases == "auto"
         # One ridge for all spends every parameter of an edge, and so does a criterion. But a stepwise
@@ -49,9 +49,7 @@ class SearchPlan:
         stepwise |= options.ridge != "auto" and not many
         by_evidence = options.select == "auto" and not stepwise and can_learn(data.domain)
         larger = _LARGER_SAMPLE * cases if data.census.rows > _WORTH_A_LARGER_SAMPLE * cases else None
-        return cls(
-            by_evidence, cases, by_evidence and many and not grouped, larger, _controls(data, options, cases)
-        )
+        return cls(by_evidence, cases, by_evidence and many, larger, _controls(data, options, cases))
 
     def lines(self, data: Dataset, options: Options) -> Iterator[str]:
         how = (

@@ -11,25 +11,22 @@ import numpy as np
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.distribution.annealing import Landmarks
-from loglin_spark.engine.base import Engine
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.result import Estimate
+from loglin_spark.job.completion import Side
 from loglin_spark.likelihood import registry
-from loglin_spark.options.fit import EstimateOptions, Options
+from loglin_spark.options.fit import Options
 from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.penalty.prior import Centre, Prior
-from loglin_spark.plan.fit import is_crowded
+from loglin_spark.plan.fit import is_crowded, names_a_method
 from loglin_spark.plan.search import sample_cases
-from loglin_spark.select.constraints import Constraints
+from loglin_spark.pool.stack import Stack
+from loglin_spark.progress import log
 from loglin_spark.select.search import Selection, select
 from loglin_spark.shrink.empirical_bayes import MAIN_VARIANCE, prior_for
-from loglin_spark.table import keys
-from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of
-from loglin_spark.table.domain import Domain, Variable, code_dtype
-from loglin_spark.table.sampling_design import SamplingDesign
+from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term, hierarchy
-from loglin_spark.table.zeros import Zeros
 from loglin_spark.variance.covariance import Factored, Shrunk
 
 _EXACT_CELLS = 50_000
@@ -50,50 +47,24 @@ class Common:
     chosen: Selection | None
 
 
-def stacked(
-    domain: Domain, samples: list[Cases], zeros: Zeros, sampling: SamplingDesign, engine: Engine
-) -> Dataset:
-    """All groups' cases, with the group last. A cluster's name may repeat between groups.
-
-    Strata are set aside, which can only make the common errors a little large.
-    """
-    wide = Domain((*domain.variables, Variable("(group)", tuple(map(str, range(len(samples)))))))
-    parts = [
-        replace(
-            cases,
-            cells=np.column_stack([cases.cells, np.full(len(cases), number)]).astype(code_dtype(wide.sizes)),
-            cluster=keys.combine(cases.cluster, number) if sampling.clustered else cases.cluster,
-        )
-        for number, cases in enumerate(samples)
-    ]
-    return Dataset.of(
-        wide,
-        engine.distribute(parts),
-        sum(map(len, parts)),
-        widened(zeros, wide.sizes),
-        replace(sampling, strata=None, units=()),
-    )
-
-
-def widened(zeros: Zeros, sizes: tuple[int, ...]) -> Zeros:
-    """For more levels or variables, which no rule names."""
-    rules = {
-        term: np.pad(table, [(0, sizes[v] - zeros.sizes[v]) for v in term])
-        for term, table in zeros.rules.items()
-    }
-    return Zeros(sizes, rules)
-
-
-def choose_common(
-    data: Dataset,
-    options: Options,
-    constraints: Constraints,
-    start: tuple[Term, ...] | None,
-    checkpoint: Checkpoint,
-) -> Selection:
-    group = len(data.domain) - 1
-    required = constraints.required | _by_group(data)
-    return select(data, options, replace(constraints, required=required, covariate=group), start, checkpoint)
+def common_network(stack: Stack, checkpoint: Checkpoint) -> Common:
+    spec, options = stack.work.spec, stack.work.options
+    with stack.dataset() as data:
+        log.info("Finding the common network, from %s cases", f"{data.cases:,}")
+        chosen = None
+        if spec.terms is None:
+            side: Side = "fitted" if options.split is None else "searched"
+            cases = None if options.search_cases == "auto" else options.search_cases
+            whole = side == "fitted" and (cases is None or cases >= data.cases)
+            with data.view() if whole else stack.dataset(side, cases) as searched:
+                constraints = replace(
+                    spec.constraints.restarted(options.time_budget),
+                    required=spec.constraints.required | _by_group(data),
+                    covariate=len(data.domain) - 1,
+                )
+                chosen = select(searched, options, constraints, spec.start, checkpoint)
+        terms = chosen.terms if chosen else spec.terms or ()
+        return _fitted(data, terms, chosen, bool(chosen) or spec.all_pairs, options, checkpoint)
 
 
 def _by_group(data: Dataset) -> set[Term]:
@@ -101,7 +72,7 @@ def _by_group(data: Dataset) -> set[Term]:
     return {(variable, len(sizes)) for variable, size in enumerate(sizes) if size > 1}
 
 
-def fit_common(
+def _fitted(
     data: Dataset,
     terms: tuple[Term, ...],
     chosen: Selection | None,
@@ -119,12 +90,13 @@ def fit_common(
     if not (shrink or is_crowded(data, design)):
         prior = replace(learned, variances=learned.variances.copy())
         prior.variances[kept] = MAIN_VARIANCE
-    settings = EstimateOptions(
-        seed=options.seed, likelihood=registry.FOR_ANY_TABLE if data.domain.cells > _EXACT_CELLS else "auto"
-    )
-    whole = estimate(
-        data, terms, settings, checkpoint=checkpoint.within(terms), penalty=Penalty.learned(prior)
-    )
+    settings = options
+    if not names_a_method(options) and data.domain.cells > _EXACT_CELLS:
+        settings = options.model_copy(update={"likelihood": registry.FOR_ANY_TABLE})
+    # The groups' priors need these errors, whether or not the user does.
+    settings = settings.model_copy(update={"standard_errors": True})
+    penalty = Penalty.learned(replace(prior, covariate=group))
+    whole = estimate(data, terms, settings, penalty, checkpoint=checkpoint.within(terms))
     assert whole.shrunk is not None
     own = replace(prior, start=whole.shrunk.beta).among(range(group))[0]
     loading = own.loading(design)

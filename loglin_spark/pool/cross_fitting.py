@@ -12,7 +12,7 @@ import numpy as np
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.compare.profile import Half, Profile, batch_totals
 from loglin_spark.penalty.prior import Prior
-from loglin_spark.pool.group_estimates import FREE_MAINS, PINNED_VARIANCE, bayes_for
+from loglin_spark.pool.group_estimates import FREE_MAINS, PINNED_VARIANCE, bayes_for, fitted
 from loglin_spark.pool.pooling import Pooling
 from loglin_spark.table import keys
 from loglin_spark.table.design import design_of
@@ -55,7 +55,7 @@ def pooled_profile(data: Dataset, prior: Prior, places: np.ndarray, loose: np.nd
         with data.part([0.5, 0.5], number, keys.stream(seed, "halves")) as half:
             bayes = bayes_for(half, prior, half.cases)
             tilt, theta = (
-                bayes.fitted(replace(prior, variances=loose[places] * kept + PINNED_VARIANCE), 1.0)[0].start[
+                fitted(bayes, replace(prior, variances=loose[places] * kept + PINNED_VARIANCE), 1.0).start[
                     free
                 ]
                 for kept in (mains, True)

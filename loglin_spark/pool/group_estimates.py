@@ -7,6 +7,7 @@ import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.penalty.prior import Prior
+from loglin_spark.select.all_rows import stand_in
 from loglin_spark.shrink.empirical_bayes import EmpiricalBayes
 from loglin_spark.shrink.evidence import score_variance
 from loglin_spark.shrink.residuals import Residuals
@@ -19,6 +20,7 @@ FREE_MAINS = 4.0
 _BEYOND_CHANCE = 6.0
 """A coordinate is freed for the second look by what its squared departure has over so many variances."""
 _TINY = 1e-9
+_STAND_IN_ROWS, _ROWS_PER_COORDINATE, _WORTH_A_STAND_IN = 4096, 10, 2
 
 
 class GroupEstimates(NamedTuple):
@@ -50,6 +52,18 @@ def bayes_for(data: Dataset, prior: Prior, cases: int) -> EmpiricalBayes:
     return EmpiricalBayes.with_scores(data, Scores(columns, kinds), cases)
 
 
+def fitted(bayes: EmpiricalBayes, prior: Prior, dispersion: float) -> Prior:
+    """At the pseudo-likelihood's maximum. Many rows are fitted through a stand-in, and read only twice."""
+    data = bayes.data
+    size = max(_STAND_IN_ROWS, _ROWS_PER_COORDINATE * int((prior.freedom(data.cases) > 1).sum()))
+    if data.census.rows < _WORTH_A_STAND_IN * size:
+        return bayes.fitted(prior, dispersion)[0]
+    small = replace(bayes, data=stand_in(data, tuple(prior.coordinates.picks), size, 0))
+    for whole in None, data, data:
+        prior = small.fitted(prior, dispersion, whole)[0]
+    return prior
+
+
 def group_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> GroupEstimates:
     """An edge that differs would make its neighbours seem to.
 
@@ -66,7 +80,7 @@ def group_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> GroupEsti
     at = tuple(np.vstack([*places, starts[pairs]]).T)
     fit = replace(prior, variances=np.where(mains, FREE_MAINS, PINNED_VARIANCE))
     for _ in range(2):
-        fit = bayes.fitted(fit, fit.dispersion)[0]
+        fit = fitted(bayes, fit, fit.dispersion)
         found = bayes.evidence(fit, strict=True)
         estimate, variance = found.estimate[at], found.variance[at]
         freed = (estimate[: edges.sum()] - prior.centre.values[edges]) ** 2 - _BEYOND_CHANCE * variance[

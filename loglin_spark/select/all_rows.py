@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from scipy.special import xlogy
 
-from loglin_spark import progress
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.cases.subsamples import by_leverage
 from loglin_spark.plan.fit import FREE, MOST_PARAMETERS
@@ -57,13 +56,12 @@ class AllRows:
             log.info("Testing every term on %s cases, pass %d", f"{self.data.cases:,}", state.rounds + 1)
             state, candidates = self._round(state, candidates)
             keep(state)
-            progress.approach(state.rounds, 2)
         return state, candidates
 
     def _round(self, start: State, candidates: list[Term]) -> tuple[State, list[Term]]:
         search, sizes = self.search, self.data.domain.sizes
         larger = [term for term in start.prior.coordinates.picks if len(term) > 2]
-        # The nearer the anchor lies to the fit of all rows, the less of the stand-in's noise is left.
+        # The nearer this model is to the fit of all rows, the less noise the surrogate keeps.
         start = self._refitted(start)
         model, theta = self.bayes.model(start.prior)
         surrogate = Surrogate.at(
@@ -85,9 +83,9 @@ class AllRows:
             chosen = search.moved(state, judged, pairs_within(terms) | required, True, sizes)
             chosen = self._affordable(state, search.bridged(chosen, judged, state, sizes), judged)
             if last := is_settled(state, chosen) or step == _STEPS_IN_A_ROUND:
-                judged |= bayes.judge_higher(state.prior, found, sorted(larger + candidates), grades, True)
+                judged |= search.judged_higher(bayes, state.prior, found, larger + candidates, grades)
             else:
-                judged |= bayes.judge_higher(state.prior, found, larger, grades.copy(), True)
+                judged |= search.judged_higher(bayes, state.prior, found, larger, grades.copy())
             if last:
                 doubted = {
                     t for t in generators(larger) if judged[Key(t, HIGHER)].log_factor < STRONG
@@ -99,7 +97,7 @@ class AllRows:
             if last:
                 break
             state = state.after(self.method, prior, grades, chosen, value)
-        # The anchor has no gap for a new higher term, so it waits at zero for the next round.
+        # The surrogate knows no gradient of a new higher term, so it waits at zero for the next round.
         terms = tuple(prior.coordinates.picks)
         growing = [t for t in candidates if state.rounds < MOST_ROUNDS and _can_join(t, terms, judged)]
         best = search.best_higher(growing, judged, terms, sizes)
@@ -122,7 +120,8 @@ class AllRows:
     def _affordable(self, state: State, chosen: set[Key], judged: Mapping[Key, Part]) -> set[Key]:
         """With millions of rows nearly every pair shows. The clearest join, while errors can be computed."""
         prior, cases = state.prior, self.data.cases
-        room = _ROOM - (prior.variances * prior.information * cases > FREE).sum()
+        free = prior.variances * prior.information * cases > FREE
+        room = _ROOM - free.sum() + free[prior.coordinates.holding(self.bayes.covariate)].sum()
         kept = chosen & state.parts
         for key in sorted(chosen - kept, key=lambda key: (-judged[key].log_factor, key)):
             room -= (judged[key].variances * judged[key].information * cases > FREE).sum()

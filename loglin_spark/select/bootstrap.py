@@ -53,14 +53,13 @@ def stability(
     share = TASK_CODES / max(len(data.domain), ROW_OVERHEAD) / data.census.rows
     sample = data.part([share, 1 - share], 0, keys.stream(seed, "stability")) if share < 1 else data.view()
     outcomes: list[Outcome] = []
+    log.info("Bootstrap: searching %d resamples", resamples)
     with sample:
         for first in range(0, resamples, _PER_JOB):
             numbers = range(first, min(first + _PER_JOB, resamples))
-            log.info("Bootstrap: resamples %d to %d of %d", first + 1, numbers.stop, resamples)
-            with progress.part(first / resamples, numbers.stop / resamples):
-                outcomes += checkpoint.once(
-                    f"resamples from {first}", partial(sample.tasks, replicate, numbers)
-                )
+            log.info("  resamples %d to %d", first + 1, numbers.stop)
+            outcomes += checkpoint.once(f"resamples from {first}", partial(sample.tasks, replicate, numbers))
+            progress.counted(numbers.stop, resamples)
     kept = Counter((a, b) for graph, _ in outcomes for a, b in graph)
     measures = [own for _, own in outcomes if own is not None]
     errors = np.std(measures, axis=0, ddof=1) * min(1, share) ** 0.5 if len(measures) > 1 else None

@@ -3,14 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from loglin_spark import progress
 from loglin_spark.penalty.prior import Prior
+from loglin_spark.plan.fit import FREE
 from loglin_spark.progress import log
 from loglin_spark.select.bridges import Bridges
 from loglin_spark.select.constraints import Constraints
@@ -37,7 +37,6 @@ STRONG = 3.0
 _LOYALTY = 0.5
 """What an edge in the model adds to its log Bayes factor, so that one on the line does not come and go."""
 _MOST_STEPS, _GROWING_STEPS = 24, 18
-_USUAL_STEPS = 10
 _SETTLED = 0.02
 """The share of the parts that may still change in a last step."""
 _TOO_LARGE_TO_DOUBT = 0.5
@@ -48,6 +47,9 @@ Near separation the normal approximation sees little.
 _MOST_READING_PRICE = 4.5
 """A higher term makes a model harder to read, the more so the more parameters it has. So its log Bayes factor
 must pass an edge's by twice the log of their number, up to this."""
+SMALLEST_GAIN = 2e-5
+"""In a respondent's log-likelihood. With millions of rows every term is significant, and one that adds less is
+too small to matter. A higher term must add this for each parameter that it needs."""
 _HIGHER_CANDIDATES, _HIGHER_COORDINATES, _HIGHER_CELLS = 400, 150_000, 2048
 _HIGHER_STEPS = 3
 
@@ -107,13 +109,17 @@ class State:
 
 @dataclass(frozen=True)
 class ByEvidence:
-    """`start` is in the first model. `share` is the prior probability of an edge, if the user gave one."""
+    """`start` is in the first model. `share` is the prior probability of an edge, if the user gave one.
+
+    `too_small` gathers the terms that were significant, and yet added too little.
+    """
 
     bridges: Bridges
     constraints: Constraints
     start: tuple[Term, ...]
     share: float | None
     admits: Callable[[tuple[Term, ...]], bool] | None = None
+    too_small: set[Term] = field(default_factory=set)
 
     def first_state(self, bayes: EmpiricalBayes) -> State:
         prior, baseline = bayes.fitted(bayes.independence(), 1.0)
@@ -124,7 +130,6 @@ class ByEvidence:
         while not state.done and not (state.trace and self.constraints.out_of_time):
             state = self._step(bayes, state)
             keep(state)
-            progress.approach(len(state.trace), _USUAL_STEPS)
         return state
 
     def _step(self, bayes: EmpiricalBayes, state: State) -> State:
@@ -139,7 +144,7 @@ class ByEvidence:
         larger = [term for term in terms if len(term) > 2]
         trying = settled and growing and state.higher_steps < _HIGHER_STEPS
         candidates = self.candidates(terms, judged, sizes) if trying else []
-        judged |= bayes.judge_higher(prior, found, sorted(larger + candidates), grades, True)
+        judged |= self.judged_higher(bayes, prior, found, larger + candidates, grades)
         new = self.best_higher(candidates, judged, terms, sizes)
         chosen |= with_faces(new, judged) | {Key(term, HIGHER) for term in larger}
         parts = {key: judged[key] for key in chosen}
@@ -156,7 +161,33 @@ class ByEvidence:
         pairs = sorted(
             {*bayes.promising(found, allowed), *edges([*present, *(key.term for key in self.bridges.needs)])}
         )
-        return found, bayes.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), self.share))
+        judged = bayes.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), self.share))
+        return found, self._mattering(bayes, prior, judged)
+
+    def judged_higher(
+        self, bayes: EmpiricalBayes, prior: Prior, found: Evidence, terms: list[Term], grades: np.ndarray
+    ) -> dict[Key, Part]:
+        return self._mattering(bayes, prior, bayes.judge_higher(prior, found, sorted(terms), grades, True))
+
+    def _mattering(self, bayes: EmpiricalBayes, prior: Prior, judged: dict[Key, Part]) -> dict[Key, Part]:
+        """A part that is too small counts as one with no evidence. One in the model needs only half as much."""
+        for key, part in judged.items():
+            needed = SMALLEST_GAIN * bayes.data.effective_cases / (1 + (key.term in prior.coordinates.picks))
+            if key.family == HIGHER:
+                needed *= max(1, (part.variances * part.information * bayes.cases > FREE).sum())
+            if STRONG < needed > part.log_factor and key.family != BY_GROUP:
+                judged[key] = part._replace(log_factor=0.0, probability=0.0)
+                self.too_small.update([key.term] * (part.log_factor > STRONG + _MOST_READING_PRICE))
+        return judged
+
+    def notes(self, terms: tuple[Term, ...]) -> tuple[str, ...]:
+        left_out = self.too_small - set(terms)
+        return (
+            f"With so many cases, even tiny effects are significant. The search left out {len(left_out):,} such "
+            "terms as too small to matter: edges with a strength under about "
+            f"{(2 * SMALLEST_GAIN) ** 0.5:.3f}, and higher terms that add as little for each of their "
+            "parameters. Name one with --require to keep it.",
+        ) * bool(left_out)
 
     def bridged(
         self, chosen: set[Key], judged: dict[Key, Part], state: State, sizes: tuple[int, ...]

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from loglin_spark import progress
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.cases.subsamples import in_this_process, sample_of
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
@@ -48,6 +47,7 @@ class Selection:
     inclusion: dict[Edge, float] | None = None
     stability: dict[Edge, float] | None = None
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     prior: Prior | None = None
     errors: np.ndarray | None = None
     """Of what was measured under `--bootstrap`."""
@@ -63,24 +63,21 @@ def select(
 ) -> Selection:
     """Under `--bootstrap`, `measure` is applied to random halves, each with its own selection."""
     log.info("Choosing the model")
-    alone = 1 / (1 + options.bootstrap / 2)
-    with progress.part(0, alone):
-        chosen = _search(data, options, constraints, start, checkpoint)
+    chosen = _search(data, options, constraints, start, checkpoint)
     if not options.bootstrap:
         return chosen
 
     def again(resample: Dataset) -> Selection:
         return _search(resample, options, constraints.restarted(options.time_budget), start, NO_CHECKPOINT)
 
-    with progress.part(alone, 1):
-        shares, errors = bootstrap.stability(
-            data,
-            lambda resample: edges(again(resample).terms),
-            (lambda half: measure(half, again(half))) if measure else None,
-            options.bootstrap,
-            options.seed,
-            checkpoint,
-        )
+    shares, errors = bootstrap.stability(
+        data,
+        lambda resample: edges(again(resample).terms),
+        (lambda half: measure(half, again(half))) if measure else None,
+        options.bootstrap,
+        options.seed,
+        checkpoint,
+    )
     return replace(chosen, stability=shares, errors=errors)
 
 
@@ -91,7 +88,7 @@ def _search(
     start: tuple[Term, ...] | None,
     checkpoint: Checkpoint,
 ) -> Selection:
-    plan = SearchPlan.of(data, options, grouped=constraints.covariate is not None)
+    plan = SearchPlan.of(data, options)
     for line in plan.lines(data, options):
         log.info("Plan: %s", line)
     chosen = _Search(data, options, plan, constraints, checkpoint).run(start)
@@ -157,7 +154,7 @@ class _Search:
             sample = in_this_process(
                 data.lazy_sample(self.plan.cases, keys.stream(self.options.seed, "search"))
             )
-            bayes = replace(EmpiricalBayes.of(data, data.cases), data=sample)
+            bayes = replace(EmpiricalBayes.of(data, data.cases, constraints.covariate), data=sample)
         else:
             with sample_of(data, self.plan.cases, self.options.seed) as sample:
                 bayes = EmpiricalBayes.of(in_this_process(sample), data.cases, constraints.covariate)
@@ -168,16 +165,15 @@ class _Search:
             return self._on_all_rows(search, bayes, state)
         state = search.advance(bayes, state, partial(_keep, checkpoint))
         facts = SearchFacts(cases=sample.cases, trace=state.trace, space="terms")
-        return Selection(tuple(state.prior.coordinates.picks), facts, prior=state.prior)
+        terms = tuple(state.prior.coordinates.picks)
+        return Selection(terms, facts, notes=search.notes(terms), prior=state.prior)
 
     def _on_all_rows(
         self, search: by_evidence.ByEvidence, bayes: EmpiricalBayes, state: by_evidence.State
     ) -> Selection:
         """The many small passes run in this process, on samples whose size does not depend on the rows."""
         data, plan, seed, keep = self.data, self.plan, self.options.seed, partial(_keep, self.checkpoint)
-        steps = progress.Parts(8 * plan.cases, 2 * (plan.larger_sample or 0), data.census.rows)
-        with steps[0]:
-            state = state if state.rounds else search.advance(bayes, state, keep)
+        state = state if state.rounds else search.advance(bayes, state, keep)
         terms = tuple(state.prior.coordinates.picks)
         judged = search.judged(bayes, state.prior, terms, state.grades.copy())[1]
         candidates = search.candidates(terms, judged, data.domain.sizes)
@@ -188,14 +184,13 @@ class _Search:
 
         if plan.larger_sample and not state.rounds:
             # This finds most of what all rows would add at a fraction of the cost; one pass confirms it.
-            with data.at_most(plan.larger_sample, keys.stream(seed, "larger sample")) as larger, steps[1]:
+            with data.at_most(plan.larger_sample, keys.stream(seed, "larger sample")) as larger:
                 state, candidates = rounds_on(larger, state, "larger sample").advance(
                     state, candidates, lambda _: None
                 )
             state = replace(state, rounds=0)
         rounds = rounds_on(data, state, "all rows")
-        with steps[2]:
-            state, _ = rounds.advance(state, candidates, keep)
+        state, _ = rounds.advance(state, candidates, keep)
         full = (
             "These many rows show more dependence than one model can give standard errors for, so it keeps "
             "the clearest. An absent edge may be real, though weak. Fewer --columns would show it."
@@ -203,8 +198,9 @@ class _Search:
         facts = SearchFacts(
             cases=data.cases if state.rounds else bayes.data.cases, trace=state.trace, space="terms"
         )
+        terms = tuple(state.prior.coordinates.picks)
         return Selection(
-            tuple(state.prior.coordinates.picks), facts, warnings=(full,) * rounds.full, prior=state.prior
+            terms, facts, warnings=(full,) * rounds.full, notes=search.notes(terms), prior=state.prior
         )
 
     def _birth_death(self, start: list[Edge], trace: list[Step]) -> Selection:

@@ -34,7 +34,7 @@ _MOST_JUDGED = 300_000
 _MOST_PAIRS = 6000
 _TURNS = 4
 _NO_SPREAD = 1e-6
-_ENOUGH, _ENOUGH_PER_COORDINATE = 0.01, 2e-5
+_ENOUGH, _ENOUGH_PER_COORDINATE, _ENOUGH_PER_CASE = 0.01, 2e-5, 1e-6
 """The gain at which a turn's fit stops. The evidence corrects what is left, to first order."""
 
 ANSWERS, ONE_NON_ANSWER, NON_ANSWERS, BY_GROUP, HIGHER = range(5)
@@ -136,7 +136,7 @@ class EmpiricalBayes:
     def fitted(self, prior: Prior, dispersion: float, whole: Dataset | None = None) -> tuple[Prior, float]:
         """The prior with `start` at the pseudo-likelihood's penalised maximum, and the value there.
 
-        Given the `whole` data, one pass over them anchors this fit alone.
+        Given the `whole` data, one pass over them gives a surrogate for this fit alone.
         """
         design = design_of(self.data.domain.sizes, tuple(prior.coordinates.picks))
         # Half of a main effect's information is in its own conditional, and little in any other.
@@ -153,6 +153,7 @@ class EmpiricalBayes:
                 objective, tilt=self.surrogate.tilt(prior.coordinates), constant=self.surrogate.value
             )
         enough = (_ENOUGH + _ENOUGH_PER_COORDINATE * len(start)) * dispersion
+        enough = max(enough, _ENOUGH_PER_CASE * self.data.cases)
         solution = self.data.blocks.run(
             maximise(objective, prior.precision / 2, start, Steering(dense=False), enough)
         )

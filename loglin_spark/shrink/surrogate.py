@@ -1,9 +1,8 @@
 """What all rows say at one model, which lets a sample speak for them at every model nearby.
 
-A gradient at θ is taken as the sample's, plus the gap at one model, the anchor, between all rows and the
-sample. The sample's noise then cancels, but for a part that shrinks with the distance from the anchor. This
-is the surrogate likelihood of Jordan, Lee and Yang (2019). Variances change slowly, and stay those of all
-rows.
+A gradient at θ is taken as the sample's, plus the gap between all rows and the sample at one fixed model.
+The sample's noise then cancels, but for a part that shrinks with the distance from that model. This is the
+surrogate likelihood of Jordan, Lee and Yang (2019). Variances change slowly, and stay those of all rows.
 """
 
 from collections.abc import Sequence
@@ -75,7 +74,7 @@ class Surrogate:
         return np.concatenate([own[:1] + self.higher[term][:1], self.higher[term][1:]])
 
     def tilt(self, coordinates: Coordinates) -> np.ndarray:
-        """The gap in each coordinate. Any pair will do, but other terms must be in the anchor's model."""
+        """The gap in each coordinate. Any pair will do, but other terms must be in the fixed model."""
         others = {term: picked for term, picked in coordinates.picks.items() if len(term) != 2}
         tilt, gap = np.zeros(coordinates.size), self.pairs.gradient
         tilt[coordinates.positions(others)] = self.score @ Loading(

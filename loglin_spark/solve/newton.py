@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from loglin_spark import progress
 from loglin_spark.engine.base import Program
 from loglin_spark.progress import log
 from loglin_spark.solve.objective import Information, Objective, Sampled, Solve, Steering
@@ -90,7 +89,7 @@ def maximise(
     score = at.score - 2 * penalty * theta
     budget = _DENSE if steering.dense else _TERMWISE
     shortest = _SHORTEST_NEWTON_STEP if steering.dense and steering.stride == 1 else _SHORTEST_STEP
-    spare, first = budget.polishing, np.abs(score).max(initial=1.0)
+    spare = budget.polishing
     for iteration in range(budget.steps):
         step = _direction(score, solve, memory)
         promise, length = score @ step, np.abs(step).max(initial=0)
@@ -127,11 +126,6 @@ def maximise(
         shift, turn = trial_theta - theta, score - trial_score
         theta, at, score, age = trial_theta, trial, trial_score, age + 1
         keep(theta)
-        if enough is None and not flat:
-            # Each digit of the largest score takes about as long.
-            progress.reached(
-                np.log(first / np.abs(score).max(initial=1e-300)) / np.log(first / SCORE_TOLERANCE)
-            )
         if shift @ turn > 0:
             memory.append((shift, turn))
         if trial.information is not None:

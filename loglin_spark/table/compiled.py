@@ -4,6 +4,7 @@ Each NumPy function that a kernel calls is compiled too, so callers make the arr
 """
 
 import getpass
+import hashlib
 import os
 import tempfile
 from collections.abc import Callable
@@ -11,6 +12,46 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import caching
+
+from loglin_spark.version import VERSION
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+class _PortableCache(caching._CacheLocator):
+    """Our kernels' place under NUMBA_CACHE_DIR, by release and content.
+
+    Numba's own goes by the source's path and date, which differ in every container that unpacks an archive.
+    """
+
+    def __init__(self, function: Any, source: str) -> None:
+        self._py_file, self._line = source, function.__code__.co_firstlineno
+        folder = Path(source).parent.relative_to(_PACKAGE)
+        self._folder = Path(numba.config.CACHE_DIR, f"loglin-{VERSION}", folder)  # type: ignore[attr-defined]
+
+    @classmethod
+    def from_function(cls, function: Any, source: str) -> "_PortableCache | None":
+        ours = Path(source).is_relative_to(_PACKAGE) and Path(source).is_file()
+        if not (ours and numba.config.CACHE_DIR):  # type: ignore[attr-defined]
+            return None
+        try:
+            (locator := cls(function, source)).ensure_cache_path()
+        except OSError:
+            return None
+        return locator
+
+    def get_cache_path(self) -> str:
+        return str(self._folder)
+
+    def get_source_stamp(self) -> bytes:
+        return hashlib.sha256(Path(self._py_file).read_bytes()).digest()
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+
+caching.CacheImpl._locator_classes.insert(0, _PortableCache)  # type: ignore[arg-type]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -49,6 +49,10 @@ class Coordinates:
         spans = (self.spans[term] for term in terms)
         return np.concatenate([np.zeros(0, int), *(np.arange(span.start, span.stop) for span in spans)])
 
+    def holding(self, variable: int | None) -> np.ndarray:
+        """The positions of the terms that hold a variable."""
+        return self.positions(term for term in self.picks if variable in term)
+
     def with_intercept(self) -> "Coordinates":
         return replace(self, picks={(): np.zeros((1, 0), int), **self.picks})
 
@@ -77,10 +81,17 @@ class Coordinates:
             features = (features[:, None] * scores).reshape(len(features) * len(scores), len(chosen))
         return features
 
-    def features(self, cells: np.ndarray, chosen: np.ndarray, step: int) -> Iterator[np.ndarray]:
-        """f(x) for `step` of the `chosen` coordinates at a time, as coordinates by cells."""
+    def features(
+        self, cells: np.ndarray, chosen: np.ndarray, step: int, centres: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        """f(x) for `step` of the `chosen` coordinates at a time, as coordinates by cells.
+
+        `centres`, as scores by cells, are first taken from the scores.
+        """
         each = [np.take(scores.T, cells[:, variable], axis=1) for variable, scores in enumerate(self.scores)]
         stacked = np.vstack([*each, np.ones(len(cells))])
+        if centres is not None:
+            stacked[:-1] -= centres
         for start in range(0, len(chosen), step):
             first, *others = self._columns[chosen[start : start + step]].T
             features = stacked[first]

@@ -1,7 +1,7 @@
 """Arithmetic on four neighbouring numbers in one instruction.
 
 A look-up table lists the levels of one variable side by side, so a kernel can take four levels at a time.
-Numba does not find that by itself. Nothing checks the bounds: an array needs `LANES` − 1 spare entries at its end.
+Numba does not find that by itself. Nothing checks the bounds, so an array needs spare entries at its end.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,8 @@
 """Sums of outer products over the coordinates that get a joint covariance."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +14,31 @@ from loglin_spark.table.gram import Gram
 from loglin_spark.table.loading import Loading
 from loglin_spark.table.samples import Sample
 from loglin_spark.table.sampling_design import SamplingDesign
+from loglin_spark.table.terms import Term
 
 _CHUNK_ROWS, _CHUNK_COORDINATES = 1024, 64
+
+
+class WithinGroups(NamedTuple):
+    """Each score's mean in each group, where the group is this `variable`.
+
+    Products of scores that are centred so are nearly free of the groups' own main effects. Those can then
+    stay out of H, however many groups there are.
+    """
+
+    variable: int
+    means: np.ndarray
+
+    @classmethod
+    def of(
+        cls, variable: int, coordinates: Coordinates, margins: Mapping[Term, np.ndarray]
+    ) -> "WithinGroups":
+        sizes = margins[variable,].clip(1e-9)
+        means = [
+            scores.T @ margins.get((other, variable), np.zeros((len(scores), len(sizes)))) / sizes
+            for other, scores in enumerate(coordinates.scores)
+        ]
+        return cls(variable, np.vstack(means))
 
 
 @dataclass(frozen=True)
@@ -23,6 +48,7 @@ class Columns:
     design: Design
     coordinates: Coordinates
     joint: np.ndarray
+    within: WithinGroups | None = None
 
     def __len__(self) -> int:
         return len(self.joint)
@@ -40,6 +66,20 @@ class Columns:
         references = np.zeros((1, len(self.design.sizes)), np.uint8)
         return sums + mass * next(self.coordinates.features(references, self.joint, len(self)))[:, 0]
 
+    def totals(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Σ weight · columns."""
+        if self.within is None:
+            return self.of_totals(self.design.totals(cells, weights), weights.sum())
+        chunks = (slice(start, start + _CHUNK_ROWS) for start in range(0, len(cells), _CHUNK_ROWS))
+        sums = (
+            np.concatenate([own @ weights[rows] for own in self._features(cells[rows])]) for rows in chunks
+        )
+        return sum(sums, np.zeros(len(self)))
+
+    def _features(self, cells: np.ndarray) -> Iterator[np.ndarray]:
+        centres = self.within.means[:, cells[:, self.within.variable]] if self.within else None
+        return self.coordinates.features(cells, self.joint, _CHUNK_COORDINATES, centres)
+
     def information(
         self, block: Sample, curvature: Curvature, band: range, factors: np.ndarray | None = None
     ) -> np.ndarray:
@@ -55,7 +95,7 @@ class Columns:
                 np.sqrt(factors[units].ravel()[taken]),
                 0,
             )
-            for features in self.coordinates.features(block.cells_of(units), self.joint, _CHUNK_COORDINATES):
+            for features in self._features(block.cells_of(units)):
                 np.multiply(
                     own.root(features).take(taken, axis=1), scale, roots[filled : filled + len(features)]
                 )
@@ -76,7 +116,7 @@ class Columns:
             return meat_of(block, self.design, residual, sampling, centre, band)
         residual, scores = residual.reshape(len(block), -1), np.empty((len(block), len(self)))
         for units in self._chunks(block, len(block.cells)):
-            chunks = self.coordinates.features(block.cells_of(units), self.joint, _CHUNK_COORDINATES)
+            chunks = self._features(block.cells_of(units))
             by_unit = (features.reshape(len(features), len(units), -1) for features in chunks)
             scores[units] = np.hstack([np.einsum("fuw,uw->uf", own, residual[units]) for own in by_unit])
             if centre is not None:

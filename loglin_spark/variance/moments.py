@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.controls.population import Population
-from loglin_spark.engine.base import Blocks, total
-from loglin_spark.engine.local import LocalEngine
+from loglin_spark.engine.base import Blocks, Engine, total
 from loglin_spark.likelihood.curvature import Diagonal
 from loglin_spark.likelihood.sandwich import Meat, by_bands, joined
 from loglin_spark.solve.objective import Sampled
@@ -110,20 +110,23 @@ def of_case_control(
     return Moments(information, meat and meat.matrix(sampling))
 
 
-def of_population(population: Population, cases: float, columns: Columns) -> Moments:
+def of_population(population: Population, cases: float, columns: Columns, engine: Engine) -> Moments:
     """H is the covariance of the columns over the controls, times the number of cases."""
     cells, weights = population.cells, cases * population.weights
 
-    def half(rows: slice) -> np.ndarray:
+    def part(task: tuple[range, slice]) -> np.ndarray:
+        band, rows = task
         ones = np.ones(len(weights[rows]))
         block = Sample(cells[rows], ones, ones, np.zeros(len(ones), np.uint64))
-        return columns.information(block, Diagonal(weights[rows]), range(len(columns)))
+        return columns.information(block, Diagonal(weights[rows]), band)
 
-    # Each task holds a whole matrix, so there are only two.
-    information = unpack(
-        total(LocalEngine().tasks(half, [slice(len(cells) // 2), slice(len(cells) // 2, None)]))
-    )
-    totals = columns.of_totals(columns.design.totals(cells, weights), cases)
+    # A task for each band of H. Where those are few, each has two, which share the controls.
+    own = bands(len(columns))
+    shares = [slice(len(cells) // 2), slice(len(cells) // 2, None)] if len(own) < 3 else [slice(None)]
+    parts = iter(engine.tasks(part, list(product(own, shares))))
+    packed = np.concatenate([total(islice(parts, len(shares))) for _ in own])
+    del parts
+    information, totals = unpack(packed), columns.totals(cells, weights)
     information -= np.outer(totals, totals / cases)
     return Moments(information, None, cases * columns.of_totals(population.noise, 0), len(cells))
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.job import completion, single
+from loglin_spark.job import group_rows, single
 from tests.commands import loglin
 from tests.truths import Truth, frame_of, planted
 
@@ -113,7 +113,7 @@ def test_groups_share_a_coding_and_can_share_a_graph(frame, groups):
 
 
 def test_a_large_group_runs_distributed_to_the_same_result(frame, groups, monkeypatch):
-    monkeypatch.setattr(completion, "TASK_CODES", 10_000)
+    monkeypatch.setattr(group_rows, "TASK_CODES", 10_000)
     pd.testing.assert_frame_equal(ll.fit(frame, by="country", ridge=0.5).distances(), groups.distances())
 
 
@@ -135,7 +135,7 @@ def test_one_failure_loses_no_other_group_and_a_rerun_does_what_is_left(tmp_path
     countries(a=(NORTH, 300), b=(NORTH, 400), **{"../c": (SOUTH, 500)}).to_csv(
         tmp_path / "data.csv", index=False
     )
-    fit_rows, sizes, broken = single.fit_rows, [], {400}
+    fit_rows, sizes, broken = single.fit_sides, [], {400}
 
     def watched(domain, rows, size, *rest):
         sizes.append(size)
@@ -143,7 +143,7 @@ def test_one_failure_loses_no_other_group_and_a_rerun_does_what_is_left(tmp_path
             raise RuntimeError("the disk caught fire")
         return fit_rows(domain, rows, size, *rest)
 
-    monkeypatch.setattr(single, "fit_rows", watched)
+    monkeypatch.setattr(single, "fit_sides", watched)
     command = "fit", tmp_path / "data.csv", "--by", "country", "--model", "v0*v1", "--out", tmp_path / "out"
     command += "--graphs", graphs
     failed = loglin(*command)

@@ -1,6 +1,7 @@
 """What needs a JVM of its own."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -114,3 +115,14 @@ def test_kernels_are_cached_for_a_read_only_install(tmp_path):
         for _ in range(2)
     ]
     assert runs == [["2", "0"], ["2", "1"]]
+
+
+def test_a_lasting_cache_serves_every_container(tmp_path):
+    script = "from loglin_spark.table.keys import mix; mix(1); print(sum(mix.stats.cache_hits.values()))"
+    hits = []
+    for container in tmp_path / "one", tmp_path / "other":
+        unpacked = {"ignore": shutil.ignore_patterns("__pycache__"), "copy_function": shutil.copyfile}
+        shutil.copytree(ROOT / "loglin_spark", container / "loglin_spark", **unpacked)
+        cache = str(tmp_path / "cache")
+        hits += process(sys.executable, "-c", script, cwd=container, NUMBA_CACHE_DIR=cache).out.split()
+    assert hits == ["0", "1"]

@@ -7,8 +7,10 @@ from pyspark import TaskContext
 
 import loglin_spark as ll
 from loglin_spark.engine import spark as spark_engine
+from loglin_spark.engine.placement import spread
 from loglin_spark.engine.spark import SparkEngine
 from loglin_spark.select import stepwise
+from loglin_spark.version import VERSION
 from tests.commands import loglin
 from tests.engine.agreement import FRAME, MAIN_JOB, assert_agrees, on_spark
 from tests.truths import (
@@ -77,7 +79,6 @@ def test_stepwise_candidates_run_as_separate_tasks(spark, monkeypatch):
 
     def watched(drawn, fits_in_task, programs):
         def tagged(program):
-            from pyspark import TaskContext
 
             return (yield from program()), TaskContext.get().taskAttemptId()
 
@@ -106,15 +107,39 @@ def test_the_driver_receives_a_bounded_number_of_sums(spark):
     with SparkEngine(spark) as engine:
         spread = engine.distribute(range(40)).shuffle(40, lambda n: [(n, n)], lambda pieces: pieces)
         assert spread.sum(lambda n: np.array([n, 1])).tolist() == [780, 40]
-        assert 1 < engine.most_partials <= spark_engine.DRIVER_PARTIALS
+        assert 0 < engine.most_partials <= spark_engine.FAN_IN
         assert engine.distribute([1, 2, 3]).sum_each(
             [1, 10], lambda ns, k: sum(ns) * k, lambda s, k: s + k, 1e9
         ) == [7, 70]
 
 
-def test_buckets_go_to_partitions_of_their_own(spark):
-    blocks = SparkEngine(spark).distribute(range(5)).shuffle(5, lambda n: [(n, n)], lambda pieces: pieces)
-    assert blocks.sum(lambda n: {n: TaskContext.get().partitionId()}) == {n: n for n in range(5)}
+def test_large_sums_meet_a_few_at_a_time_and_stay_under_sparks_own_limits(spark, monkeypatch):
+    assert spark.conf.get("spark.driver.maxResultSize", "1g") == "1g"
+    summed = spark_engine._summed
+
+    def counted(batches):
+        batches = list(batches)
+        assert sum(batch.nbytes for batch in batches) < 4.1 * 8 * 2900**2
+        return summed(iter(batches))
+
+    monkeypatch.setattr(spark_engine, "_summed", counted)
+    blocks = SparkEngine(spark).one_in_each_task(range(17))
+    assert (blocks.sum(lambda n: np.full((2900, 2900), float(n))) == 136).all()
+
+
+@pytest.mark.parametrize("partitions", [5, 400])
+def test_buckets_go_to_partitions_of_their_own(spark, partitions):
+    numbers = spark.range(0, partitions, 1, 1).toDF("key")
+    placed = spread(numbers, partitions).selectExpr("key", "spark_partition_id()")
+    assert sorted(map(tuple, placed.collect())) == [(n, n) for n in range(partitions)]
+
+
+def test_executors_with_another_release_are_named(spark, monkeypatch):
+    monkeypatch.setattr("loglin_spark.engine.workers.VERSION", "9.9")
+    with pytest.raises(
+        ll.InputError, match=f"executors have loglin-spark {VERSION}, and this driver has 9.9"
+    ):
+        ll.fit(on_spark(spark, FRAME), model="independence")
 
 
 def test_an_input_error_on_an_executor_is_an_input_error_here(spark):

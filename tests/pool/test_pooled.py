@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.job import completion
+from loglin_spark.job import group_rows
 from tests.commands import loglin
 from tests.truths import (
     countries_on_scales,
@@ -152,7 +152,7 @@ def test_a_group_of_one_loses_no_other():
 
 def test_row_order_and_distributed_groups_change_nothing(monkeypatch):
     usual = ll.fit(SMALL, by="country")
-    monkeypatch.setattr(completion, "TASK_CODES", 10)
+    monkeypatch.setattr(group_rows, "TASK_CODES", 10)
     pd.testing.assert_frame_equal(ll.fit(SMALL[::-1], by="country").sizes(), usual.sizes(), atol=1e-4)
 
 

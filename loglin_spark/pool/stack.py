@@ -1,0 +1,130 @@
+"""All groups' rows as one table, whose last variable is the group."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.job.completion import Side
+from loglin_spark.job.group_rows import GroupRows
+from loglin_spark.job.group_work import GroupWork
+from loglin_spark.table import keys, lookup
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
+from loglin_spark.table.sampling_design import SamplingDesign, nested
+from loglin_spark.table.zeros import Zeros
+
+MOST_CLASSES = 200
+"""Of groups with main effects of their own. Past this, groups whose margins are most alike share theirs."""
+
+
+@dataclass(frozen=True)
+class Stack:
+    """`questions` have the missing level wherever some group was not asked."""
+
+    rows: GroupRows
+    questions: Domain
+    work: GroupWork
+
+    def dataset(self, side: Side = "fitted", cases: int | None = None) -> Dataset:
+        """All rows, or else about so many `cases`, to which the groups give equally as far as they can."""
+        groups, classes, sampling = self.rows.survey.groups, self._classes, self._sampling
+        domain = Domain(
+            (
+                *self.questions.variables,
+                Variable("(group)", tuple(map(str, range(max(classes.values()) + 1)))),
+            )
+        )
+        sizes = [groups[number].counts.used for number in classes]
+        most, salt = _ceiling(sizes, cases or sum(sizes)), keys.stream(self.work.options.seed, "search")
+        all_answers, apart = self._all_answers, not getattr(self.rows.survey,"shared_clusters",False)
+
+        def stacked(number: int, own: Cases) -> Cases:
+            if (share := most / groups[number].counts.used) < 1:
+                own = next(own.each_fold([share, 1 - share], salt, False))
+            cells = np.column_stack(
+                [all_answers(number, own), np.full(len(own), classes[number], domain.dtype)]
+            )
+            cluster = _own_units(own.cluster, number, sampling) if apart else own.cluster
+            # Rounding keeps the order of a sum from reaching the draws.
+            return replace(
+                own, cells=cells, cluster=cluster, weight=own.weight.astype(np.float32).astype(float)
+            )
+
+        rows = self.rows.together(side, stacked)
+        size = sum(min(size, most) for size in sizes)
+        return Dataset.of(domain, rows, size, widened(self.work.spec.zeros, domain.sizes), sampling)
+
+    @property
+    def _all_answers(self) -> partial[np.ndarray]:
+        return partial(_with_blanks, self.questions, [self.work.asked(g) for g in self.rows.survey.groups])
+
+    @cached_property
+    def _classes(self) -> dict[int, int]:
+        """For each group that has rows."""
+        numbers = sorted(self.rows.fingerprints.keys() - self.rows.failures.keys())
+        if len(numbers) <= MOST_CLASSES:
+            return {number: place for place, number in enumerate(numbers)}
+        from scipy.cluster.hierarchy import cut_tree, ward
+
+        sizes, all_answers = self.questions.sizes, self._all_answers
+        each = lookup.Tables.over([(variable,) for variable in range(len(sizes))], sizes)
+        rows = self.rows.together(
+            "fitted", lambda n, own: replace(own, cells=all_answers(n, own), group=np.full_like(own.group, n))
+        )
+        counts = rows.sum(lambda own: {int(own.group[0]): lookup.tabulate(each, own.cells, own.mass)})
+        roots = np.array([np.sqrt(counts[number] / counts[number].sum()) for number in numbers]).round(6)
+        return dict(zip(numbers, cut_tree(ward(roots), MOST_CLASSES).ravel().tolist(), strict=True))
+
+    @property
+    def _sampling(self) -> SamplingDesign:
+        """Groups that are samples of their own have strata and clusters of their own, whatever their names."""
+        survey, sampling = self.rows.survey, self.work.spec.sampling
+        if getattr(survey,"shared_clusters",False):
+            units: dict[int, int] = {}
+            for stratum, size in (pair for group in survey.groups for pair in group.units):
+                units[stratum] = max(size, units.get(stratum, 0))
+            return replace(sampling, units=tuple(sorted((units | dict(sampling.units)).items())))
+        own = (
+            (int(_own_strata(np.array([stratum], np.uint64), number)[0]), size)
+            for number, group in enumerate(survey.groups)
+            for stratum, size in group.units
+        )
+        return replace(sampling, units=tuple(sorted(own)) if sampling.stratified else ())
+
+
+def _with_blanks(questions: Domain, asked: list[list[int]], number: int, cases: Cases) -> np.ndarray:
+    blank = [v.levels.index(MISSING_LEVEL) if MISSING_LEVEL in v.levels else 0 for v in questions.variables]
+    cells = np.tile(np.array(blank, questions.dtype), (len(cases), 1))
+    cells[:, asked[number]] = cases.cells
+    return cells
+
+
+def _own_strata(strata: np.ndarray, group: int) -> np.ndarray:
+    return keys.combine(strata, group) >> np.uint64(32)
+
+
+def _own_units(clusters: np.ndarray, group: int, sampling: SamplingDesign) -> np.ndarray:
+    own = keys.combine(clusters, group) if sampling.clustered else clusters
+    if not sampling.stratified:
+        return own
+    return nested(_own_strata(sampling.stratum_of(clusters), group), own * np.uint64(sampling.clustered))
+
+
+def _ceiling(sizes: list[int], total: int) -> int:
+    """The most that a group gives, so that small groups give all they have and the sum is about `total`."""
+    for taken, size in enumerate(sorted(sizes)):
+        if size * (len(sizes) - taken) > total:
+            return max(1, total // (len(sizes) - taken))
+        total -= size
+    return max(sizes)
+
+
+def widened(zeros: Zeros, sizes: tuple[int, ...]) -> Zeros:
+    """For more levels or variables, which no rule names."""
+    rules = {
+        term: np.pad(table, [(0, sizes[v] - zeros.sizes[v]) for v in term])
+        for term, table in zeros.rules.items()
+    }
+    return Zeros(sizes, rules)
