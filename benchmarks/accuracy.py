@@ -35,7 +35,8 @@ def coverage() -> None:
     """95% intervals of a named model, on 10 variables with two three-way terms: 40 samples."""
     generators = [(0, 1, 2), (2, 3), (3, 4, 5), (5, 6), (6, 7), (7, 8), (8, 9), (0, 9)]
     truth = Truth.random((2, 3, 4, 3, 2, 4, 3, 3, 4, 3), generators, scale=0.4)
-    methods = {"exact": {}, "ncc": {"likelihood": "ncc"}, "ncc, GCV": {"likelihood": "ncc", "ridge": "gcv"}}
+    methods = {name: {"likelihood": name} for name in ("poisson", "mcml", "ncc")}
+    methods["ncc, GCV"] = {"likelihood": "ncc", "ridge": "gcv"}
     for design in "simple", "weights", "clusters", "strata":
         samples = [
             (stratified(truth, seed, rows=33), {"weight": "w", "cluster": "psu", "strata": "h"})
@@ -71,10 +72,12 @@ def _median_mse(truth: Distribution, **options: Any) -> float:
 
 
 def efficiency() -> None:
-    """The median MSE of the default ncc and of the exact fit on the paper's design: 6 samples of 3,986."""
+    """The median MSE of mcml, ncc and the exact fit on the paper's design: 6 samples of 3,986."""
     truth = two_way_model(13, 0)
-    exact, sampled = (_median_mse(truth, likelihood=name) for name in ("multinomial", "ncc"))
-    show("ncc", f"{sampled:.4f}, {sampled / exact:.2f} times the exact fit's {exact:.4f}")
+    exact = _median_mse(truth, likelihood="multinomial")
+    for name in "mcml", "ncc":
+        sampled = _median_mse(truth, likelihood=name)
+        show(name, f"{sampled:.4f}, {sampled / exact:.2f} times the exact fit's {exact:.4f}")
 
 
 def uniform_draws() -> None:

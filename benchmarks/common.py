@@ -1,5 +1,6 @@
 """Data and clocks for the benchmarks."""
 
+import json
 import os
 import statistics
 import subprocess
@@ -12,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import psutil
 
@@ -86,11 +88,36 @@ def released(commit: str = RELEASE) -> Iterator[Path]:
 
 
 class Run(NamedTuple):
-    """Memory is the peak, in GB, of the command's own process and of any one Python worker."""
+    """Memory is the peak, in GB, of the command's own process and of any one Python worker.
+
+    On Spark, `serial` is the share of the time in which fewer than two tasks ran.
+    """
 
     seconds: float
     driver: float
     worker: float
+    serial: float | None = None
+    jobs: int | None = None
+
+    def __str__(self) -> str:
+        words = f"{self.seconds:.0f} s, {self.driver:.2f} GB"
+        if self.serial is None:
+            return words
+        return f"{words}, worker {self.worker:.2f} GB, {self.jobs} jobs, {self.serial:.0%} serial"
+
+
+def _from_event_log(folder: Path, seconds: float) -> tuple[float, int] | tuple[()]:
+    lines = (line for path in folder.iterdir() if path.name[0] != "." for line in path.open())
+    events = [json.loads(line) for line in lines if "ListenerTaskEnd" in line or "ListenerJobEnd" in line]
+    tasks = [event["Task Info"] for event in events if "Task Info" in event]
+    marks = sorted(
+        [(task["Launch Time"], 1) for task in tasks] + [(task["Finish Time"], -1) for task in tasks]
+    )
+    if not marks:
+        return ()
+    times, changes = np.array(marks).T
+    parallel = np.diff(times)[np.cumsum(changes)[:-1] > 1].sum() / 1000
+    return 1 - parallel / seconds, len(events) - len(tasks)
 
 
 def command(
@@ -101,11 +128,17 @@ def command(
     with tempfile.TemporaryDirectory() as folder:
         words = [sys.executable, "-m", "loglin_spark", *map(str, arguments)]
         words += ["--out", str(out or Path(folder, "out")), "--quiet"]
+        events = Path(folder, "events")
+        events.mkdir()
+        Path(folder, "spark-defaults.conf").write_text(
+            f"spark.eventLog.enabled true\nspark.eventLog.dir {events.as_uri()}\n"
+            "spark.eventLog.compress false\nspark.eventLog.rolling.enabled false\n"
+        )
         quiet, start = subprocess.DEVNULL, time.perf_counter()
         running = psutil.Popen(
             words,
             cwd=source,
-            env=os.environ | settings | {"PYTHONPATH": str(source)},
+            env=os.environ | settings | {"PYTHONPATH": str(source), "SPARK_CONF_DIR": folder},
             stdout=quiet,
             stderr=quiet,
         )
@@ -116,4 +149,10 @@ def command(
                 time.sleep(0.05)
         if running.returncode:
             raise RuntimeError(f"{' '.join(words)} ended with status {running.returncode}")
-        return Run(time.perf_counter() - start, **peaks)
+        seconds = time.perf_counter() - start
+        return Run(seconds, peaks["driver"], peaks["worker"], *_from_event_log(events, seconds))
+
+
+def compile_kernels(*sources: Path | None) -> None:
+    for source in sources:
+        command(["fit", survey("splits/bfi_train.csv.gz")], source)

@@ -47,11 +47,8 @@ def _against_release(arguments: list[object], folder: str, pairs: int = 1) -> tu
             command(["fit", sample, *arguments], source)
         for number, source in enumerate([old, ROOT] * pairs):
             run = command(["fit", folder, *arguments], source, out / str(number))
-            model, memory = (
-                ll.load(out / str(number)),
-                f"driver {run.driver:.2f} GB, worker {run.worker:.2f} GB",
-            )
-            show("today" if source == ROOT else RELEASE, f"{run.seconds:.0f} s, {memory}, {model!r}")
+            model = ll.load(out / str(number))
+            show("today" if source == ROOT else RELEASE, f"{run}, {model!r}")
             seconds.append(run.seconds)
     show("times as fast", f"{np.median(np.divide(seconds[::2], seconds[1::2])):.2f}")
     return model, float(np.median(seconds[1::2]))
@@ -61,7 +58,7 @@ def weak_edges() -> None:
     """A million respondents by 40 questions with 39 strong and 18 weak edges, no options, on local[2]."""
     truth, strong, weak = strong_and_weak()
     with parquet_survey(1_000_000, truth) as folder:
-        model, _ = _against_release(["--master", "local[2]"], folder, pairs=3)
+        model, _ = _against_release(["--master", "local[2]"], folder, pairs=2)
     found, table = edges_of(model), model.edges()
     show(
         "found", f"{len(found & strong)} strong, {len(found & weak)} weak, {len(found - strong - weak)} false"
@@ -115,25 +112,13 @@ def first_result() -> None:
             show("today" if source == ROOT else RELEASE, f"{cold:.0f} s, and {warm:.0f} s the second time")
 
 
-def whole_file() -> None:
-    """The whole SPSS file of the European Social Survey in Estonia, with no options.
-
-    The report is kept in out/ess.
-    """
-    run, model = command(["fit", survey("ess9_estonia.sav")], out=ROOT / "out/ess"), ll.load(ROOT / "out/ess")
-    show("whole command", f"{run.seconds:.0f} s, {run.driver:.1f} GB, {model!r}")
-    plain = ("trstplc", "trstlgl"), ("trstplt", "trstprt"), ("happy", "stflife")
-    show("plain edges", f"{sum(model.graph.has_edge(*pair) for pair in plain)} of {len(plain)}")
-    show("warnings", " ".join(model.warnings) or "none")
-
-
 def _seconds_on_executors(number: int, folder: str) -> float:
     script = f"""if True:
         import loglin_spark as ll
         from benchmarks.scale import _warm, gss_model, spark_on, timed
         with spark_on("local-cluster[{number},1,1024]") as spark:
             _warm(spark, {folder!r})
-            print(timed(lambda: ll.fit({folder!r}, model=gss_model(), ridge=0.5))[0])"""
+            print(timed(lambda: ll.fit({folder!r}, model=gss_model(), ridge=0.5, likelihood="ncc"))[0])"""
     # Unpinned, one executor's JVM and Python worker would use two cores between them.
     pin = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:number])
     done = subprocess.run([sys.executable, "-c", script], preexec_fn=pin, stdout=subprocess.PIPE, check=True)
@@ -179,7 +164,7 @@ def passes() -> None:
                 lambda: Dataset.of(fitted.domain, read_survey(folder, Options(), engine).rows, 10**6)
             )
             show("read and collapse", f"{seconds:.1f} s")
-            drawn = draw(data, ControlPlan("ncc"), Pilot(fitted.design, fitted.theta))
+            drawn = draw(data, ControlPlan("ncc", "matched"), Pilot(fitted.design, fitted.theta))
             seconds, size = timed(lambda: drawn.blocks.sum(lambda block: len(pickle.dumps(block))))
             show("draw matched controls", f"{seconds:.1f} s, {size / 1e6:.0f} bytes a case")
             objective = Sampled(drawn.likelihood, fitted.design)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import loglin_spark as ll
-from benchmarks.common import ROOT, Skipped, answers, command, released, show, survey, timed
+from benchmarks.common import ROOT, Skipped, command, compile_kernels, released, show, survey, timed
 from tests.truths import (
     countries_on_scales,
     edges_of,
@@ -52,7 +52,7 @@ def planted_edges() -> None:
         frames = [
             frame_of(np.column_stack([random.choice(levels, 1500, p=p) for p in own])) for own in margins
         ]
-        found = [len(ll.fit(frame, standard_errors=False, controls=2).edges()) for frame in frames]
+        found = [len(ll.fit(frame, standard_errors=False).edges()) for frame in frames]
         show(f"40 independent questions of {levels} levels", f"{np.mean(found):.2f} edges a survey")
     for rows in 500, 5000:
         totals = np.zeros(6)
@@ -81,15 +81,14 @@ def planted_edges() -> None:
 
 
 def against_release() -> None:
-    """Seconds and memory of the command with no options, beside those of the first release."""
+    """Seconds and memory of the command with no options, beside those of the last release."""
     with released() as old:
-        for name in "splits/bfi", "gss":
-            arguments = ["fit", survey(f"{name}_train.csv.gz")]
-            command(arguments, old), command(arguments)  # These compile the kernels.
-            (before, *_), (now, memory, _) = command(arguments, old), command(arguments)
-            show(
-                name, f"{now:.1f} s in {memory:.2f} GB, {now / before:.2f} times the release's {before:.1f} s"
-            )
+        compile_kernels(old, None)
+        for name in "splits/bfi_train.csv.gz", "gss_train.csv.gz", "ess9_estonia.sav":
+            arguments = ["fit", survey(name)]
+            before, now = command(arguments, old), command(arguments, out=ROOT / "out" / Path(name).stem)
+            model = ll.load(ROOT / "out" / Path(name).stem)
+            show(name, f"{now}, {before.seconds / now.seconds:.2f} times as fast as {before}; {model!r}")
 
 
 def qgraph() -> None:
@@ -147,20 +146,3 @@ def many_countries() -> None:
     show(
         "10 and 100", f"{seconds[0]:.0f} and {seconds[1]:.0f} s, {seconds[1] / seconds[0]:.1f} times as long"
     )
-
-
-def big5() -> None:
-    """The Big Five items by country: seconds and held-out scores, beside those of the first release."""
-    arguments = ["fit", survey("splits/big5_train.csv.gz"), "--by", "country"]
-    with released() as old, tempfile.TemporaryDirectory() as folder:
-        before, now = (
-            command(arguments, source, Path(folder, name))[0]
-            for name, source in (("old", old), ("new", ROOT))
-        )
-        alone, pooled = (ll.load(Path(folder, name)) for name in ("old", "new"))
-        size = sum(path.stat().st_size for path in Path(folder, "new").rglob("*"))
-    show("seconds", f"{now:.0f}, {now / before:.2f} times the release's {before:.0f}; {size / 1e6:.0f} MB")
-    test = answers("splits/big5_test.csv.gz")
-    show("held out", f"{pooled.score(test):.2f}, with {len(pooled.warnings)} warnings")
-    gains = [pooled[name].score(rows) - alone[name].score(rows) for name, rows in test.groupby("country")]
-    show("a country's gain on its fit alone", f"{min(gains):.2f} to {max(gains):.2f}")

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from loglin_spark.compare.profile import Profile
+from loglin_spark.compare.profile import Compared, Profile
 from loglin_spark.model import tables
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.wald import adjusted, precision
-from loglin_spark.table.design import Design, design_of
+from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import hierarchy
 
@@ -23,16 +23,19 @@ SIZE_COLUMNS = [
 ]
 
 
-def differences(
-    domain: Domain, design: Design, shares: list[np.ndarray], profiles: Mapping[str, Profile]
-) -> pd.DataFrame:
+def differences(domain: Domain, compared: Compared, profiles: Mapping[str, Profile]) -> pd.DataFrame:
     """For each term, the Wald test that it is the same in all groups, with Holm's adjustment.
 
     `spread` is the root mean square, over groups, of the strength of a group's departure from the common
     term.
     """
     tested = [profile for profile in profiles.values() if profile.effects]
-    rows = []
+    (_, design, shares, shared), rows, corrections = compared, [], []
+    if shared and len(tested) > 1:
+        variances = np.array([[np.trace(own) + 1e-300 for own in profile.covariances] for profile in tested])
+        corrections = shared.corrections(
+            [profile.unit_scores or {} for profile in tested], design.terms, variances
+        )
     for number, term in enumerate(design.terms if len(tested) > 1 else ()):
         effects = [profile.effects[number] for profile in tested]
         if not effects[0].size:
@@ -52,8 +55,13 @@ def differences(
         )
         spread = np.mean([alone.variance(departure, whole) for departure in departures]) ** 0.5
         df = sum(ranks) - rank
+        p_value = chdtrc(df, statistic) if df else 1.0
+        if shared and df:
+            effect, redundancy, _ = corrections[number]
+            statistic, df = statistic / effect / redundancy, round(df / redundancy, 2)
+            p_value = float(shared.p_value(statistic, df, len(tested)))
         name = ":".join(domain[variable].name for variable in term)
-        rows.append([name, len(term), spread, statistic, df, chdtrc(df, statistic) if df else 1.0, np.nan])
+        rows.append([name, len(term), spread, statistic, df, p_value, np.nan])
     table = pd.DataFrame(rows, columns=COLUMNS)
     table["p_adjusted"] = adjusted(table["p_value"].to_numpy(float))
     return table.sort_values(["p_adjusted", "wald"], ascending=[True, False], ignore_index=True)

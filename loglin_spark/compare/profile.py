@@ -1,11 +1,12 @@
 """What one group contributes to a comparison: fits of a model that all groups share."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
+from loglin_spark.compare.shared_clusters import SharedClusters, UnitScores, without_clusters
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.options.fit import EstimateOptions
@@ -14,7 +15,6 @@ from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import Design
 from loglin_spark.table.gram import unpack
 from loglin_spark.table.pairs import pair_sums
-from loglin_spark.table.sampling_design import SamplingDesign
 
 BATCHES = 20
 _RIDGE = 0.1
@@ -44,6 +44,7 @@ class Profile:
     effects: list[np.ndarray]
     covariances: list[np.ndarray]
     converged: bool
+    unit_scores: UnitScores | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -51,6 +52,7 @@ class Profile:
             "effects": [array.tolist() for array in self.effects],
             "covariances": [array.tolist() for array in self.covariances],
             "converged": self.converged,
+            "unit_scores": [[unit, own.tolist()] for unit, own in (self.unit_scores or {}).items()],
         }
 
     @classmethod
@@ -61,18 +63,29 @@ class Profile:
             list(map(np.array, saved["effects"])),
             list(map(np.array, saved["covariances"])),
             saved["converged"],
+            {unit: np.array(own) for unit, own in saved["unit_scores"]},
         )
 
 
-def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, tests: bool) -> Profile:
-    """`shares` are the pooled margins, about which every group's effects are centred."""
+class Compared(NamedTuple):
+    """What all groups are fitted with, over the `variables` that all were asked.
+
+    `shares` are the pooled margins, about which every group's effects are centred.
+    """
+
+    variables: list[int]
+    design: Design
+    shares: list[np.ndarray]
+    shared: SharedClusters | None
+
+
+def profile(data: Dataset, compared: Compared, seed: int, tests: bool) -> Profile:
+    _, design, shares, shared = compared
     options = EstimateOptions(ridge=_RIDGE, seed=seed, standard_errors=False)
     halves, converged = [], True
     for number in range(2):
         with data.part([0.5, 0.5], number, keys.stream(seed, "halves")) as half:
-            fit = estimate(
-                replace(half, sampling=SamplingDesign(half.sampling.weight)), design.terms, options
-            )
+            fit = estimate(without_clusters(half), design.terms, options)
             converged &= bool(fit.facts.converged) and not fit.facts.separated
             halves.append(
                 Half(
@@ -81,9 +94,12 @@ def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, 
                     _answer_covariance(half),
                 )
             )
-    effects, covariances = [], []
+    effects, covariances, unit_scores = [], [], None
     if tests:
-        fit = estimate(data, design.terms, options.model_copy(update={"standard_errors": True}))
+        options = options.model_copy(update={"standard_errors": True})
+        fit = estimate(without_clusters(data) if shared else data, design.terms, options)
+        if shared:
+            unit_scores = shared.unit_scores(data, design, fit.theta, range(len(shares)))
         converged &= bool(fit.facts.converged) and not fit.facts.separated
         centring = Centring(design, shares)
         for term in design.terms if fit.covariance else ():
@@ -93,7 +109,7 @@ def profile(data: Dataset, design: Design, shares: list[np.ndarray], seed: int, 
             matrix = np.linalg.lstsq(matrix[:, : len(design.positions(term))], matrix, rcond=None)[0]
             effects.append(matrix @ fit.theta[positions])
             covariances.append(matrix @ fit.covariance.block(positions) @ matrix.T)
-    return Profile(halves, effects, covariances, converged)
+    return Profile(halves, effects, covariances, converged, unit_scores)
 
 
 def _answer_covariance(data: Dataset) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.compare.profile import profile
+from loglin_spark.compare.profile import Compared, profile
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError, listing
 from loglin_spark.job import single
@@ -23,9 +23,7 @@ from loglin_spark.select.search import Selection
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Group
 from loglin_spark.table.cases import Cases
-from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain
-from loglin_spark.table.terms import Term
 
 
 @dataclass(frozen=True)
@@ -92,18 +90,9 @@ class GroupWork:
             notes=(*notes, *model.notes, *nonresponse_notes(model)),
         )
 
-    def profile(
-        self,
-        kept: list[int],
-        terms: tuple[Term, ...],
-        shares: list[np.ndarray],
-        group: Group,
-        sides: Sides,
-        _: Checkpoint,
-    ) -> dict[str, Any]:
-        with self.dataset(kept, group, sides["fitted"]) as data:
-            design = design_of(data.domain.sizes, terms)
-            return profile(data, design, shares, self.options.seed, self.options.standard_errors).as_json()
+    def profile(self, compared: Compared, group: Group, sides: Sides, _: Checkpoint) -> dict[str, Any]:
+        with self.dataset(compared.variables, group, sides["fitted"]) as data:
+            return profile(data, compared, self.options.seed, self.options.standard_errors).as_json()
 
 
 def columns(rows: Blocks[Cases], kept: list[int], domain: Domain) -> Blocks[Cases]:

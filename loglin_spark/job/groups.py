@@ -12,7 +12,8 @@ from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.compare.differences import differences
 from loglin_spark.compare.distances import distances
-from loglin_spark.compare.profile import Profile
+from loglin_spark.compare.profile import Compared, Profile
+from loglin_spark.compare.shared_clusters import SharedClusters
 from loglin_spark.errors import listing
 from loglin_spark.job import single
 from loglin_spark.job.group_rows import GroupRows
@@ -23,6 +24,7 @@ from loglin_spark.job.pooled import can_pool, fit_pooled
 from loglin_spark.model import storage
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.fit import Options
+from loglin_spark.pool.stack import Stack
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Survey
 from loglin_spark.table.design import design_of
@@ -70,15 +72,12 @@ def fit_groups(
     terms, left_out = _compared_terms(common, models)
     shares = [np.sum([_counts(model, name) for model in models.values()], axis=0) for name in common.names]
     shares = [counts / counts.sum() for counts in shares]
-    profiles = {}
+    shared, profiles = _shared_clusters(runner, work, kept), {}
+    compared = Compared(kept, design_of(common.sizes, terms), shares, shared)
     if len(models) > 1 and kept:
-        found = runner.run_or_resume(
-            "comparison",
-            partial(work.profile, kept, terms, shares),
-            (kept, terms, [s.round(9).tolist() for s in shares]),
-        )
+        inputs = kept, terms, [own.round(9).tolist() for own in shares], bool(shared)
+        found = runner.run_or_resume("comparison", partial(work.profile, compared), inputs)
         profiles = {name: Profile.from_json(document) for name, document in found.items()}
-    design = design_of(common.sizes, terms)
     notes = list(survey.notes)
     if len(kept) < len(domain):
         absent = [name for name in domain.names if name not in common.names]
@@ -94,12 +93,21 @@ def fit_groups(
         models,
         failures,
         distances(profiles),
-        differences(common, design, shares, profiles),
+        differences(common, compared, profiles),
         survey.counts,
         "own" if work.spec.terms is None else "shared",
         tuple(gathered(models, profiles, runner.failures, failures)),
         tuple(notes),
     )
+
+
+def _shared_clusters(runner: GroupRunner, work: GroupWork, kept: list[int]) -> SharedClusters | None:
+    if not getattr(runner.rows.survey, "shared_clusters", False):
+        return None
+    stack = Stack(runner.rows, work)
+    with stack.dataset() as data:
+        shared = stack.shared_clusters(data)
+    return shared and replace(shared, scores=[shared.scores[variable] for variable in kept])
 
 
 def _counts(model: Fitted, name: str) -> Any:

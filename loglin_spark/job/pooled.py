@@ -13,6 +13,7 @@ from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.compare.distances import distances
 from loglin_spark.compare.profile import Profile
+from loglin_spark.compare.shared_clusters import without_clusters
 from loglin_spark.errors import InputError, listing
 from loglin_spark.job.completion import Sides
 from loglin_spark.job.group_tasks import GroupRunner
@@ -33,7 +34,7 @@ from loglin_spark.select.search import Selection
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Group, Survey
 from loglin_spark.table.design import design_of
-from loglin_spark.table.domain import MISSING_LEVEL, Domain
+from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term
 from loglin_spark.version import VERSION
 
@@ -89,12 +90,19 @@ class _Steps:
         prior, places = common.prior.among(asked)
         among = np.isin(pairs, asked).all(axis=1)
         with self._data(group, sides) as data:
-            own, counts = group_estimates(data, prior, np.searchsorted(asked, pairs[among])), data.margins
+            analysed, unit_scores = without_clusters(data) if common.shared else data, None
+            (own, fit), counts = (
+                group_estimates(analysed, prior, np.searchsorted(asked, pairs[among])),
+                data.margins,
+            )
+            if common.shared:
+                design = design_of(data.domain.sizes, tuple(fit.coordinates.picks))
+                unit_scores = common.shared.unit_scores(data, design, fit.loading(design) @ fit.start, asked)
         size = len(common.prior.start)
         estimate, variance = np.zeros(size + len(pairs)), np.full(size + len(pairs), np.inf)
         places, redundancy = np.append(places, size + np.flatnonzero(among)), np.ones((2, len(self.domain)))
         estimate[places], variance[places], redundancy[:, asked] = own.estimate, own.variance, own.redundancy
-        return GroupEstimates(estimate, variance, redundancy, own.dispersion), dict(
+        return GroupEstimates(estimate, variance, redundancy, own.dispersion, unit_scores), dict(
             zip(asked, counts, strict=True)
         )
 
@@ -131,11 +139,8 @@ def fit_pooled(
     checkpoint: Checkpoint,
     earlier: Callable[[str], Any],
 ) -> Comparison:
-    steps, everyone = (
-        _Steps(work, _with_blanks(survey)),
-        sorted(runner.rows.fingerprints.items()),
-    )
-    common = common_network(Stack(runner.rows, steps.domain, work), checkpoint.within(everyone))
+    stack, everyone = Stack(runner.rows, work), sorted(runner.rows.fingerprints.items())
+    common, steps = common_network(stack, checkpoint.within(everyone)), _Steps(work, stack.questions)
     searched = work.spec.terms is None and work.spec.constraints.max_order != 1
     pairs = other_pairs(common, work.spec.constraints.forbidden) if searched else np.zeros((0, 2), int)
     light = replace(common, fit=replace(common.fit, covariance=None, shrunk=None))
@@ -179,23 +184,6 @@ def fit_pooled(
         tuple(notes),
         average,
         pooling.sizes(signed),
-    )
-
-
-def _with_blanks(survey: Survey) -> Domain:
-    partly = {name for group in survey.groups for name in group.not_asked}
-    return Domain(
-        tuple(
-            replace(
-                v,
-                levels=(*v.levels, MISSING_LEVEL),
-                order=(*v.shown_levels, MISSING_LEVEL),
-                non_answers=(*v.non_answers, MISSING_LEVEL),
-            )
-            if v.name in partly and MISSING_LEVEL not in v.levels
-            else v
-            for v in survey.domain.variables
-        )
     )
 
 

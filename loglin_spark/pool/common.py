@@ -10,6 +10,7 @@ import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.compare.shared_clusters import SharedClusters
 from loglin_spark.distribution.annealing import Landmarks
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.result import Estimate
@@ -45,6 +46,7 @@ class Common:
     prior: Prior
     counts: list[np.ndarray]
     chosen: Selection | None
+    shared: SharedClusters | None = None
 
 
 def common_network(stack: Stack, checkpoint: Checkpoint) -> Common:
@@ -64,7 +66,8 @@ def common_network(stack: Stack, checkpoint: Checkpoint) -> Common:
                 )
                 chosen = select(searched, options, constraints, spec.start, checkpoint)
         terms = chosen.terms if chosen else spec.terms or ()
-        return _fitted(data, terms, chosen, bool(chosen) or spec.all_pairs, options, checkpoint)
+        common = _fitted(data, terms, chosen, bool(chosen) or spec.all_pairs, options, checkpoint)
+        return replace(common, shared=stack.shared_clusters(data))
 
 
 def _by_group(data: Dataset) -> set[Term]:

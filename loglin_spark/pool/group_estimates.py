@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
+from loglin_spark.compare.shared_clusters import UnitScores
 from loglin_spark.penalty.prior import Prior
 from loglin_spark.select.all_rows import stand_in
 from loglin_spark.shrink.empirical_bayes import EmpiricalBayes
@@ -32,6 +33,7 @@ class GroupEstimates(NamedTuple):
     variance: np.ndarray
     redundancy: np.ndarray
     dispersion: float
+    unit_scores: UnitScores | None = None
 
 
 def bayes_for(data: Dataset, prior: Prior, cases: int) -> EmpiricalBayes:
@@ -64,10 +66,10 @@ def fitted(bayes: EmpiricalBayes, prior: Prior, dispersion: float) -> Prior:
     return prior
 
 
-def group_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> GroupEstimates:
+def group_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> tuple[GroupEstimates, Prior]:
     """An edge that differs would make its neighbours seem to.
 
-    So a first look frees such edges for a second.
+    So a first look frees such edges for a second. Also gives the fit of that.
     """
     assert prior.centre is not None
     bayes, mains = bayes_for(data, prior, data.cases), prior.coordinates.orders == 1
@@ -100,7 +102,7 @@ def group_estimates(data: Dataset, prior: Prior, pairs: np.ndarray) -> GroupEsti
         joined(main_variance, variance, np.inf),
         redundancy,
         fit.dispersion,
-    )
+    ), fit
 
 
 def _main_effects(bayes: EmpiricalBayes, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

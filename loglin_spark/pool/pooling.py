@@ -57,6 +57,8 @@ class Pooling:
     variances: np.ndarray
     tests: pd.DataFrame
     dispersions: list[float]
+    own_variance: np.ndarray
+    """Of each group's own estimates. Those in `own` are for differences, which shared clusters change."""
 
     @classmethod
     def of(cls, common: Common, pairs: np.ndarray, by_group: Mapping[str, GroupEstimates]) -> "Pooling":
@@ -70,12 +72,25 @@ class Pooling:
             np.array([own.variance for own in said]),
         )
 
+        dispersions, own_over_contrasts = [own.dispersion for own in said], np.ones(variance.shape)
+        by_design = dict.fromkeys(picks, 1.0)
+        if common.shared:
+            terms_used = [term for term in picks if len(picks[term])]
+            firsts = variance[:, [every.spans[term].start for term in terms_used]]
+            corrections = common.shared.corrections(
+                [own.unit_scores or {} for own in said], terms_used, firsts
+            )
+            for term, correction in zip(terms_used, corrections, strict=True):
+                variance[:, every.spans[term]] *= correction.contrasts
+                own_over_contrasts[:, every.spans[term]] = correction.each[:, None] / correction.contrasts
+                by_design[term] = correction.redundancy
+            dispersions = list(dispersions * np.mean([own.each for own in corrections], axis=0).clip(1))
+
         def estimates(terms: Sequence[Term]) -> Estimates:
             at, lengths = every.positions(terms), np.array([len(picks[term]) for term in terms], int)
             repeats = np.array([redundancy[min(len(term), 2) - 1, list(term)].prod() for term in terms])
-            return Estimates(
-                estimate[:, at], variance[:, at], weights[at], lengths, np.where(lengths > 1, repeats, 1)
-            )
+            repeats = np.where(lengths > 1, repeats, 1) * [by_design[term] for term in terms]
+            return Estimates(estimate[:, at], variance[:, at], weights[at], lengths, repeats)
 
         kinds = (
             list(picks)[len(old.coordinates.picks) :],
@@ -86,6 +101,8 @@ class Pooling:
         tested = [term for term in picks if len(term) <= 2 and len(picks[term])]
         family = estimates(tested)
         statistic, df, p_value = family.test(*family.squares())
+        if common.shared:
+            p_value = common.shared.p_value(statistic, df, len(said))
         tests = pd.DataFrame(
             {"wald": statistic, "df": df.round(2), "p_value": p_value, "p_adjusted": adjusted(p_value)}
         )
@@ -102,9 +119,8 @@ class Pooling:
         variances = _feature_variances(coordinates, common.counts)
         prior = _recentred(old, coordinates, every.positions(terms), own, found, variances)
         listed = tests[[term in coordinates.picks for term in tested]]
-        return cls(
-            common, list(by_group), prior, own, found, variances, listed, [own.dispersion for own in said]
-        )
+        own_variance = own.variance * own_over_contrasts[:, every.positions(filled)]
+        return cls(common, list(by_group), prior, own, found, variances, listed, dispersions, own_variance)
 
     @property
     def differing(self) -> list[Term]:
@@ -167,7 +183,7 @@ class Pooling:
                 _Z * np.sqrt(variance @ along**2)
                 for variance in (
                     self.found.variance[asked, span] + centre.errors[span],
-                    self.own.variance[asked, span],
+                    self.own_variance[asked, span],
                 )
             )
             columns = [

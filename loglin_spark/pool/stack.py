@@ -6,9 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
+from loglin_spark.compare.shared_clusters import SharedClusters
 from loglin_spark.job.completion import Side
 from loglin_spark.job.group_rows import GroupRows
 from loglin_spark.job.group_work import GroupWork
+from loglin_spark.shrink.empirical_bayes import EmpiricalBayes
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
@@ -21,11 +23,15 @@ MOST_CLASSES = 200
 
 @dataclass(frozen=True)
 class Stack:
-    """`questions` have the missing level wherever some group was not asked."""
-
     rows: GroupRows
-    questions: Domain
     work: GroupWork
+
+    @cached_property
+    def questions(self) -> Domain:
+        """With the missing level wherever some group was not asked."""
+        survey = self.rows.survey
+        partly = {name for group in survey.groups for name in group.not_asked}
+        return Domain(tuple(_with_missing(v) if v.name in partly else v for v in survey.domain.variables))
 
     def dataset(self, side: Side = "fitted", cases: int | None = None) -> Dataset:
         """All rows, or else about so many `cases`, to which the groups give equally as far as they can."""
@@ -38,7 +44,7 @@ class Stack:
         )
         sizes = [groups[number].counts.used for number in classes]
         most, salt = _ceiling(sizes, cases or sum(sizes)), keys.stream(self.work.options.seed, "search")
-        all_answers, apart = self._all_answers, not getattr(self.rows.survey,"shared_clusters",False)
+        all_answers, apart = self._all_answers, not getattr(self.rows.survey, "shared_clusters", False)
 
         def stacked(number: int, own: Cases) -> Cases:
             if (share := most / groups[number].counts.used) < 1:
@@ -55,6 +61,16 @@ class Stack:
         rows = self.rows.together(side, stacked)
         size = sum(min(size, most) for size in sizes)
         return Dataset.of(domain, rows, size, widened(self.work.spec.zeros, domain.sizes), sampling)
+
+    def shared_clusters(self, data: Dataset) -> SharedClusters | None:
+        """Of this stack's `data`, if the groups do share clusters."""
+        if not (
+            getattr(self.rows.survey, "shared_clusters", False) and data.sampling.clustered and data.design_df
+        ):
+            return None
+        scores = EmpiricalBayes.of(data, data.cases, len(self.questions)).scores.columns[:-1]
+        leading = [own[:, 0] if own.size else np.zeros(len(own)) for own in scores]
+        return SharedClusters(data.sampling, data.clusters, data.design_df, leading)
 
     @property
     def _all_answers(self) -> partial[np.ndarray]:
@@ -81,7 +97,7 @@ class Stack:
     def _sampling(self) -> SamplingDesign:
         """Groups that are samples of their own have strata and clusters of their own, whatever their names."""
         survey, sampling = self.rows.survey, self.work.spec.sampling
-        if getattr(survey,"shared_clusters",False):
+        if getattr(survey, "shared_clusters", False):
             units: dict[int, int] = {}
             for stratum, size in (pair for group in survey.groups for pair in group.units):
                 units[stratum] = max(size, units.get(stratum, 0))
@@ -92,6 +108,17 @@ class Stack:
             for stratum, size in group.units
         )
         return replace(sampling, units=tuple(sorted(own)) if sampling.stratified else ())
+
+
+def _with_missing(variable: Variable) -> Variable:
+    if MISSING_LEVEL in variable.levels:
+        return variable
+    return replace(
+        variable,
+        levels=(*variable.levels, MISSING_LEVEL),
+        order=(*variable.shown_levels, MISSING_LEVEL),
+        non_answers=(*variable.non_answers, MISSING_LEVEL),
+    )
 
 
 def _with_blanks(questions: Domain, asked: list[list[int]], number: int, cases: Cases) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The search by evidence on many rows: a sample proposes, and a few passes over all rows decide."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from scipy.special import xlogy
 
@@ -42,6 +42,8 @@ class AllRows:
     bayes: EmpiricalBayes
     method: str = "all rows"
     full: bool = False
+    withdrawn: set[Term] = field(default_factory=set)
+    """Higher terms that joined and then failed their test. They would only come and go again."""
 
     def advance(
         self, state: State, candidates: list[Term], keep: Callable[[State], None]
@@ -91,6 +93,7 @@ class AllRows:
                     t for t in generators(larger) if judged[Key(t, HIGHER)].log_factor < STRONG
                 } - required
                 larger = [term for term in larger if term not in doubted]
+                self.withdrawn |= doubted
             chosen |= {Key(term, HIGHER) for term in larger}
             parts = {key: judged[key] for key in chosen}
             prior, value = bayes.fitted(bayes.assembled(state.prior, parts), bayes.dispersion(found))
@@ -112,7 +115,8 @@ class AllRows:
         # A higher term can be the shadow of another that was missing, so a further round checks it.
         rested = is_settled(start, grown) and grown == chosen
         state = replace(state, done=rested or state.rounds == MOST_ROUNDS)
-        return state, search.candidates(tuple(prior.coordinates.picks), judged, sizes)
+        candidates = search.candidates(tuple(prior.coordinates.picks), judged, sizes)
+        return state, [term for term in candidates if term not in self.withdrawn]
 
     def _refitted(self, state: State) -> State:
         return replace(state, prior=self.bayes.fitted(state.prior, state.prior.dispersion, self.data)[0])

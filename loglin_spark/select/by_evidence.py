@@ -47,9 +47,9 @@ Near separation the normal approximation sees little.
 _MOST_READING_PRICE = 4.5
 """A higher term makes a model harder to read, the more so the more parameters it has. So its log Bayes factor
 must pass an edge's by twice the log of their number, up to this."""
-SMALLEST_GAIN = 2e-5
+SMALLEST_GAIN, _USUAL_PARAMETERS = 2e-5, 4
 """In a respondent's log-likelihood. With millions of rows every term is significant, and one that adds less is
-too small to matter. A higher term must add this for each parameter that it needs."""
+too small to matter. A higher term must add this for every so many parameters that it needs."""
 _HIGHER_CANDIDATES, _HIGHER_COORDINATES, _HIGHER_CELLS = 400, 150_000, 2048
 _HIGHER_STEPS = 3
 
@@ -174,7 +174,9 @@ class ByEvidence:
         for key, part in judged.items():
             needed = SMALLEST_GAIN * bayes.data.effective_cases / (1 + (key.term in prior.coordinates.picks))
             if key.family == HIGHER:
-                needed *= max(1, (part.variances * part.information * bayes.cases > FREE).sum())
+                needed *= max(
+                    1, (part.variances * part.information * bayes.cases > FREE).sum() / _USUAL_PARAMETERS
+                )
             if STRONG < needed > part.log_factor and key.family != BY_GROUP:
                 judged[key] = part._replace(log_factor=0.0, probability=0.0)
                 self.too_small.update([key.term] * (part.log_factor > STRONG + _MOST_READING_PRICE))
@@ -185,7 +187,7 @@ class ByEvidence:
         return (
             f"With so many cases, even tiny effects are significant. The search left out {len(left_out):,} such "
             "terms as too small to matter: edges with a strength under about "
-            f"{(2 * SMALLEST_GAIN) ** 0.5:.3f}, and higher terms that add as little for each of their "
+            f"{(2 * SMALLEST_GAIN) ** 0.5:.3f}, and higher terms that add as little for their number of "
             "parameters. Name one with --require to keep it.",
         ) * bool(left_out)
 

@@ -20,16 +20,12 @@ from loglin_spark.shrink.higher import HigherTables
 from loglin_spark.shrink.residuals import in_chunks
 from loglin_spark.shrink.scores import Scores
 from loglin_spark.solve.objective import Evaluation, InCoordinates, Steering
-from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.design import Design
 from loglin_spark.table.loading import Loading
 from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.table.terms import Term
-
-_BITS = 24
-"""Sums of either sign vary much in size between blocks, so they keep only single precision."""
 
 
 @dataclass(frozen=True)
@@ -129,4 +125,5 @@ def _summable(sums: Any) -> Any:
     if isinstance(sums, tuple):
         parts = map(_summable, sums)
         return PairSums(*parts) if isinstance(sums, PairSums) else tuple(parts)
-    return keys.summable(sums, _BITS) if isinstance(sums, float | np.ndarray) else sums
+    # Sums of either sign vary much in size between blocks, so they keep only single precision.
+    return np.float32(sums).astype(float) if isinstance(sums, float | np.ndarray) else sums

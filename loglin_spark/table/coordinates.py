@@ -134,6 +134,18 @@ def reference_coded(design: Design, tables: Mapping[Term, np.ndarray]) -> tuple[
 
 def closure(design: Design, term: Term) -> np.ndarray:
     """For each cell of a term's table, the parameter of its levels other than the references, or −1."""
+    known = _closures(design)
+    if term not in known:
+        known[term] = _closure(design, term)
+    return known[term]
+
+
+@lru_cache(maxsize=4)
+def _closures(design: Design) -> dict[Term, np.ndarray]:
+    return {}
+
+
+def _closure(design: Design, term: Term) -> np.ndarray:
     subset, place = cell_layout(tuple(design.sizes[variable] for variable in term))
     subsets: list[Term] = [()]
     for variable in term:

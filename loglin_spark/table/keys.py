@@ -9,13 +9,14 @@ from loglin_spark.table.compiled import kernel
 
 GAIN_DIGITS = 4
 """Gains are rounded, which settles ties the same way whatever the order of the sums."""
+_SUMMED_BITS = 40
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def summable(values: Any, bits: int = 40) -> Any:
-    """Cut to so many bits. Blocks' sums of like size then add up exactly, and so alike in any order."""
+def summable(values: Any) -> Any:
+    """Cut to fewer bits. Blocks' sums of like size then add up exactly, and so alike in any order."""
     fractions, exponents = np.frexp(values)
-    return np.ldexp(np.round(np.ldexp(fractions, bits)), exponents - bits)
+    return np.ldexp(np.round(np.ldexp(fractions, _SUMMED_BITS)), exponents - _SUMMED_BITS)
 
 
 def stream(*parts: object) -> np.uint64:

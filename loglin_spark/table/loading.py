@@ -4,8 +4,9 @@ Each term's part of B is a Kronecker product, so it is applied one variable at a
 """
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from loglin_spark.table.compiled import kernel
 from loglin_spark.table.coordinates import Coordinates, closure
 from loglin_spark.table.design import Design
+from loglin_spark.table.terms import Term
 
 
 class _Layout(NamedTuple):
@@ -74,21 +76,17 @@ class Loading:
             np.vstack([scores[:1], scores[1:] - scores[:1]]).T.ravel() for scores in self.coordinates.scores
         ]
         variables = np.array([variable for term in picks for variable in term], np.int64)
-        used = [picked.max(axis=0, initial=-1) + 1 for picked in picks.values()]
-        places = [
-            picked @ np.append(np.cumprod(own[:0:-1])[::-1], 1)[: len(own)]
-            for picked, own in zip(picks.values(), used, strict=True)
-        ]
+        used, places = _places(picks)
         positions = [closure(self.design, term) for term in picks]
         return _Layout(
             np.cumsum([0, *map(len, picks)]),
-            np.cumsum([0, *map(len, places)]),
+            np.cumsum([0, *map(len, picks.values())]),
             np.cumsum([0, *map(len, positions)]),
             np.array(sizes)[variables],
-            np.concatenate(used).astype(np.int64),
+            used,
             np.cumsum([0, *map(len, coded)])[variables],
             np.concatenate(coded),
-            np.concatenate(places).astype(np.int64),
+            places,
             np.concatenate(positions),
         )
 
@@ -97,6 +95,21 @@ class Loading:
         """The most entries that a term's array has on its way from scores to levels."""
         axes, widest = self._layout.axes, np.maximum(self._layout.levels, self._layout.scores).tolist()
         return max(math.prod(widest[start:stop]) for start, stop in pairwise(axes.tolist()))
+
+
+def _places(picks: Mapping[Term, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """How many scores each axis of each term uses, and each coordinate's place in its term's array of those."""
+    used, places = [], []
+    for order, run in groupby(picks.values(), lambda picked: picked.shape[1]):
+        own = list(run)
+        stacked, term = np.vstack(own), np.repeat(np.arange(len(own)), list(map(len, own)))
+        counts, place = np.zeros((len(own), order), np.int64), np.zeros(len(term), np.int64)
+        for axis, picked in enumerate(stacked.T):
+            np.maximum.at(counts[:, axis], term, picked + 1)
+            place = place * counts[term, axis] + picked
+        used.append(counts.ravel())
+        places.append(place)
+    return np.concatenate(used), np.concatenate(places)
 
 
 @kernel

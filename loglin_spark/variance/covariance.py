@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -50,6 +51,15 @@ class Factored(Covariance):
     joint: np.ndarray
     alone: np.ndarray
 
+    @cached_property
+    def _places(self) -> np.ndarray:
+        places = np.full(len(self.alone), -1)
+        places[self.joint] = np.arange(len(self.joint))
+        return places
+
+    def is_joint(self, coordinates: np.ndarray) -> np.ndarray:
+        return self._places[coordinates] >= 0
+
     def among(self, coordinates: np.ndarray) -> np.ndarray:
         """The covariance of some of β."""
         return self._times(np.eye(len(coordinates)), coordinates)
@@ -93,10 +103,11 @@ class Factored(Covariance):
 
     def _times(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """`weights` times the covariance of some of β."""
-        places = np.searchsorted(self.joint, coordinates)
-        inside = np.flatnonzero(np.append(self.joint, -1)[places] == coordinates)
+        places = self._places[coordinates]
+        inside = np.flatnonzero(places >= 0)
         product = weights * self.alone[coordinates]
-        product[:, inside] = weights[:, inside] @ self.matrix[np.ix_(places[inside], places[inside])]
+        if len(inside):
+            product[:, inside] = weights[:, inside] @ self.matrix[places[inside, None], places[inside]]
         return product
 
     def without_first(self) -> "Factored":

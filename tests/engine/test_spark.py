@@ -223,6 +223,16 @@ def test_pooled_groups_agree(spark):
     assert ours.score(on_spark(spark, frame)) == pytest.approx(local.score(frame), abs=1e-3)
 
 
+def test_the_number_of_jobs_does_not_grow_with_the_groups(spark):
+    jobs = []
+    for count in 3, 11:
+        spark.sparkContext.setJobGroup(name := uuid.uuid4().hex, "")
+        frame = on_spark(spark, frame_of(MIXED.sample(900)).assign(part=np.arange(900) % count))
+        ll.fit(frame, by="part", model="v0*v1", partitions=2).score(frame)
+        jobs.append(len(spark.sparkContext.statusTracker().getJobIdsForGroup(name)))
+    assert jobs[0] == jobs[1]
+
+
 @pytest.mark.parametrize("likelihood", ["poisson", "ncc"])
 def test_strata_and_replicates_agree(spark, likelihood):
     frame = stratified(MIXED, 0, strata=12)

@@ -6,6 +6,8 @@ import pytest
 
 import loglin_spark as ll
 from loglin_spark.job import group_rows
+from loglin_spark.pool import stack
+from loglin_spark.survey import impute
 from tests.commands import loglin
 from tests.truths import (
     countries_on_scales,
@@ -13,6 +15,7 @@ from tests.truths import (
     frame_of,
     planted_scales,
     ring_with_chords,
+    scale_slopes,
     true_distances,
 )
 
@@ -161,3 +164,53 @@ def test_an_explicit_ridge_fits_groups_alone():
         ll.fit(SMALL, by="country", ridge=1).sizes()
     with pytest.raises(ll.InputError, match="Leave out --ridge"):
         ll.fit(SMALL, by="country", ridge=1, graphs="pooled")
+
+
+def test_the_common_network_is_searched_and_fitted_on_all_rows_of_all_groups(monkeypatch):
+    monkeypatch.setattr("loglin_spark.plan.search.SAMPLE_CASES", 1000)
+    monkeypatch.setattr(stack, "MOST_CLASSES", 5)
+    common = ll.fit(FRAME, by="country", standard_errors=False).common
+    assert common.info["cases"] == common._fitted.selection.cases == len(FRAME)
+    assert edges_of(common) == ring_with_chords(10, 0, 0) | {(2, 6)}
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"likelihood": "multinomial"}, {"likelihood": "multinomial"}),
+        (
+            {"likelihood": "ncc", "controls": 3, "sweeps": 4},
+            {"likelihood": "ncc", "controls": 3, "sweeps": 4},
+        ),
+    ],
+)
+def test_the_common_network_is_fitted_as_the_options_say(options, expected):
+    groups = ll.fit(SMALL, by="country", **options)
+    for model in groups.common, groups["c00"]:
+        assert {name: model.info[name] for name in expected} == expected
+
+
+@pytest.mark.parametrize("design", [{}, {"cluster": "home"}], ids=str)
+def test_common_errors_within_groups_are_those_of_the_exact_fit(design):
+    slopes = scale_slopes(5, ring_with_chords(5, 0, 0), 0)
+    parts = [
+        frame_of(planted_scales(slopes, 1500, 3, n, np.full(5, tilt))).assign(
+            land=n, home=np.arange(1500) // 5
+        )
+        for n, tilt in enumerate([-0.6, 0, 0.6])
+    ]
+    options = {"by": "land", "model": "v0*v1 + v1*v2 + v2*v3 + v3*v4 + v0*v4", "columns": "v*"} | design
+    exact, sampled = (
+        ll.fit(pd.concat(parts), likelihood=name, **options).common.coefficients("sum").query("order == 2")
+        for name in ("multinomial", "mcml")
+    )
+    assert np.abs(sampled["std_error"] / exact["std_error"] - 1).max() < 0.12
+
+
+@pytest.mark.parametrize("graphs", ["pooled", "shared"])
+def test_a_group_is_imputed_once(graphs, monkeypatch):
+    trained, train = [], impute.train
+    monkeypatch.setattr(impute, "train", lambda *arguments: trained.append(1) or train(*arguments))
+    frame = SMALL.astype(object).assign(v0=SMALL["v0"].where(np.arange(len(SMALL)) % 5 > 0))
+    assert not ll.fit(frame, by="country", missing="impute", graphs=graphs).failures
+    assert len(trained) == 3
