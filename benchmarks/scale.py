@@ -24,9 +24,9 @@ from loglin_spark.estimate.case_control import draw
 from loglin_spark.options.fit import Options
 from loglin_spark.plan.controls import ControlPlan
 from loglin_spark.solve.objective import NEWTON, Sampled
+from loglin_spark.sources.locate import open_source
+from loglin_spark.sources.values import Distinct, Mark, dictionary
 from loglin_spark.survey.read import read_survey
-from loglin_spark.survey.sources.locate import open_source
-from loglin_spark.survey.values import Distinct, Mark, dictionary
 from loglin_spark.table.gram import Gram
 from loglin_spark.table.pairs import pair_sums
 from tests.commands import environment

@@ -5,7 +5,7 @@ import networkx
 from tests.commands import ROOT
 
 LAYERS = """paper cli api job specify output report pool compare model select shrink estimate plan variance
-    penalty solve survey likelihood controls distribution cases engine table options"""
+    penalty solve survey sources likelihood controls distribution cases engine table options"""
 
 
 def imports():

@@ -11,8 +11,8 @@ from loglin_spark.errors import InputError, listing, suggestion
 from loglin_spark.job.group_work import columns
 from loglin_spark.model import queries
 from loglin_spark.progress import log
+from loglin_spark.sources.values import key
 from loglin_spark.survey.read import read_answers
-from loglin_spark.survey.values import key
 from loglin_spark.table.domain import Domain
 
 

@@ -24,7 +24,7 @@ from loglin_spark.penalty.penalty import ADAPTIVE
 from loglin_spark.plan import fit
 from loglin_spark.progress import log
 from loglin_spark.specify.specification import Specification
-from loglin_spark.survey import units
+from loglin_spark.survey.design import units
 from loglin_spark.survey.read import read_survey, wants_spark
 from loglin_spark.survey.survey import Survey
 

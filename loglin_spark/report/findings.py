@@ -10,7 +10,7 @@ from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import text
 from loglin_spark.report.effects import critical_value, well_populated
-from loglin_spark.survey.values import plain_number
+from loglin_spark.sources.values import plain_number
 from loglin_spark.table.domain import Variable
 from loglin_spark.table.terms import Term
 

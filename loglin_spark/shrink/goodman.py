@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.penalty.prior import Prior
-from loglin_spark.survey.values import plain_number
+from loglin_spark.sources.values import plain_number
 from loglin_spark.table.coordinates import Coordinates, every_pick
 from loglin_spark.table.domain import Variable
 from loglin_spark.table.terms import Term

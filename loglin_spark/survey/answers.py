@@ -12,18 +12,18 @@ from loglin_spark.engine.local import LocalBlocks
 from loglin_spark.errors import InputError, listing, suggestion
 from loglin_spark.options.study import validate
 from loglin_spark.options.survey import FirstReading, SurveyOptions, VariableOptions
+from loglin_spark.sources.locate import open_source, read_errors
+from loglin_spark.sources.source import Column, Source
+from loglin_spark.sources.values import key, tidy
 from loglin_spark.survey import checks
 from loglin_spark.survey.codebook import Codebook, Entry, read_codebook
 from loglin_spark.survey.coding import Codes, Coding, coded_rows, packed_blocks
-from loglin_spark.survey.derived import deriving
+from loglin_spark.survey.columns.multi_select import deriving
 from loglin_spark.survey.groups import make_groups
+from loglin_spark.survey.levels.rules import Rule
 from loglin_spark.survey.plan import Plan, roles
-from loglin_spark.survey.rules import Rule
-from loglin_spark.survey.sources.locate import open_source, read_errors
-from loglin_spark.survey.sources.source import Column, Source
 from loglin_spark.survey.survey import Survey
 from loglin_spark.survey.tally import Seen, tally
-from loglin_spark.survey.values import key, tidy
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
 

@@ -9,15 +9,15 @@ from itertools import pairwise, permutations
 from loglin_spark import limits
 from loglin_spark.errors import InputError, listing, quoted, suggestion
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey import screening
-from loglin_spark.survey.joined_answers import joined_options
-from loglin_spark.survey.levels import Levels
+from loglin_spark.sources.labelled import TAGS
+from loglin_spark.sources.source import Source
+from loglin_spark.sources.values import key, natural, plain_number
+from loglin_spark.survey.columns import screening
+from loglin_spark.survey.columns.joined_answers import joined_options
+from loglin_spark.survey.levels.rules import CODE_OPTIONS, NO_ANSWER, Rule
+from loglin_spark.survey.levels.variables import Levels
 from loglin_spark.survey.plan import Plan
-from loglin_spark.survey.rules import CODE_OPTIONS, NO_ANSWER, Rule
-from loglin_spark.survey.sources.labelled import TAGS
-from loglin_spark.survey.sources.source import Source
 from loglin_spark.survey.tally import Seen, Tally
-from loglin_spark.survey.values import key, natural, plain_number
 from loglin_spark.table.domain import MISSING_LEVEL, Variable
 
 _MOST_COMPARED, _RARER, _MOST_TYPOS, _LONGEST_FLAG = 100, 5, 0.05, 200

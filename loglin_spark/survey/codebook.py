@@ -9,13 +9,13 @@ from pydantic import ValidationError
 from loglin_spark.errors import InputError
 from loglin_spark.options.base import Strict
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.levels import Levels
+from loglin_spark.sources.labelled import TAGS
+from loglin_spark.sources.source import Column, Derived
+from loglin_spark.sources.values import key, plain_number
+from loglin_spark.survey.levels.rules import CODE_OPTIONS, NO_ANSWER
+from loglin_spark.survey.levels.variables import Levels
 from loglin_spark.survey.plan import Plan
-from loglin_spark.survey.rules import CODE_OPTIONS, NO_ANSWER
-from loglin_spark.survey.sources.labelled import TAGS
-from loglin_spark.survey.sources.source import Column, Derived
 from loglin_spark.survey.tally import Seen
-from loglin_spark.survey.values import key, plain_number
 
 _REMEMBERED = {"count", "weight", "filters", "variables", "empty_rows", *CODE_OPTIONS}
 

@@ -10,12 +10,12 @@ import numpy as np
 from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.engine.local import LocalBlocks
 from loglin_spark.errors import InputError, suggestion
-from loglin_spark.survey import design_columns
+from loglin_spark.sources.locate import read_errors
+from loglin_spark.sources.source import Source
+from loglin_spark.sources.values import key
+from loglin_spark.survey.design import design_columns
 from loglin_spark.survey.plan import GroupKey, Packed, Plan
-from loglin_spark.survey.sources.locate import read_errors
-from loglin_spark.survey.sources.source import Source
 from loglin_spark.survey.tally import Unasked
-from loglin_spark.survey.values import key
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Domain, Variable

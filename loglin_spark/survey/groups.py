@@ -3,11 +3,11 @@
 from collections import Counter
 
 from loglin_spark.errors import InputError
-from loglin_spark.survey.levels import gather
+from loglin_spark.sources.values import natural
+from loglin_spark.survey.levels.variables import gather
 from loglin_spark.survey.plan import GroupKey, Plan, check_groups
 from loglin_spark.survey.survey import Group
 from loglin_spark.survey.tally import Tally
-from loglin_spark.survey.values import natural
 from loglin_spark.table.domain import MISSING_LEVEL, Domain
 
 

@@ -17,18 +17,19 @@ from loglin_spark import limits
 from loglin_spark.engine.base import Engine
 from loglin_spark.errors import InputError, cut_short, listing
 from loglin_spark.options.survey import SurveyOptions, VariableOptions
-from loglin_spark.survey import design_guesses, screening
-from loglin_spark.survey.levels import gather, make_variable
-from loglin_spark.survey.ordering import overruled
+from loglin_spark.sources.locate import read_errors
+from loglin_spark.sources.source import SPLIT
+from loglin_spark.sources.values import Distinct, dictionary, plain_number
+from loglin_spark.survey.columns import screening
+from loglin_spark.survey.columns.left_out import sift
+from loglin_spark.survey.columns.profile import Values
+from loglin_spark.survey.design import design_guesses
+from loglin_spark.survey.levels.ordering import overruled
+from loglin_spark.survey.levels.rules import Rule
+from loglin_spark.survey.levels.variables import gather, make_variable
 from loglin_spark.survey.plan import Plan
-from loglin_spark.survey.profile import Values
 from loglin_spark.survey.read import opened, read_survey
-from loglin_spark.survey.rules import Rule
-from loglin_spark.survey.sifting import sift
-from loglin_spark.survey.sources.locate import read_errors
-from loglin_spark.survey.sources.source import SPLIT
 from loglin_spark.survey.tally import Frequencies
-from loglin_spark.survey.values import Distinct, dictionary, plain_number
 from loglin_spark.table.domain import Scale
 
 _SPARSEST_TABLE = 10

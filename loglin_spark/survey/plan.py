@@ -12,11 +12,11 @@ import pyarrow as pa
 from loglin_spark import limits
 from loglin_spark.errors import InputError, listing, suggestion
 from loglin_spark.options.survey import Filter, SurveyOptions, VariableOptions
-from loglin_spark.survey import design_columns
-from loglin_spark.survey.rules import Rule
-from loglin_spark.survey.screening import too_many_values
-from loglin_spark.survey.sources.source import EMPTY_ROWS, SPLIT, Column, Source
-from loglin_spark.survey.values import Distinct, dictionary, key
+from loglin_spark.sources.source import EMPTY_ROWS, SPLIT, Column, Source
+from loglin_spark.sources.values import Distinct, dictionary, key
+from loglin_spark.survey.columns.screening import too_many_values
+from loglin_spark.survey.design import design_columns
+from loglin_spark.survey.levels.rules import Rule
 from loglin_spark.table.domain import MISSING_LEVEL
 from loglin_spark.table.packing import PackedCodes
 

@@ -13,18 +13,19 @@ from loglin_spark.engine.base import Engine
 from loglin_spark.engine.session import is_spark_frame
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey import checks, units
+from loglin_spark.sources.locate import open_source, read_errors, wants_spark
+from loglin_spark.sources.source import Source
+from loglin_spark.survey import checks
 from loglin_spark.survey.answers import answers_with_rows, read_answers
 from loglin_spark.survey.codebook import write_codebook
 from loglin_spark.survey.coding import Codes, Coding, coded_rows, packed_blocks
-from loglin_spark.survey.derived import with_derived
+from loglin_spark.survey.columns.left_out import Sifted, block_values, refuse_unreadable, sift
+from loglin_spark.survey.columns.multi_select import with_derived
+from loglin_spark.survey.design import units
 from loglin_spark.survey.groups import make_groups
-from loglin_spark.survey.levels import Levels, gather, make_variable, topic_of_each
-from loglin_spark.survey.ordering import overruled
+from loglin_spark.survey.levels.ordering import overruled
+from loglin_spark.survey.levels.variables import Levels, gather, make_variable, topic_of_each
 from loglin_spark.survey.plan import Plan, check_variables, make_plan
-from loglin_spark.survey.sifting import Sifted, block_values, refuse_unreadable, sift
-from loglin_spark.survey.sources.locate import open_source, read_errors, wants_spark
-from loglin_spark.survey.sources.source import Source
 from loglin_spark.survey.survey import Survey
 from loglin_spark.survey.tally import tally
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey import screening
+from loglin_spark.sources.values import natural
+from loglin_spark.survey.columns import screening
 from loglin_spark.survey.inspect import QUESTION, ColumnSummary, Inspection, numbers_in
-from loglin_spark.survey.rules import NO_ANSWER
-from loglin_spark.survey.values import natural
+from loglin_spark.survey.levels.rules import NO_ANSWER
 
 _NOT_EXCLUDED = (QUESTION, "cluster", "strata", "group", "row names", "count")
 

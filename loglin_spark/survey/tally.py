@@ -8,11 +8,11 @@ import numpy as np
 
 from loglin_spark import limits
 from loglin_spark.engine.base import add, total
+from loglin_spark.sources.values import Distinct
+from loglin_spark.survey.columns.screening import too_many_values
+from loglin_spark.survey.design.units import Units
 from loglin_spark.survey.plan import GroupKey, Packed, Plan, Selected, check_groups
-from loglin_spark.survey.screening import too_many_values
 from loglin_spark.survey.survey import RowCounts
-from loglin_spark.survey.units import Units
-from loglin_spark.survey.values import Distinct
 
 Unasked = frozenset[int]
 """The positions of the variables that no row answered."""

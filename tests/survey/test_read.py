@@ -6,7 +6,7 @@ import pytest
 
 from loglin_spark import limits
 from loglin_spark.errors import InputError
-from loglin_spark.survey.sources import source
+from loglin_spark.sources import source
 from loglin_spark.survey.survey import RowCounts
 
 

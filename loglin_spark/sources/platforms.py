@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from loglin_spark.survey.sources.source import Column, Source
-from loglin_spark.survey.values import tidy
+from loglin_spark.sources.source import Column, Source
+from loglin_spark.sources.values import tidy
 
 METADATA, FREE_TEXT = "metadata", "free text"
 QUALTRICS, SURVEYMONKEY, LIMESURVEY, REDCAP = "Qualtrics", "SurveyMonkey", "LimeSurvey", "REDCap"

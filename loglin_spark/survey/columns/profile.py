@@ -7,7 +7,7 @@ import numpy as np
 
 from loglin_spark import limits
 from loglin_spark.engine.base import add
-from loglin_spark.survey.values import Distinct
+from loglin_spark.sources.values import Distinct
 
 _KEPT = 2 * limits.LEVELS
 

@@ -17,8 +17,8 @@ import pyarrow as pa
 
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.sources.source import Column, Source, block_rows, streamed
-from loglin_spark.survey.values import key, natural, plain_number, text_of, tidy
+from loglin_spark.sources.source import Column, Source, block_rows, streamed
+from loglin_spark.sources.values import key, natural, plain_number, text_of, tidy
 
 TAGS = tuple(f".{letter}" for letter in string.ascii_lowercase + "_")
 """The tagged missing values of Stata and SAS."""

@@ -18,14 +18,14 @@ from loglin_spark.engine import spark_io
 from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.arrow_types import restored, spark_type
-from loglin_spark.survey.sources import compression, encoding, folders, lakes
-from loglin_spark.survey.sources.columnar import is_row_index, parquet_tables, row_groups
-from loglin_spark.survey.sources.delimited import parse
-from loglin_spark.survey.sources.dialect import Dialect, sniff
-from loglin_spark.survey.sources.files import from_content, kind_by_name
-from loglin_spark.survey.sources.source import SAMPLE_ROWS, Column, Source, distinctly_named, in_blocks
-from loglin_spark.survey.values import tidy
+from loglin_spark.sources import compression, encoding, folders, lakes
+from loglin_spark.sources.arrow_types import restored, spark_type
+from loglin_spark.sources.columnar import is_row_index, parquet_tables, row_groups
+from loglin_spark.sources.delimited import parse
+from loglin_spark.sources.dialect import Dialect, sniff
+from loglin_spark.sources.files import from_content, kind_by_name
+from loglin_spark.sources.source import SAMPLE_ROWS, Column, Source, distinctly_named, in_blocks
+from loglin_spark.sources.values import tidy
 
 _NOT_UNPACKED_BY_SPARK = (".zip", ".xz", ".zst")
 _ON_DATABRICKS = "DATABRICKS_RUNTIME_VERSION"

@@ -11,7 +11,7 @@ import numpy as np
 from loglin_spark.engine.base import add
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey import design_columns
+from loglin_spark.survey.design import design_columns
 from loglin_spark.survey.plan import GroupKey, Packed, Plan, Selected
 from loglin_spark.table.sampling_design import Replicates, SamplingDesign
 

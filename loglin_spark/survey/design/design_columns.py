@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from loglin_spark.errors import InputError
-from loglin_spark.survey.numerals import numbers
-from loglin_spark.survey.sources.source import Column
-from loglin_spark.survey.values import dictionary, plain_number, text_of, widened
+from loglin_spark.sources.numerals import numbers
+from loglin_spark.sources.source import Column
+from loglin_spark.sources.values import dictionary, plain_number, text_of, widened
 from loglin_spark.table.sampling_design import nested
 
 _LARGEST_COUNT = 2**53

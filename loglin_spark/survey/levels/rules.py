@@ -7,9 +7,9 @@ from itertools import pairwise
 
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import Filter, SurveyOptions, VariableOptions
-from loglin_spark.survey.numerals import number
-from loglin_spark.survey.sources.source import Column
-from loglin_spark.survey.values import Mark, key, plain_number, text_of, tidy
+from loglin_spark.sources.numerals import number
+from loglin_spark.sources.source import Column
+from loglin_spark.sources.values import Mark, key, plain_number, text_of, tidy
 from loglin_spark.table.domain import MISSING_LEVEL
 
 NO_ANSWER = "no answer"

@@ -14,7 +14,7 @@ from loglin_spark.engine.base import Blocks
 from loglin_spark.engine.local import LocalBlocks
 from loglin_spark.errors import InputError, listing, quoted, suggestion
 from loglin_spark.options.base import Strict
-from loglin_spark.survey.values import Mark, plain_number, tidy
+from loglin_spark.sources.values import Mark, plain_number, tidy
 
 SPLIT = "split"
 """The hint of a column whose parts stand in for it."""

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from loglin_spark.engine.local import LocalBlocks
 from loglin_spark.errors import InputError, listing
-from loglin_spark.survey.sources.files import kind_by_name
-from loglin_spark.survey.sources.source import Column, Source, streamed
-from loglin_spark.survey.values import Mark, tidy
+from loglin_spark.sources.files import kind_by_name
+from loglin_spark.sources.source import Column, Source, streamed
+from loglin_spark.sources.values import Mark, tidy
 
 
 def files_under(folder: Path) -> list[str]:

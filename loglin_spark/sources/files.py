@@ -15,13 +15,13 @@ from loglin_spark import limits
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.sources import compression, encoding
-from loglin_spark.survey.sources.columnar import from_columnar
-from loglin_spark.survey.sources.delimited import parse
-from loglin_spark.survey.sources.dialect import SAMPLE_BYTES, Dialect, sniff
-from loglin_spark.survey.sources.labelled import from_labelled
-from loglin_spark.survey.sources.source import Source, streamed
-from loglin_spark.survey.sources.spreadsheet import from_workbook
+from loglin_spark.sources import compression, encoding
+from loglin_spark.sources.columnar import from_columnar
+from loglin_spark.sources.delimited import parse
+from loglin_spark.sources.dialect import SAMPLE_BYTES, Dialect, sniff
+from loglin_spark.sources.labelled import from_labelled
+from loglin_spark.sources.source import Source, streamed
+from loglin_spark.sources.spreadsheet import from_workbook
 
 KINDS = {
     **dict.fromkeys([".csv", ".tsv", ".tab", ".psv", ".txt", ".dat"], "text"),

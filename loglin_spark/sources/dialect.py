@@ -12,10 +12,10 @@ from typing import Any
 from loglin_spark import limits
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.sources.encoding import as_utf8
-from loglin_spark.survey.sources.header import Header, find_header
-from loglin_spark.survey.sources.source import SAMPLE_ROWS
-from loglin_spark.survey.values import Mark
+from loglin_spark.sources.encoding import as_utf8
+from loglin_spark.sources.header import Header, find_header
+from loglin_spark.sources.source import SAMPLE_ROWS
+from loglin_spark.sources.values import Mark
 
 SAMPLE_BYTES = 2**20
 _DELIMITERS = "\t;,|"

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.answer_words import bound_factor, in_scale_order, is_non_answer
-from loglin_spark.survey.rules import Rule
-from loglin_spark.survey.sources.source import Source
-from loglin_spark.survey.values import key, plain_number
+from loglin_spark.sources.source import Source
+from loglin_spark.sources.values import key, plain_number
+from loglin_spark.survey.levels.rules import Rule
+from loglin_spark.survey.levels.words import bound_factor, in_scale_order, is_non_answer
 from loglin_spark.table.domain import Scale, Variable
 
 _QUANTITY = re.compile(

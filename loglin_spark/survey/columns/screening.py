@@ -6,8 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 from loglin_spark import limits
 from loglin_spark.errors import InputError, listing, quoted
-from loglin_spark.survey.rules import Rule
-from loglin_spark.survey.values import plain_number
+from loglin_spark.sources.values import plain_number
+from loglin_spark.survey.levels.rules import Rule
 
 IDENTIFIER = "identifier"
 CONTINUOUS = "continuous"

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from loglin_spark.survey.rules import Rule
-from loglin_spark.survey.values import Distinct
+from loglin_spark.sources.values import Distinct
+from loglin_spark.survey.levels.rules import Rule
 
 Crossed = dict[tuple[str, str], dict[tuple[str | None, str | None], int]]
 _REACH, _MOST_TEXTS = 4, 40

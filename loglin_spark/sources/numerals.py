@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from loglin_spark.errors import InputError
-from loglin_spark.survey.values import Mark, dictionary, plain_number, tidy, widened
+from loglin_spark.sources.values import Mark, dictionary, plain_number, tidy, widened
 
 _EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 

@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 from loglin_spark import limits
 from loglin_spark.errors import InputError, quoted
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey import design_guesses, recodes, screening
-from loglin_spark.survey.answer_words import is_non_answer
+from loglin_spark.sources.platforms import FREE_TEXT, METADATA
+from loglin_spark.sources.values import key
+from loglin_spark.survey.columns import determined as recodes
+from loglin_spark.survey.columns import screening
+from loglin_spark.survey.columns.profile import Values
+from loglin_spark.survey.columns.screening import CONTINUOUS, CROWDED, IDENTIFIER
+from loglin_spark.survey.design import design_guesses
+from loglin_spark.survey.levels.rules import NO_ANSWER, Rule
+from loglin_spark.survey.levels.words import is_non_answer
 from loglin_spark.survey.plan import Packed, Plan
-from loglin_spark.survey.profile import Values
-from loglin_spark.survey.rules import NO_ANSWER, Rule
-from loglin_spark.survey.screening import CONTINUOUS, CROWDED, IDENTIFIER
-from loglin_spark.survey.sources.platforms import FREE_TEXT, METADATA
-from loglin_spark.survey.values import key
 
 DESIGN, TIMESTAMP, NESTED = "design", "timestamp", "nested"
 CONSTANT, SELDOM_ASKED, FLAG, RECODE = "constant", "seldom asked", "non-answer flag", "recode"

@@ -12,12 +12,12 @@ import pyarrow as pa
 from loglin_spark import limits
 from loglin_spark.errors import InputError, listing, quoted, suggestion
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.sources import sheet_parts
-from loglin_spark.survey.sources.compression import check_expansion
-from loglin_spark.survey.sources.delimited import without_empty_rows
-from loglin_spark.survey.sources.header import Header, find_header
-from loglin_spark.survey.sources.source import SAMPLE_ROWS, Source, block_rows, streamed
-from loglin_spark.survey.values import Mark, text_of
+from loglin_spark.sources import sheet_parts
+from loglin_spark.sources.compression import check_expansion
+from loglin_spark.sources.delimited import without_empty_rows
+from loglin_spark.sources.header import Header, find_header
+from loglin_spark.sources.source import SAMPLE_ROWS, Source, block_rows, streamed
+from loglin_spark.sources.values import Mark, text_of
 
 
 def from_workbook(path: Path, name: str, options: SurveyOptions) -> Source:

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from loglin_spark import limits
-from loglin_spark.survey.arrow_types import as_text
+from loglin_spark.sources.arrow_types import as_text
 
 _FEW = 200
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))

@@ -11,11 +11,11 @@ import pyarrow as pa
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError, quoted
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.joined_answers import SEPARATORS, joined_options, parts
-from loglin_spark.survey.profile import Values
-from loglin_spark.survey.sources.platforms import QUALTRICS, SURVEYMONKEY, bare
-from loglin_spark.survey.sources.source import SPLIT, Column, Derived, Source, with_examples
-from loglin_spark.survey.values import Distinct, Mark, dictionary, plain_number
+from loglin_spark.sources.platforms import QUALTRICS, SURVEYMONKEY, bare
+from loglin_spark.sources.source import SPLIT, Column, Derived, Source, with_examples
+from loglin_spark.sources.values import Distinct, Mark, dictionary, plain_number
+from loglin_spark.survey.columns.joined_answers import SEPARATORS, joined_options, parts
+from loglin_spark.survey.columns.profile import Values
 
 YES, NO = "yes", "no"
 _UNTICKED, _NOT_SHOWN = {"0", "n", "unchecked", "-99"}, {"NA", "N/A"}

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from loglin_spark.errors import InputError, listing
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.ordering import with_order
-from loglin_spark.survey.rules import NO_ANSWER, Rule
-from loglin_spark.survey.sources.source import Source
+from loglin_spark.sources.source import Source
+from loglin_spark.sources.values import key, natural, plain_number, text_of
+from loglin_spark.survey.levels.ordering import with_order
+from loglin_spark.survey.levels.rules import NO_ANSWER, Rule
 from loglin_spark.survey.tally import Frequencies
-from loglin_spark.survey.values import key, natural, plain_number, text_of
 from loglin_spark.table.domain import MISSING_LEVEL, Variable
 
 

@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from loglin_spark import limits
 from loglin_spark.errors import InputError
-from loglin_spark.survey.arrow_types import register_pandas_types
-from loglin_spark.survey.sources.memory import declared_order, is_ordered, keeps_order
-from loglin_spark.survey.sources.source import Column, Source, block_rows, in_blocks, streamed
-from loglin_spark.survey.values import tidy
+from loglin_spark.sources.arrow_types import register_pandas_types
+from loglin_spark.sources.memory import declared_order, is_ordered, keeps_order
+from loglin_spark.sources.source import Column, Source, block_rows, in_blocks, streamed
+from loglin_spark.sources.values import tidy
 
 _BYTES_A_CASE = 36
 

@@ -15,10 +15,10 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from loglin_spark.errors import InputError
-from loglin_spark.survey.sources.dialect import Dialect, check_line, records
-from loglin_spark.survey.sources.encoding import as_utf8
-from loglin_spark.survey.sources.header import trimmed
-from loglin_spark.survey.sources.source import EMPTY_ROWS
+from loglin_spark.sources.dialect import Dialect, check_line, records
+from loglin_spark.sources.encoding import as_utf8
+from loglin_spark.sources.header import trimmed
+from loglin_spark.sources.source import EMPTY_ROWS
 
 _END = "\x1e"
 """A row put after a chunk. If it does not come out as a row, the chunk ended inside quotes."""

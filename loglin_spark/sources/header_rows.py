@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.sources import platforms
-from loglin_spark.survey.sources.platforms import bare, question_text
-from loglin_spark.survey.sources.source import Column
-from loglin_spark.survey.values import plain_number, tidy
+from loglin_spark.sources import platforms
+from loglin_spark.sources.platforms import bare, question_text
+from loglin_spark.sources.source import Column
+from loglin_spark.sources.values import plain_number, tidy
 
 Row = Sequence[str]
 TITLE_ROWS = 50

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from loglin_spark.survey.sources.source import (
+from loglin_spark.sources.source import (
     Column,
     Source,
     check_width,
@@ -13,7 +13,7 @@ from loglin_spark.survey.sources.source import (
     in_blocks,
     streamed,
 )
-from loglin_spark.survey.values import text_of, tidy, widened
+from loglin_spark.sources.values import text_of, tidy, widened
 
 
 def from_arrow(table: pa.Table) -> Source:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.numerals import decimal_mark
-from loglin_spark.survey.sources import header_rows
-from loglin_spark.survey.sources.header_rows import TITLE_ROWS, Row
-from loglin_spark.survey.sources.source import Column, check_width, commonest, distinctly_named
-from loglin_spark.survey.values import Mark, tidy
+from loglin_spark.sources import header_rows
+from loglin_spark.sources.header_rows import TITLE_ROWS, Row
+from loglin_spark.sources.numerals import decimal_mark
+from loglin_spark.sources.source import Column, check_width, commonest, distinctly_named
+from loglin_spark.sources.values import Mark, tidy
 
 
 @dataclass(frozen=True)

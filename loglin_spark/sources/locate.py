@@ -18,9 +18,9 @@ from loglin_spark.engine.base import Engine
 from loglin_spark.engine.session import active_session, is_spark_frame
 from loglin_spark.errors import InputError, suggestion
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.sources import compression, files, folders, lakes, memory, platforms
-from loglin_spark.survey.sources.source import Source, with_examples
-from loglin_spark.survey.values import Mark
+from loglin_spark.sources import compression, files, folders, lakes, memory, platforms
+from loglin_spark.sources.source import Source, with_examples
+from loglin_spark.sources.values import Mark
 
 LARGE_FILE_BYTES = 2**28
 _PACKED_SHARE = 8
@@ -87,7 +87,7 @@ def _open(data: Any, options: SurveyOptions, engine: Engine) -> Source:
         return _open_named(data, options, engine)
     if is_spark_frame(data):
         from loglin_spark.engine import spark_io
-        from loglin_spark.survey.sources import distributed
+        from loglin_spark.sources import distributed
 
         if engine.name == "spark":
             return distributed.from_frame(data, "The DataFrame", engine)
@@ -145,7 +145,7 @@ def _open_delta(path: str, name: str, engine: Engine) -> Source:
             f"{name} is a Delta table, whose folder also holds deleted rows. Use --engine spark."
         )
     from loglin_spark.engine import spark_io
-    from loglin_spark.survey.sources import distributed
+    from loglin_spark.sources import distributed
 
     return distributed.from_frame(
         spark_io.load(engine, "delta", [distributed.address(path)], name), name, engine
@@ -165,7 +165,7 @@ def _open_files(
 
     if engine.name != "spark":
         return here(paths)
-    from loglin_spark.survey.sources import distributed
+    from loglin_spark.sources import distributed
 
     if set(kinds.values()) == {("parquet", False)}:
         with suppress(InputError):  # Out of Spark's sight, or of types that it cannot read or merge.
@@ -189,7 +189,7 @@ def _open_elsewhere(data: Any, path: str, options: SurveyOptions, engine: Engine
         )
     if engine.name == "spark" and name:
         from loglin_spark.engine import spark_io
-        from loglin_spark.survey.sources import distributed
+        from loglin_spark.sources import distributed
 
         if _is_table_name(data):
             return distributed.from_frame(spark_io.table(engine, name), name, engine)

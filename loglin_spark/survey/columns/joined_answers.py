@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
-from loglin_spark.survey.values import natural, tidy
+from loglin_spark.sources.values import natural, tidy
 
 SEPARATORS = ";|,"
 _MOST_OPTIONS = 60

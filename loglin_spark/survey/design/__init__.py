@@ -1,0 +1,1 @@
+"""The sampling design, as the columns of a file give it."""

@@ -1,0 +1,1 @@
+"""What a question's answers are, and in what order."""
