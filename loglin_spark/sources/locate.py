@@ -90,7 +90,7 @@ def _open(data: Any, options: SurveyOptions, engine: Engine) -> Source:
         from loglin_spark.sources import distributed
 
         if engine.name == "spark":
-            return distributed.from_frame(data, "The DataFrame", engine)
+            return replace(distributed.from_frame(data, "The DataFrame", engine), unpeeked=True)
         return memory.from_arrow(spark_io.collected(data))
     if "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame):
         return memory.from_pandas(data)

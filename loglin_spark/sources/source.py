@@ -83,6 +83,8 @@ class Source:
     notes: tuple[str, ...] = ()
     header_guessed: bool = False
     platform: str | None = None
+    unpeeked: bool = False
+    """Whether only a Spark job could have shown its first rows."""
 
     def __post_init__(self) -> None:
         check_width(self.name, len(self.columns))

@@ -161,7 +161,6 @@ def row_notes(plan: Plan, tally: Tally) -> Iterator[str]:
 def value_notes(
     plan: Plan, options: SurveyOptions, seen: Seen, gathered: Sequence[Levels], unpeeked: bool
 ) -> Iterator[str]:
-    """A source whose first rows only Spark could have shown is `unpeeked`."""
     pairs = [(rule, levels.respondents) for rule, levels in zip(plan.variables, gathered, strict=True)]
     if blank := [rule.column.name for rule, found in pairs if not found]:
         yield f"Columns with no answer in any row are left out: {quoted(blank, 4)}."

@@ -1,14 +1,12 @@
 """A first look at a file: what each column holds, and a study file to start from."""
 
 import math
-import os
 import re
 import shlex
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -18,17 +16,17 @@ from loglin_spark.engine.base import Engine
 from loglin_spark.errors import InputError, cut_short, listing
 from loglin_spark.options.survey import SurveyOptions, VariableOptions
 from loglin_spark.sources.locate import read_errors
-from loglin_spark.sources.source import SPLIT
+from loglin_spark.sources.source import SPLIT, Source
 from loglin_spark.sources.values import Distinct, dictionary, plain_number
 from loglin_spark.survey.columns import screening
 from loglin_spark.survey.columns.left_out import sift
 from loglin_spark.survey.columns.profile import Values
-from loglin_spark.survey.design import design_guesses
+from loglin_spark.survey.design import design_guesses, units
 from loglin_spark.survey.levels.ordering import overruled
 from loglin_spark.survey.levels.rules import Rule
 from loglin_spark.survey.levels.variables import gather, make_variable
 from loglin_spark.survey.plan import Plan
-from loglin_spark.survey.read import opened, read_survey
+from loglin_spark.survey.read import opened, survey_of
 from loglin_spark.survey.tally import Frequencies
 from loglin_spark.table.domain import Scale
 
@@ -133,7 +131,8 @@ def _profile(rules: Sequence[Rule], table: pa.Table) -> tuple[int, dict[str, Val
 
 def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     """The columns as the file has them, with missing codes applied but no filter, recode or bin."""
-    source, plan = opened(data, options, engine)
+    source, as_given = opened(data, options, engine)
+    plan = as_given
     stated = {column.name: role.split()[0] for role, column in plan.design.items()}
     stated |= {rule.column.name: "group" for rule in plan.by}
     asked = {rule.column.name: rule for rule in plan.variables}
@@ -161,10 +160,8 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     count = None if options.count else _count_column(likely, columns, rows)
     if count:
         plan = replace(plan, design=plan.design | {"count": source.by_name[count]})
-    notes, left_out = _as_a_fit_reads(data, options, engine)
-    reasons = (
-        sift(plan, options, values, {}, source.platform).reasons if count or left_out is None else left_out
-    )
+    notes, left_out = _as_a_fit_reads(source, as_given, options, engine)
+    reasons = sift(plan, options, values).reasons if count or left_out is None else left_out
     for position, column in enumerate(columns):
         if column.name in stated:
             kind = stated[column.name]
@@ -207,13 +204,12 @@ def _guesses(
 
 
 def _as_a_fit_reads(
-    data: Any, options: SurveyOptions, engine: Engine
+    source: Source, plan: Plan, options: SurveyOptions, engine: Engine
 ) -> tuple[tuple[str, ...], dict[str, str] | None]:
     """Its notes, and the columns that it leaves out."""
-    if isinstance(data, str | os.PathLike) and Path(data).is_fifo():  # It could be read only once.
-        return (), None
     try:
-        survey = read_survey(data, options, engine)
+        units.check_options(options)
+        survey = survey_of(source, plan, options, engine)
     except InputError as error:
         return (f"A fit with these options would stop. {error}",), None
     return survey.notes, survey.left_out

@@ -1,7 +1,7 @@
 """From a user's data to a survey that is ready to fit.
 
-The input is read once and kept in a compact form. One pass over that counts every level. The domain
-follows from those counts alone, so that row order, partitioning and engine change nothing.
+The input is read once and kept in a compact form. Passes over that choose the columns, count their levels,
+and code the rows. None depends on row order, partitioning or engine.
 """
 
 import re
@@ -9,8 +9,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from loglin_spark.engine.base import Engine
-from loglin_spark.engine.session import is_spark_frame
+from loglin_spark import limits
+from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.sources.locate import open_source, read_errors, wants_spark
@@ -19,34 +19,39 @@ from loglin_spark.survey import checks
 from loglin_spark.survey.answers import answers_with_rows, read_answers
 from loglin_spark.survey.codebook import write_codebook
 from loglin_spark.survey.coding import Codes, Coding, coded_rows, packed_blocks
+from loglin_spark.survey.columns.determined import determined
 from loglin_spark.survey.columns.left_out import Sifted, block_values, refuse_unreadable, sift
 from loglin_spark.survey.columns.multi_select import with_derived
+from loglin_spark.survey.columns.screening import CONTINUOUS
 from loglin_spark.survey.design import units
 from loglin_spark.survey.groups import make_groups
 from loglin_spark.survey.levels.ordering import overruled
 from loglin_spark.survey.levels.variables import Levels, gather, make_variable, topic_of_each
-from loglin_spark.survey.plan import Plan, check_variables, make_plan
+from loglin_spark.survey.plan import Packed, Plan, check_variables, make_plan
+from loglin_spark.survey.row_sample import RowSample
 from loglin_spark.survey.survey import Survey
 from loglin_spark.survey.tally import tally
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
 
 __all__ = ["answers_with_rows", "read_answers", "read_survey", "wants_spark"]
 
+_TERM_OPTIONS = ("model", "start", "require", "forbid", "errors_for", "zeros")
+
 
 def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
     """`data` is a path, pattern, URI or table name, a pandas or Spark DataFrame, or an Arrow table."""
     units.check_options(options)
-    source, plan = opened(data, options, engine)
+    return survey_of(*opened(data, options, engine), options, engine)
+
+
+def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine) -> Survey:
+    """From what `opened` returns."""
     topics, missing = topic_of_each(source, options), options.missing
     ordered = overruled(source, options)
     with packed_blocks(source, plan, engine) as packed:
-        sifted = Sifted(plan, {}, ())
-        if plan.optional and (seen := packed.sum(partial(block_values, plan))) is not None:
-            values, crossed = seen
-            sifted = sift(plan, options, values, crossed, source.platform)
-            refuse_unreadable(sifted.plan, values)
-            plan = sifted.plan
-        check_variables(source.name, len(plan.variables))
+        spoken_of = {*topics, *(rule.column.name for rule, _ in plan.filters)}
+        sifted, sample = _questions(packed, plan, options, spoken_of)
+        plan = sifted.plan
         counted = packed.sum(partial(tally, plan, missing))
         if counted is not None and counted.counts(missing).read > counted.empty_rows:
             checks.check_header(source, plan, counted.seen)
@@ -87,13 +92,13 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
         )
         notes = (
             *source.notes,
-            *sifted.notes,
+            *sifted.notes(source.platform),
             *checks.row_notes(plan, counted),
             *(note for levels in gathered for note in levels.notes),
             *group_notes,
             *units.design_notes(plan, sampling, by_group.values()),
             *checks.value_notes(
-                plan, options, counted.seen, gathered, is_spark_frame(data) and "auto" in options.multi_select
+                plan, options, counted.seen, gathered, source.unpeeked and "auto" in options.multi_select
             ),
             *checks.non_answer_notes(domain.variables),
         )
@@ -109,6 +114,28 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
         sampling,
         sifted.reasons,
     )
+
+
+def _questions(
+    packed: Blocks[Packed], plan: Plan, options: SurveyOptions, spoken_of: set[str]
+) -> tuple[Sifted, RowSample | None]:
+    """The columns that are questions, and a sample of their rows. One that is `spoken_of` may be derived."""
+    sifted, measures = Sifted(plan), set()
+    if plan.optional and (values := packed.sum(partial(block_values, plan))) is not None:
+        sifted = sift(plan, options, values)
+        refuse_unreadable(sifted.plan, values)
+        numbers = (name for name, kind in sifted.reasons.items() if kind == CONTINUOUS)
+        measures = {n for n in numbers if not values[n].truncated and len(values[n].texts) <= limits.LEVELS}
+    check_variables(plan.source, len(sifted.plan.variables))
+    wanted = measures | {rule.column.name for rule in sifted.plan.variables}
+    sampled = replace(plan, variables=tuple(rule for rule in plan.variables if rule.column.name in wanted))
+    sample = packed.sum(partial(RowSample.in_block, sampled))
+    if sample is None or not len(sample.counts):
+        return sifted, None
+    if spare := (sifted.plan.optional | measures) - spoken_of:
+        found = determined(sampled.variables, sample, measures)
+        sifted = sifted.without({name: sources for name, sources in found.items() if name in spare})
+    return sifted, sample
 
 
 def opened(data: Any, options: SurveyOptions, engine: Engine) -> tuple[Source, Plan]:
@@ -128,7 +155,7 @@ def opened(data: Any, options: SurveyOptions, engine: Engine) -> tuple[Source, P
 
 def _named(source: Source, options: SurveyOptions) -> set[str]:
     """The columns that a formula, a list of terms or a declared zero speaks of."""
-    given = [getattr(options, name, None) for name in ("model", "start", "require", "errors_for", "zeros")]
+    given = [getattr(options, name, None) for name in _TERM_OPTIONS]
     texts = [
         str(getattr(value, "nodes", None) or getattr(value, "terms", value))
         for value in given

@@ -1,61 +1,238 @@
-"""Columns that a survey's makers worked out from their neighbours, such as a coarser coding of education."""
+"""Columns that were worked out from others: copies, recodes, totals, and a multiple choice beside its boxes.
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+In a model, such a column takes the strongest edges, and holding a total fixed turns its items against each
+other. All are found by one test, Goodman and Kruskal's λ: the share of wrong guesses about the column that
+its sources put right. Names play no part.
+"""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from loglin_spark.sources.values import Distinct
+from loglin_spark import limits
+from loglin_spark.options.survey import SurveyOptions
+from loglin_spark.sources.values import plain_number
 from loglin_spark.survey.levels.rules import Rule
+from loglin_spark.survey.levels.variables import gather, make_variable
+from loglin_spark.survey.row_sample import UNANSWERED, RowSample
 
-Crossed = dict[tuple[str, str], dict[tuple[str | None, str | None], int]]
-_REACH, _MOST_TEXTS = 4, 40
-_DETERMINED, _FEWEST = 0.97, 50
-"""The share of the guesses that one column must put right about the other, of at least so many wrong ones."""
+_SLIPS = 0.03
+"""The share of wrong guesses that may be left, for corrections made by hand."""
+_EVIDENCE = 30
+"""So many guesses must be put right. Among fewer, two real questions may agree throughout."""
+_COVERED, _COMPLETE = 0.9, 0.25
+"""Of a column's answers, the share for which its one source, or else all its items, must be answered."""
+_PAIRS_OF_ROWS = 2_000
+_MOST_ITEMS, _EXPLAINED = 100, 0.5
 
 
-def crossed(columns: Mapping[str, Distinct]) -> Crossed:
-    """The rows of each pair of texts, for short lists that lie near each other."""
-    names, found = list(columns), {}
-    for place, first in enumerate(names):
-        for second in names[place + 1 : place + 1 + _REACH]:
-            a, b = columns[first], columns[second]
-            if max(len(a.texts), len(b.texts)) <= _MOST_TEXTS:
-                counts, table = (
-                    np.bincount(a.index.astype(np.int64) * len(b.texts) + b.index),
-                    Counter[tuple[str | None, str | None]](),
-                )
-                for cell in np.flatnonzero(counts).tolist():
-                    table[a.texts[cell // len(b.texts)], b.texts[cell % len(b.texts)]] += int(counts[cell])
-                found[first, second] = dict(table)
+@dataclass(frozen=True)
+class _Column:
+    """`codes` and `numbers` have an entry for each sampled row. `numbers` is None if answers have no size."""
+
+    name: str
+    position: int
+    levels: tuple[str, ...]
+    codes: np.ndarray
+    numbers: np.ndarray | None
+    size: int
+
+    @classmethod
+    def of(cls, rule: Rule, position: int, sample: RowSample) -> "_Column":
+        levels = gather(rule, sample.frequencies(rule.column.name))
+        variable = make_variable(rule, levels, SurveyOptions(), {})
+        shown, codes = variable.shown_levels, sample.answers(variable, levels)
+        answers = [level for level in shown if level not in variable.non_answers]
+        # A total adds up the file's codes, or else the steps of a scale.
+        code_of = {label: code for code, label in rule.column.value_labels.items()}
+        sizes = {x: n for x in answers if (n := plain_number(code_of.get(x, x))) is not None}
+        if 2 * len(sizes) <= len(answers):
+            sizes = {x: step for step, x in enumerate(variable.scale.levels if variable.scale else ())}
+        numbers = np.array([*(sizes.get(level, np.nan) for level in shown), np.nan]).take(codes)
+        usable = len(sizes) > 1 and np.isfinite(numbers).any()
+        return cls(variable.name, position, shown, codes, numbers if usable else None, len(answers))
+
+
+def determined(
+    rules: Sequence[Rule], sample: RowSample, measures: Collection[str] = ()
+) -> dict[str, tuple[str, ...]]:
+    """For each column that others determine, those others.
+
+    `measures` are left out in any case. They may prove to be totals, and otherwise determine nothing.
+    """
+    every = [_Column.of(rule, position, sample) for position, rule in enumerate(rules)]
+    every = [column for column in every if 1 < column.size <= limits.LEVELS]
+    # Of two copies, the first in this order stays: the fuller one, and words before codes.
+    every.sort(
+        key=lambda c: (
+            -c.size,
+            -sample.weights[c.codes != UNANSWERED].sum().round(6),
+            plain_number(c.levels[0]) is not None,
+            rules[c.position].column.derived is not None,
+        )
+    )
+    found: dict[str, tuple[str, ...]] = {}
+
+    def questions() -> list[_Column]:
+        return [c for c in every if c.name not in found and c.name not in measures]
+
+    found |= _recodes(questions(), questions(), sample.weights)
+    found |= _totals(questions(), [c for c in every if c.name in measures], sample.weights)
+    found |= _recodes(
+        [c for c in every if c.name in measures and c.name in found], questions(), sample.weights
+    )
+    return {rule.column.name: found[rule.column.name] for rule in rules if rule.column.name in found}
+
+
+def _table(given: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Counts by both codes, of the rows that have both."""
+    both = (given != UNANSWERED) & (target != UNANSWERED)
+    height, width = int(given.max()) + 2, int(target.max()) + 2
+    cells = given[both].astype(np.int64) * width + target[both]
+    table = np.bincount(cells, weights[both], height * width).reshape(height, width)
+    return table[table.any(axis=1)][:, table.any(axis=0)]
+
+
+def _fixes(table: np.ndarray) -> bool:
+    """Whether the row tells the column. The first respondent in each row is guessed right for nothing."""
+    if not table.size:
+        return False
+    blind = table.sum() - table.sum(axis=0).max()
+    left = table.sum() - table.max(axis=1).sum()
+    return bool(left <= _SLIPS * blind and blind - left - len(table) >= _EVIDENCE)
+
+
+def _is_gate(target: _Column, sources: Sequence[_Column], table: np.ndarray) -> bool:
+    """Whether a yes or no routes people past what follows it, where they all get one filler such as 0."""
+    one_filler = len(table) > 2 and np.bincount(table.argmax(axis=1), minlength=2).min() == 1
+    return table.shape[1] == 2 and one_filler and all(target.position < c.position for c in sources)
+
+
+def _derives(
+    target: _Column, sources: Sequence[_Column], given: np.ndarray, weights: np.ndarray, share: float
+) -> bool:
+    table = _table(given, target.codes, weights)
+    covered = table.sum() >= share * weights[target.codes != UNANSWERED].sum()
+    return covered and _fixes(table) and not _is_gate(target, sources, table)
+
+
+def _recodes(
+    sources: Sequence[_Column], targets: Sequence[_Column], weights: np.ndarray
+) -> dict[str, tuple[str, ...]]:
+    """What a single column determines, unless those are its tick boxes, which stay in its place."""
+    found: dict[str, tuple[str, ...]] = {}
+    for source, candidates in _candidates(sources, targets, weights):
+        if source.name in found:
+            continue
+        candidates = [c for c in candidates if c.name not in found and c is not source]
+        if boxes := _tick_boxes(source, candidates, weights):
+            found[source.name] = _names(boxes)
+            continue
+        for target in candidates:
+            if _derives(target, [source], source.codes, weights, _COVERED):
+                found[target.name] = (source.name,)
     return found
 
 
-def repeats(rules: Sequence[Rule], tables: Crossed, levels: Mapping[str, Mapping[str, int]]) -> Iterator[str]:
-    """Of two columns where one fixes the other, that with far fewer answers, or else with more levels."""
-    known = {rule.column.name: rule for rule in rules}
-    for (first, second), texts in sorted(tables.items()):
-        if first not in known or second not in known:
-            continue
-        table = Counter[tuple[str, str]]()
-        for (a, b), rows in texts.items():
-            if (x := known[first].level(a)) is not None and (y := known[second].level(b)) is not None:
-                table[x, y] += rows
-        if _fixes(table) or _fixes({(y, x): rows for (x, y), rows in table.items()}):
-            answered = {name: sum(levels[name].values()) for name in (first, second)}
-            spare = max(
-                (second, first),
-                key=lambda name: (answered[name] < 0.9 * max(answered.values()), len(levels[name])),
-            )
-            yield spare
+def _candidates(
+    sources: Sequence[_Column], targets: Sequence[_Column], weights: np.ndarray
+) -> Iterator[tuple[_Column, list[_Column]]]:
+    """A quick screen of all pairs. Two rows that agree on the source and not on the target hold a slip."""
+    if not targets:
+        return
+    codes = np.column_stack([target.codes for target in targets])
+    margins = [np.bincount(target.codes + 1, weights, 2)[1:] for target in targets]
+    allowed = _SLIPS * np.array([margin.sum() - margin.max() for margin in margins])
+    for source in sources:
+        rows = np.argsort(source.codes, kind="stable")
+        pairs = rows[: len(rows) // 2 * 2].reshape(-1, 2)
+        first, second = source.codes[pairs].T
+        pairs = pairs[(first == second) & (first != UNANSWERED)]
+        pairs = pairs[:: len(pairs) // _PAIRS_OF_ROWS + 1]
+        upper, lower = codes[pairs[:, 0]], codes[pairs[:, 1]]
+        slips = weights[pairs].min(axis=1) @ ((upper != lower) & (np.minimum(upper, lower) != UNANSWERED))
+        yield source, [targets[place] for place in np.flatnonzero(slips <= allowed)]
 
 
-def _fixes(table: Mapping[tuple[str, str], int]) -> bool:
-    """By Goodman and Kruskal's λ. Two answers are too few to tell a recode from a strong tie."""
-    best, margin = defaultdict[str, int](int), Counter[str]()
-    for (given, other), rows in table.items():
-        best[given] = max(best[given], rows)
-        margin[other] += rows
-    blind = max(margin.values(), default=0)
-    wrong = margin.total() - blind
-    return len(margin) > 2 and wrong >= _FEWEST and sum(best.values()) - blind >= _DETERMINED * wrong
+def _tick_boxes(choice: _Column, candidates: Sequence[_Column], weights: np.ndarray) -> list[_Column]:
+    """Two-valued columns that spell out the choice's answers, and that combine freely, as dummies do not."""
+    tables = ((c, _table(choice.codes, c.codes, weights)) for c in candidates if c.size == 2)
+    boxes = [c for c, table in tables if table.shape[1] == 2 and not table.min(axis=1).any()]
+    if len(boxes) < 2:
+        return []
+    # Some platforms list the options in the order in which they were ticked.
+    options = [" ".join(sorted(re.findall(r"\w+", level))) for level in choice.levels]
+    sets = np.append(np.unique(options, return_inverse=True)[1], UNANSWERED).take(choice.codes)
+    ticks = np.unique(np.column_stack([box.codes for box in boxes]), axis=0, return_inverse=True)[1].ravel()
+    table = _table(ticks, sets, weights)
+    dummies = len(table) <= len(boxes) + 1
+    return boxes if not dummies and _fixes(table) else []
+
+
+def _totals(
+    questions: Sequence[_Column], measures: Sequence[_Column], weights: np.ndarray
+) -> dict[str, tuple[str, ...]]:
+    """Columns that follow from a sum of items, of which some may be reversed: a total, a mean, or its bands.
+
+    A regression proposes the items and their signs. Those with the most values go first, since an item is
+    also its total less the other items.
+    """
+    columns = [c for c in (*questions, *measures) if c.numbers is not None]
+    if len(columns) < 3:
+        return {}
+    numbers = np.column_stack([c.numbers for c in columns if c.numbers is not None])
+    known = np.isfinite(numbers)
+    centred = np.where(known, numbers - weights @ np.where(known, numbers, 0) / (weights @ known), 0)
+    covariance = (centred.T * weights) @ centred / weights.sum()
+    free = np.arange(len(columns)) < sum(c.numbers is not None for c in questions)
+    found = {}
+    for place, target in enumerate(columns):
+        items, slopes = _regression(covariance, place, free, weights.sum())
+        total = np.zeros(len(weights))
+        for count, (item, slope) in enumerate(zip(items, slopes, strict=True), start=1):
+            total += np.sign(slope) * numbers[:, item]
+            # Ranks and exclusive boxes add up to a constant, and each of them is still a question.
+            if count > 1 and (slopes[:count] > 0).any():
+                sums = np.where(np.isnan(total), UNANSWERED, _ranks(total))
+                sources = [columns[item] for item in items[:count]]
+                if _derives(target, sources, sums, weights, _COMPLETE):
+                    found[target.name], free[place] = _names(sources), False
+                    break
+    return found
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.unique(values.round(9), return_inverse=True)[1]
+
+
+def _regression(
+    covariance: np.ndarray, target: int, free: np.ndarray, cases: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The predictors that forward selection by BIC takes, and their slopes, steepest first.
+
+    There are none if they explain little.
+    """
+    variances, shared = np.diag(covariance).copy(), covariance[target].copy()
+    factors, items = np.zeros((0, len(covariance))), list[int]()
+    free = free & (np.arange(len(free)) != target)
+    while len(items) < _MOST_ITEMS and variances[target] > 1e-9 * covariance[target, target]:
+        usable = free & (variances > 1e-9 * np.diag(covariance))
+        gains = np.where(usable, shared**2 / np.where(usable, variances, 1), 0)
+        best = int(gains.argmax())
+        if cases * gains[best] <= np.log(max(cases, 2)) * variances[target]:
+            break
+        factor = (covariance[best] - factors[:, best] @ factors) / np.sqrt(variances[best])
+        variances, shared = variances - factor**2, shared - factor * factor[target]
+        factors = np.vstack([factors, factor])
+        items.append(best)
+    if len(items) < 2 or variances[target] > (1 - _EXPLAINED) * covariance[target, target]:
+        return np.zeros(0, int), np.zeros(0)
+    slopes = np.linalg.solve(covariance[np.ix_(items, items)], covariance[items, target])
+    steepest = np.argsort(-np.abs(slopes), kind="stable")
+    return np.array(items)[steepest], slopes[steepest]
+
+
+def _names(columns: Sequence[_Column]) -> tuple[str, ...]:
+    return tuple(column.name for column in sorted(columns, key=lambda column: column.position))

@@ -3,14 +3,13 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from loglin_spark import limits
-from loglin_spark.errors import InputError, quoted
+from loglin_spark.errors import InputError, listing, quoted
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.sources.platforms import FREE_TEXT, METADATA
 from loglin_spark.sources.values import key
-from loglin_spark.survey.columns import determined as recodes
 from loglin_spark.survey.columns import screening
 from loglin_spark.survey.columns.profile import Values
 from loglin_spark.survey.columns.screening import CONTINUOUS, CROWDED, IDENTIFIER
@@ -20,7 +19,7 @@ from loglin_spark.survey.levels.words import is_non_answer
 from loglin_spark.survey.plan import Packed, Plan
 
 DESIGN, TIMESTAMP, NESTED = "design", "timestamp", "nested"
-CONSTANT, SELDOM_ASKED, FLAG, RECODE = "constant", "seldom asked", "non-answer flag", "recode"
+CONSTANT, SELDOM_ASKED, FLAG, DERIVED = "constant", "seldom asked", "non-answer flag", "derived"
 _HEADINGS = {
     IDENTIFIER: "identifiers",
     TIMESTAMP: "dates and times",
@@ -30,7 +29,6 @@ _HEADINGS = {
     METADATA: "records of the platform or the fieldwork",
     DESIGN: "weights and other design columns",
     FLAG: "flags for a non-answer",
-    RECODE: "recodes of a column that is kept",
     SELDOM_ASKED: "follow-ups that few were asked",
     CONSTANT: "constants",
     NESTED: "lists or records",
@@ -54,27 +52,39 @@ _FIELDWORK = re.compile(
 
 @dataclass(frozen=True)
 class Sifted:
-    """`reasons` has the kind of each column that is left out."""
+    """`reasons` has the kind of each column that is left out, and `sources` what the derived ones follow from."""
 
     plan: Plan
-    reasons: dict[str, str]
-    notes: tuple[str, ...]
+    reasons: dict[str, str] = field(default_factory=dict)
+    sources: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    pointers: tuple[str, ...] = ()
+
+    def without(self, sources: dict[str, tuple[str, ...]]) -> "Sifted":
+        """Less these derived columns, unless no two variables would be left to relate."""
+        left = tuple(rule for rule in self.plan.variables if rule.column.name not in sources)
+        if len(left) < 2:
+            return self
+        reasons = self.reasons | dict.fromkeys(sources, DERIVED)
+        return replace(self, plan=replace(self.plan, variables=left), reasons=reasons, sources=sources)
+
+    def notes(self, platform: str | None) -> Iterator[str]:
+        yield from _note({name: kind for name, kind in self.reasons.items() if kind != DERIVED}, platform)
+        if self.sources:
+            each = [f"{quoted([name])} (from {quoted(own, 12)})" for name, own in self.sources.items()]
+            yield (
+                f"Columns left out, as others determine them ({len(each):,}): {listing(each, 20)}. "
+                "Such a copy, recode or total would take the strongest edges, and distort the rest. "
+                "To keep one, give --include NAME. To use it in place of its sources, --exclude those."
+            )
+        yield from self.pointers
 
 
-def block_values(plan: Plan, block: Packed) -> tuple[dict[str, Values], recodes.Crossed]:
+def block_values(plan: Plan, block: Packed) -> dict[str, Values]:
     passed = plan.passing(block)
-    columns = {name: own.rows(passed) for name, own in block.answers.items() if name in plan.optional}
-    crossed = recodes.crossed(columns) if len(plan.variables) > _WHOLE_FILE else {}
-    return {name: Values.of(own) for name, own in columns.items()}, crossed
+    return {name: Values.of(own.rows(passed)) for name, own in block.answers.items() if name in plan.optional}
 
 
-def sift(
-    plan: Plan,
-    options: SurveyOptions,
-    values: Mapping[str, Values],
-    crossed: recodes.Crossed,
-    platform: str | None,
-) -> Sifted:
+def sift(plan: Plan, options: SurveyOptions, values: Mapping[str, Values]) -> Sifted:
     """If that would leave nothing, all columns stay, and are refused as if they had been named."""
     rules = [rule for rule in plan.variables if rule.column.name in plan.optional]
     levels = {
@@ -97,17 +107,14 @@ def sift(
             reasons[name] = DESIGN
         elif kind := _kind(rule, levels[name], values[name], plan, options):
             reasons[name] = kind
-    reasons |= dict.fromkeys(
-        recodes.repeats([r for r in rules if r.column.name not in reasons], crossed, levels), RECODE
-    )
     left = tuple(rule for rule in plan.variables if rule.column.name not in reasons)
     if not any(levels.get(rule.column.name, True) for rule in left):
         readable = tuple(rule for rule in plan.variables if reasons.get(rule.column.name) != NESTED)
-        return Sifted(replace(plan, variables=readable or plan.variables, optional=frozenset()), {}, ())
+        return Sifted(replace(plan, variables=readable or plan.variables, optional=frozenset()))
     checked = plan.optional - reasons.keys() - {name for name, role in roles.items() if role == "count"}
     likely = [name for name, role in roles.items() if role == "weight" and len(levels[name]) > 1]
-    notes = (*_note(reasons, platform), *_pointers(plan, likely, levels))
-    return Sifted(replace(plan, variables=left, optional=checked), reasons, notes)
+    pointers = tuple(_pointers(plan, likely, levels))
+    return Sifted(replace(plan, variables=left, optional=checked), reasons, pointers=pointers)
 
 
 def refuse_unreadable(plan: Plan, values: Mapping[str, Values]) -> None:
