@@ -1,4 +1,4 @@
-"""Orders of levels that only the data can tell."""
+"""An order in which to show levels that have none but the alphabet's."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -11,8 +11,6 @@ from loglin_spark.sources.values import natural, plain_number
 from loglin_spark.table.domain import Domain, Scale, Variable
 from loglin_spark.table.terms import neighbours
 
-_ORDERLY = 1.5
-"""Codes are a list, and not a scale, if their path through the levels is so many times the shortest."""
 _CLEAR = 4.0
 """The levels' profiles must differ by so many times what chance would give."""
 _STEADYING = 5.0
@@ -20,7 +18,7 @@ _STEADYING = 5.0
 
 
 def with_estimated_orders(model: Fitted) -> Fitted:
-    """Levels in the alphabet's order, or with codes that the data contradict, go by their likeness.
+    """Levels in the alphabet's order go by their likeness.
 
     Neighbours on a scale answer other questions alike. Questions with the same levels share one order.
     """
@@ -28,14 +26,12 @@ def with_estimated_orders(model: Fitted) -> Fitted:
     for position, variable in enumerate(variables):
         answers = tuple(level for level in variable.shown_levels if level not in variable.non_answers)
         if len(answers) > 2 and _is_open(variable, answers) and model.pair_counts is not None:
-            batteries[answers, variable.scale].append(position)
+            batteries[answers].append(position)
     changed, around = [], neighbours(model.design.terms, len(variables))
-    for (answers, scale), members in batteries.items():
+    for answers, members in batteries.items():
         if (points := _points(model, answers, [(a, b) for a in members for b in sorted(around[a])])) is None:
             continue
         path = _shortest_path(points)
-        if scale and _length(points, np.arange(len(answers))) < _ORDERLY * _length(points, path):
-            continue
         order = tuple(answers[level] for level in (path if path[0] < path[-1] else path[::-1]))
         for position in members:
             variable = variables[position]
@@ -55,7 +51,7 @@ def with_estimated_orders(model: Fitted) -> Fitted:
 
 def _is_open(variable: Variable, answers: tuple[str, ...]) -> bool:
     if variable.scale:
-        return variable.scale.source == "codes"
+        return False
     return list(answers) == sorted(answers, key=natural) and any(
         plain_number(level) is None for level in answers
     )

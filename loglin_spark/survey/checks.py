@@ -236,6 +236,28 @@ def non_answer_notes(variables: Sequence[Variable]) -> Iterator[str]:
     )
 
 
+def order_notes(
+    variables: Sequence[Variable | None], gathered: Sequence[Levels], disordered: Sequence[str]
+) -> Iterator[str]:
+    if disordered:
+        yield (
+            f"The data contradict the order that the codes or labels of {quoted(disordered, 20)} suggest: "
+            "neighbouring levels do not go with like answers. They are read as lists, and their edges have "
+            "no sign. If one is a scale, give --ordered NAME, or its order in a study file."
+        )
+    strays = [
+        f"{quoted(outside, 3)} in {quoted([v.name])}"
+        for v, levels in zip(variables, gathered, strict=True)
+        if v and v.scale
+        if (outside := sorted(set(v.levels) - {*v.scale.levels, *v.non_answers, levels.pooled_into}))
+    ]
+    if strays:
+        yield (
+            f"Rare answers that have no place on their scale stand outside it: {listing(strays, 4)}. "
+            "A recode in a study file moves them."
+        )
+
+
 def _unused_codes(plan: Plan, options: SurveyOptions, seen: Seen) -> Iterator[str]:
     """Not an error: one list of codes may serve several files."""
     codes = [(o, code) for o in CODE_OPTIONS for code in getattr(options, o) if key(code) not in TAGS]

@@ -27,6 +27,7 @@ from loglin_spark.survey.levels.rules import Rule
 from loglin_spark.survey.levels.variables import gather, make_variable
 from loglin_spark.survey.plan import Plan
 from loglin_spark.survey.read import opened, survey_of
+from loglin_spark.survey.survey import Survey
 from loglin_spark.survey.tally import Frequencies
 from loglin_spark.table.domain import Scale
 
@@ -160,8 +161,9 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     count = None if options.count else _count_column(likely, columns, rows)
     if count:
         plan = replace(plan, design=plan.design | {"count": source.by_name[count]})
-    notes, left_out = _as_a_fit_reads(source, as_given, options, engine)
-    reasons = sift(plan, options, values).reasons if count or left_out is None else left_out
+    notes, survey = _as_a_fit_reads(source, as_given, options, engine)
+    reasons = sift(plan, options, values).reasons if count or survey is None else survey.left_out
+    lists = {v.name for v in survey.domain.variables if not v.scale} if survey else set()
     for position, column in enumerate(columns):
         if column.name in stated:
             kind = stated[column.name]
@@ -171,7 +173,7 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
             kind = str(likely[column.name])
         else:
             kind = reasons.get(column.name) or _kind(column, asked[column.name], plan, options)
-        columns[position] = replace(column, kind=kind)
+        columns[position] = replace(column, kind=kind, scale=None if column.name in lists else column.scale)
     design = _guesses(likely, candidates, numeric, list(asked), options)
     return Inspection(
         source.name, rows, tuple(columns), options, notes or source.notes, design, count, frozenset(stated)
@@ -205,14 +207,14 @@ def _guesses(
 
 def _as_a_fit_reads(
     source: Source, plan: Plan, options: SurveyOptions, engine: Engine
-) -> tuple[tuple[str, ...], dict[str, str] | None]:
-    """Its notes, and the columns that it leaves out."""
+) -> tuple[tuple[str, ...], Survey | None]:
+    """Its notes, or why it would stop."""
     try:
         units.check_options(options)
         survey = survey_of(source, plan, options, engine)
     except InputError as error:
         return (f"A fit with these options would stop. {error}",), None
-    return survey.notes, survey.left_out
+    return survey.notes, survey
 
 
 def _codes_only(own: VariableOptions) -> VariableOptions:

@@ -5,6 +5,7 @@ and code the rows. None depends on row order, partitioning or engine.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,6 +26,7 @@ from loglin_spark.survey.columns.multi_select import with_derived
 from loglin_spark.survey.columns.screening import CONTINUOUS
 from loglin_spark.survey.design import units
 from loglin_spark.survey.groups import make_groups
+from loglin_spark.survey.levels.order_check import contradicted
 from loglin_spark.survey.levels.ordering import overruled
 from loglin_spark.survey.levels.variables import Levels, gather, make_variable, topic_of_each
 from loglin_spark.survey.plan import Packed, Plan, check_variables, make_plan
@@ -73,6 +75,8 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
             else None
             for rule, levels in zip(plan.variables, gathered, strict=True)
         ]
+        disordered = _contradicted(variables, gathered, sample, {*ordered, *_linear(options)})
+        variables = [v and (replace(v, scale=None) if v.name in disordered else v) for v in variables]
         domain = Domain(tuple(variable for variable in variables if variable))
         if not len(domain):
             raise InputError(
@@ -101,6 +105,7 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
                 plan, options, counted.seen, gathered, source.unpeeked and "auto" in options.multi_select
             ),
             *checks.non_answer_notes(domain.variables),
+            *checks.order_notes(variables, gathered, disordered),
         )
         codebook = write_codebook(plan, options, gathered, counted.seen)
         rows = coded_rows(packed, coding, engine)
@@ -138,6 +143,18 @@ def _questions(
     return sifted, sample
 
 
+def _contradicted(
+    variables: Sequence[Variable | None],
+    gathered: Sequence[Levels],
+    sample: RowSample | None,
+    trusted: set[str],
+) -> list[str]:
+    if sample is None:
+        return []
+    places = {v.name: sample.answers(v, levels) for v, levels in zip(variables, gathered, strict=True) if v}
+    return list(contradicted([v for v in variables if v], places, sample.weights, trusted))
+
+
 def opened(data: Any, options: SurveyOptions, engine: Engine) -> tuple[Source, Plan]:
     """The source, with the variables that are made from a platform's columns, and the plan for reading it."""
     source = open_source(data, options, engine)
@@ -167,6 +184,12 @@ def _named(source: Source, options: SurveyOptions) -> set[str]:
         for name in source.by_name
         if name in text and re.search(rf"(?<!\w){re.escape(name)}(?!\w| \[)", text)
     }
+
+
+def _linear(options: SurveyOptions) -> set[str]:
+    """The columns that a formula takes for scales."""
+    found = re.findall(r"linear\( *(?:`([^`]+)`|([^`)]*[^`) ])) *\)", str(getattr(options, "model", "")))
+    return {quoted or bare for quoted, bare in found}
 
 
 def _codes(variable: Variable, levels: Levels, gap: int) -> Codes:

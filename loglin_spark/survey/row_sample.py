@@ -22,7 +22,7 @@ UNANSWERED = -1
 
 @dataclass(frozen=True)
 class RowSample:
-    """`columns` hold each pattern's levels, and `counts` its respondents. `whole` says that none is absent."""
+    """`columns` hold each pattern's levels, and `counts` its respondents. If `whole`, none is absent."""
 
     hashes: np.ndarray
     counts: np.ndarray
@@ -63,7 +63,7 @@ class RowSample:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """Counts that carry no more evidence than the sample has: patterns were drawn, and not respondents."""
+        """Counts that carry no more evidence than the sample has: patterns were drawn, not people."""
         return self.counts if self.whole else self.counts * self.counts.sum() / (self.counts @ self.counts)
 
     def frequencies(self, name: str) -> Frequencies:

@@ -115,8 +115,8 @@ def test_inspect_shows_the_order(tmp_path):
     assert f"ordered (words): {AGREE.replace('|', ' < ')}" in text and text.count("ordered") == 1
 
 
-def test_another_languages_scale_gets_an_estimated_order_and_no_sign(tmp_path):
-    words = ["nie", "selten", "manchmal", "oft", "immer"]
+def test_an_unlisted_languages_scale_gets_an_estimated_order_and_no_sign(tmp_path):
+    words = ["nooit", "zelden", "soms", "vaak", "altijd"]
     slopes = scale_slopes(5, [(v, v + 1) for v in range(4)], 0, 0.4, 0.5)
     ll.fit(
         frame_of(planted_scales(slopes, 1500, 5, 0)).apply(lambda codes: [words[int(c)] for c in codes])

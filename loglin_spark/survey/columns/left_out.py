@@ -52,7 +52,7 @@ _FIELDWORK = re.compile(
 
 @dataclass(frozen=True)
 class Sifted:
-    """`reasons` has the kind of each column that is left out, and `sources` what the derived ones follow from."""
+    """`reasons` has the kind of each column that is left out, and `sources` what determines it."""
 
     plan: Plan
     reasons: dict[str, str] = field(default_factory=dict)

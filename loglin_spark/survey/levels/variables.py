@@ -81,7 +81,7 @@ def make_variable(
     variable = Variable(
         name, coded, rule.own.label or rule.column.label, topics.get(name), shown, modal_first=modal_first
     )
-    return with_order(variable, rule, levels.pooled_into, ordered)
+    return with_order(variable, rule, levels.respondents, levels.pooled_into, ordered)
 
 
 def _file_order(rule: Rule, levels: Iterable[str]) -> list[str]:
