@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 
+from loglin_spark.cli.terminal import printable
 from loglin_spark.errors import FitWarning, InputError, one_line
 
 
@@ -23,7 +24,8 @@ def run(app: Callable[..., object], arguments: Sequence[str] | None, name: str) 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # The commands print these themselves.
-            app(args=arguments, prog_name=name)
+            # A pattern such as "waves/*.csv" is one argument, which the reader expands.
+            app(args=arguments, prog_name=name, windows_expand_args=False)
     except SystemExit as stop:
         if stop.code:  # A notebook platform takes even a clean exit for a failure.
             raise
@@ -40,5 +42,5 @@ def run(app: Callable[..., object], arguments: Sequence[str] | None, name: str) 
 
 
 def _fail(message: str, status: int) -> None:
-    print(f"Error: {message}", file=sys.stderr)
+    print(f"Error: {printable(message)}", file=sys.stderr)
     sys.exit(status)

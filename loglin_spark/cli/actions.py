@@ -10,6 +10,7 @@ from typing import Any
 from loglin_spark import progress
 from loglin_spark.api import frames
 from loglin_spark.api.functions import wrapped
+from loglin_spark.cli.terminal import printable
 from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine import session
 from loglin_spark.errors import InputError, listing
@@ -24,7 +25,7 @@ from loglin_spark.output.folder import replacing
 
 def _warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+        print(f"Warning: {printable(warning)}", file=sys.stderr)
 
 
 def _session_for(location: str | None, options: Options) -> Any:
@@ -51,11 +52,14 @@ def fit(data: Any, out: str, config: str | None, flags: dict[str, Any]) -> None:
         places.save(result, out)
         run.finish(result, checkpoint)
     folder = places.local_path(out)
-    print(wrapped(result).summary())
+    print(printable(wrapped(result).summary()))
     print(f"\nThe report is {out.rstrip('/')}/report.html" if folder else f"\nThe output is in {out}")
     _warn(result.warnings)
     if isinstance(result, Comparison) and result.failures:
-        print(f"Error: no model for {listing(list(result.failures))}. The others are saved.", file=sys.stderr)
+        print(
+            f"Error: no model for {printable(listing(list(result.failures)))}. The others are saved.",
+            file=sys.stderr,
+        )
         sys.exit(1)
 
 
@@ -110,7 +114,7 @@ def inspect(data: str, out: str | None, config: str | None, flags: dict[str, Any
         if out is not None:
             places.check_lasting(out)
         found = inspect(data, options, engine)
-    print(found.text())
+    print(printable(found.text()))
     if path is None:
         print("\nAdd --out study.toml to write a starter study file.")
         return

@@ -5,8 +5,8 @@ from typing import Any
 from typer.core import TyperCommand
 
 HEADINGS = {
-    "Everyday options": "out config columns exclude include weight by missing model",
-    "The sample": "count cluster strata replicates replicate_method fay replicate_scale",
+    "Everyday options": "out config columns exclude include bins weight by missing model",
+    "The sample": "count cluster strata replicates replicate_method fay replicate_scale design_df groups_are",
     "Levels and missing answers": "ordered unordered reference missing_codes no_answer_codes "
     "answer_codes pool_below max_levels zeros imputations impute_iterations",
     "Reading the file": "encoding delimiter decimal header_row label_row first_row multi_select "

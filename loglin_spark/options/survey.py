@@ -83,7 +83,8 @@ class VariableOptions(Strict):
 
 
 class SurveyOptions(Strict):
-    as_first_release: ClassVar[bool] = False
+    reading: ClassVar[int] = 3
+    """The rules by which files are read. It rises when a release would read the same file otherwise."""
 
     columns: Names = Field(
         default=(), description="Use only these columns as variables, separated by commas."
@@ -91,6 +92,9 @@ class SurveyOptions(Strict):
     exclude: Names = Field(default=(), description="Leave these columns out, separated by commas.")
     include: Names = Field(
         default=(), description="Keep these columns, though they do not look like questions."
+    )
+    bins: Names = Field(
+        default=(), description="Columns of numbers, such as age, to cut into ranges of about equal size."
     )
     count: str | None = Field(default=None, description="A column of cell counts.")
     weight: str | None = Field(default=None, description="A column of survey weights.")
@@ -101,8 +105,8 @@ class SurveyOptions(Strict):
     replicates: Names = Field(
         default=(), description="Columns of replicate weights, as a list or a pattern such as 'W_FSTR*'."
     )
-    replicate_method: Literal["fay", "brr", "jk1", "sdr", "bootstrap"] | None = Field(
-        default=None, description="How the replicates make a variance: fay, brr, jk1, sdr or bootstrap."
+    replicate_method: Literal["fay", "brr", "jk1", "jk2", "sdr", "bootstrap"] | None = Field(
+        default=None, description="How the replicates make a variance: fay, brr, jk1, jk2, sdr or bootstrap."
     )
     fay: float | None = Field(
         default=None, ge=0, lt=1, description="Fay's coefficient. It is 0.5 unless given."
@@ -112,7 +116,18 @@ class SurveyOptions(Strict):
         gt=0,
         description="The multiplier of the replicates' sum of squares, in place of the method's.",
     )
+    design_df: int | None = Field(
+        default=None,
+        ge=1,
+        le=10**9,
+        description="The design's degrees of freedom, if its documentation gives them.",
+    )
     by: Names = Field(default=(), description="Fit a model for each group of these columns, such as country.")
+    groups_are: Literal["samples", "subpopulations"] | None = Field(
+        default=None,
+        description="Whether the groups of --by were sampled apart, or share one sample's clusters. "
+        "It is guessed unless given.",
+    )
     missing: Literal["level", "drop", "impute"] = Field(
         default="level", description="Treat a missing answer as a level, drop its row, or impute it."
     )
@@ -207,7 +222,13 @@ class SurveyOptions(Strict):
         return text
 
 
-class FirstReading(SurveyOptions):
-    """For a model whose training data were read by the first release, and whose levels are named so."""
+class _FirstReading(SurveyOptions):
+    reading: ClassVar[int] = 1
 
-    as_first_release: ClassVar[bool] = True
+
+class _SecondReading(SurveyOptions):
+    reading: ClassVar[int] = 2
+
+
+EARLIER_READINGS: dict[int, type[SurveyOptions]] = {1: _FirstReading, 2: _SecondReading}
+"""For new data of a saved model, whose levels are named as its own release read them."""

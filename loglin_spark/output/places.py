@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
-from urllib.request import url2pathname
 
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint, Folder
 from loglin_spark.compare.comparison import Comparison
@@ -17,6 +16,7 @@ from loglin_spark.model import tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.output import folder
 from loglin_spark.output.contents import contents
+from loglin_spark.sources.uris import path_of
 
 Location = str | os.PathLike[str]
 
@@ -27,7 +27,7 @@ def local_path(location: Location) -> Path | None:
     if not text.strip():
         raise InputError("The name of the folder or file is empty.")
     if text.startswith("file:"):
-        return Path(url2pathname(urlparse(text).path))
+        return Path(path_of(text))
     return None if re.match(r"table:|[A-Za-z][\w+.-]+:/", text) else Path(text).expanduser()
 
 

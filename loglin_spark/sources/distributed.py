@@ -58,7 +58,8 @@ def address(path: str | Path) -> str:
     full = Path(os.path.abspath(path)).as_posix()
     if _ON_DATABRICKS in os.environ and full.startswith(("/Volumes/", "/dbfs/")):
         return "dbfs:" + full.removeprefix("/dbfs")
-    return "file:/" + full.lstrip("/")
+    on_server = os.name == "nt" and full.startswith("//")
+    return f"file://{full}" if on_server else "file:/" + full.lstrip("/")
 
 
 def parquet_on_spark(local: Source, paths: Sequence[str], root: str, engine: Engine) -> Source:

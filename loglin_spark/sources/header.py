@@ -55,7 +55,9 @@ def find_header(sample: Sequence[Row], name: str, options: SurveyOptions, usual:
     elif _lacks_row_name(rows[above - 1], body):
         names = ["", *cells]
     else:
-        names = list(cells)
+        # An empty cell at the end of the header is a column if there are answers below it.
+        filled = max((len(trimmed(row)) for row in body if len(row) == len(rows[above - 1])), default=0)
+        names = [*cells, *[""] * (filled - len(cells))]
 
     notes = []
     if titles := [
@@ -75,7 +77,7 @@ def find_header(sample: Sequence[Row], name: str, options: SurveyOptions, usual:
     columns = []
     for position, column in enumerate(
         [Column(title) for title in names]
-        if options.as_first_release and not layout.labels
+        if options.reading == 1 and not layout.labels
         else header_rows.titled(names, rows[layout.labels - 1] if layout.labels else (), layout.platform)
     ):
         title = column.name
@@ -83,6 +85,8 @@ def find_header(sample: Sequence[Row], name: str, options: SurveyOptions, usual:
         row_names = bool(above) and position == 0 and not title and _are_row_names(values)
         if row_names:
             notes.append(f"The unnamed first column of {name} holds row names, and is left out.")
+        elif not title and position >= len(cells) > 1 and not layout.labels:
+            notes.append(f"Column {position + 1} of {name} has no name, and is called column_{position + 1}.")
         elif not title and any(values) and not (stated or layout.labels):
             raise InputError(
                 f"Column {position + 1} of {name} has no name in row {above}. Name it, or give the header's "

@@ -47,7 +47,7 @@ def _are_sub_headings(upper: Row, lower: Row) -> bool:
 def layout_of(rows: Sequence[Row], names: int, name: str, options: SurveyOptions) -> Layout:
     stated = options.label_row or options.first_row
     below = [number + 1 for number in range(names, len(rows)) if any(rows[number])][:2]
-    if stated or not names or not below or options.as_first_release:
+    if stated or not names or not below or options.reading == 1:
         return _stated(rows, names, name, options)
     upper, lower = rows[names - 1], rows[below[0] - 1]
     for number in below:

@@ -36,7 +36,7 @@ def from_labelled(path: Path, name: str, kind: str, options: SurveyOptions) -> S
     )
 
     singles = {original for original, stored in about.readstat_variable_types.items() if stored == "float"}
-    if options.as_first_release:
+    if options.reading == 1:
         singles = set()
     else:
         columns = tuple(

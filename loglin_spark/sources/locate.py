@@ -7,10 +7,9 @@ import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
-from urllib.request import url2pathname
 
 import pyarrow as pa
 
@@ -20,6 +19,7 @@ from loglin_spark.errors import InputError, suggestion
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.sources import compression, files, folders, lakes, memory, platforms
 from loglin_spark.sources.source import Source, with_examples
+from loglin_spark.sources.uris import path_of
 from loglin_spark.sources.values import Mark
 
 LARGE_FILE_BYTES = 2**28
@@ -39,18 +39,25 @@ def wants_spark(data: Any) -> bool:
     if not isinstance(data, str | os.PathLike):
         return is_spark_frame(data)
     text = os.path.expanduser(data)
-    if os.path.exists(text):
-        return os.path.isdir(text) or _is_large(text)
-    if _URI.match(text) or _matches(text):
+    if os.path.isdir(text):
+        return os.path.isdir(os.path.join(text, "_delta_log")) or _is_large(*folders.files_under(Path(text)))
+    if found := [text] if os.path.exists(text) else _matches(text):
+        return _is_large(*found)
+    if _URI.match(text):
         return True
     if text.startswith("/Volumes/") or ("." not in text and _is_table_name(data)):
         return active_session() is not None
     return _is_table_name(data)
 
 
-def _is_large(path: str) -> bool:
-    packed = path.lower().endswith(compression.SUFFIXES) or files.kind_by_name(path) == "parquet"
-    return os.path.getsize(path) * (_PACKED_SHARE if packed else 1) >= LARGE_FILE_BYTES
+def _is_large(*paths: str) -> bool:
+    """Of the files together."""
+
+    def size(path: str) -> int:
+        packed = path.lower().endswith(compression.SUFFIXES) or files.kind_by_name(path) == "parquet"
+        return os.path.getsize(path) * (_PACKED_SHARE if packed else 1) if os.path.exists(path) else 0
+
+    return any(total >= LARGE_FILE_BYTES for total in accumulate(map(size, paths)))
 
 
 def _matches(pattern: str) -> list[str]:
@@ -67,7 +74,7 @@ def _is_table_name(data: Any) -> bool:
 
 def open_source(data: Any, options: SurveyOptions, engine: Engine) -> Source:
     source = _open(data, options, engine)
-    source = source if options.as_first_release else platforms.recognised(source)
+    source = source if options.reading == 1 else platforms.recognised(source, options.reading)
     if options.decimal == "auto":
         return source
     return replace(source, columns=tuple(replace(c, decimal=Mark(options.decimal)) for c in source.columns))
@@ -109,7 +116,7 @@ def _open_named(data: Any, options: SurveyOptions, engine: Engine) -> Source:
     name = os.fspath(data)
     path = os.path.expanduser(name)
     if engine.name != "spark" and name.startswith("file:"):
-        path = url2pathname(urlparse(name).path)
+        path = path_of(name)
     if os.path.isdir(os.path.join(path, "_delta_log")):
         return _open_delta(path, name, engine)
     if os.path.isdir(path):

@@ -10,6 +10,7 @@ from loglin_spark.sources.values import tidy
 
 METADATA, FREE_TEXT = "metadata", "free text"
 QUALTRICS, SURVEYMONKEY, LIMESURVEY, REDCAP = "Qualtrics", "SurveyMonkey", "LimeSurvey", "REDCap"
+KOBO, WENJUANXING = "KoboToolbox or ODK", "Wenjuanxing"
 
 _STAMP = (
     "timestamp|zeitstempel|marcatemporal|horodateur|carimbodedatahora|tijdstempel|informazionicronologiche"
@@ -35,7 +36,7 @@ _COLUMNS = {
         3,
         "status|responsetype|recipient(lastname|firstname|email)|external(data)?reference|name|emailaddress"
         "|location(latitude|longitude|accuracy)|q(recaptcha|relevantid|totalduration|ballotbox|duplicate|url).*"
-        "|.*(firstclick|lastclick|pagesubmit|clickcount|displayorder)|(q|fl)\\d+do.*"
+        "|.*(firstclick|lastclick|pagesubmit|clickcount|displayorder)"
         "|q\\d+(browser|version|operatingsystem|resolution)",
     ),
     REDCAP: (
@@ -45,7 +46,23 @@ _COLUMNS = {
     ),
     "Microsoft Forms": ("starttime|completiontime", 2, "id|email|name|lastmodifiedtime|totalpoints"),
     "Google Forms": (_STAMP, 1, "emailaddress|username|(total)?score"),
+    KOBO: (
+        "uuid|submissiontime|validationstatus|submittedby|parentindex|(meta)?instanceid|submitterid|formversion",
+        2,
+        "start|end|today|(start|end)time|deviceid|subscriberid|simserial|simid|phonenumber|devicephonenum|imei"
+        "|username|audit(url)?|submissiondate|key|parentkey|submittername|attachments(present|expected)"
+        "|reviewstate|edits|formdefversion|(meta)?(instancename|rootuuid|audit)",
+    ),
+    WENJUANXING: ("序号|提交答卷时间|所用时间|来源详情|来自ip", 2, "来源|总分|用户id|昵称"),
 }
+# Names whose underscores or capitals matter: Q2_DO_1 is an order of display, and Q2_doctor a question.
+_AS_WRITTEN = {
+    QUALTRICS: re.compile(r"(.+_)?DO([_-].*)?"),
+    KOBO: re.compile(r"_[a-z_].*|Status"),
+}
+_KOBO_INDEX = {"_index", "_uuid", "_submission_time"}
+_NEVER_SHOWN = {LIMESURVEY: ("N/A",), WENJUANXING: ("(跳过)", "(空)", "-3", "-2")}
+"""What a platform writes for a question that was skipped by design, or left empty."""
 _OPEN_QUESTION = re.compile(
     r"(?i).*(other.{0,20}specify.*|_TEXT|\[(other|comment|\w+comment)\]|- text)( \(\d+\))?"
 )
@@ -69,11 +86,11 @@ def platform_of(names: Sequence[str]) -> str | None:
             return platform
     forms = any(re.fullmatch(r"(?i)\w+_complete|complete\?", name) for name in names)
     boxes = any(_PART[REDCAP].fullmatch(name) for name in names)
-    return (
-        REDCAP
-        if (forms and (boxes or bare(names[0]).endswith("id"))) or (boxes and "recordid" in plain)
-        else None
-    )
+    if (forms and (boxes or bare(names[0]).endswith("id"))) or (boxes and "recordid" in plain):
+        return REDCAP
+    if names[0] == "序号" and any(re.match(r"\d+[、.]", name) for name in names):
+        return WENJUANXING
+    return KOBO if _KOBO_INDEX.intersection(names) else None
 
 
 def question_text(label: str) -> str | None:
@@ -82,9 +99,11 @@ def question_text(label: str) -> str | None:
     return tidy(text).replace(" - Selected Choice", "") or None
 
 
-def recognised(source: Source) -> Source:
+def recognised(source: Source, reading: int) -> Source:
     texts = [text for column in source.columns for text in (column.name, column.label) if text]
     platform = source.platform or platform_of(texts)
+    if reading < 3 and platform in (KOBO, WENJUANXING):
+        platform = None
     return replace(source, platform=platform, columns=tuple(_described(c, platform) for c in source.columns))
 
 
@@ -97,10 +116,10 @@ def _described(column: Column, platform: str | None) -> Column:
     # The older Qualtrics export calls its own columns V1 to V10.
     names = [column.name, *([column.label] if re.fullmatch(r"V\d+", column.name) else [])]
     form = platform == REDCAP and column.name.lower().endswith("_complete")
-    if form or any(re.fullmatch(f"{telling}|{others}", bare(name)) for name in names):
+    written = platform in _AS_WRITTEN and _AS_WRITTEN[platform].fullmatch(column.name)
+    if form or written or any(re.fullmatch(f"{telling}|{others}", bare(name)) for name in names):
         return replace(column, hint=METADATA)
-    if platform == LIMESURVEY:  # What a respondent was never shown.
-        column = replace(column, missing_codes=(*column.missing_codes, "N/A"))
+    column = replace(column, missing_codes=(*column.missing_codes, *_NEVER_SHOWN.get(platform, ())))
     if platform in _PART and (part := _PART[platform].fullmatch(column.name)):
         column = replace(column, question=part[1], option=column.label or column.name)
     return column

@@ -35,6 +35,8 @@ class Derived(Strict):
     options: tuple[str, ...]
     separator: str = ""
     blank_is_no: bool = True
+    not_shown: tuple[str, ...] = ()
+    """The platform's own marks, besides NA and N/A, for a question that was not asked."""
 
 
 @dataclass(frozen=True)

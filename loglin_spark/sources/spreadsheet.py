@@ -38,7 +38,7 @@ def from_workbook(path: Path, name: str, options: SurveyOptions) -> Source:
     sample = [[_cell(value) for value in row[left:]] for row in rows[:SAMPLE_ROWS]]
     header = find_header(sample, name, options, Mark.LIKELY_POINT)
     width = len(header.columns)
-    if not options.as_first_release:
+    if options.reading > 1:
         notes += _fill_merged(rows, [cells for cells in merged if cells[0][0] >= header.rows], name)
         notes += _without_errors(rows, errors, header, left, name)
     for number, row in enumerate(rows[header.rows :], header.rows + 1):

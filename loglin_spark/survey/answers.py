@@ -11,7 +11,7 @@ from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.engine.local import LocalBlocks
 from loglin_spark.errors import InputError, listing, suggestion
 from loglin_spark.options.study import validate
-from loglin_spark.options.survey import FirstReading, SurveyOptions, VariableOptions
+from loglin_spark.options.survey import EARLIER_READINGS, SurveyOptions, VariableOptions
 from loglin_spark.sources.locate import open_source, read_errors
 from loglin_spark.sources.source import Column, Source
 from loglin_spark.sources.values import key, tidy
@@ -113,7 +113,7 @@ class _NewData:
         stated = {name: value for name, value in overrides.items() if value not in (None, (), [], {})}
         stated.pop("prepared", None)
         options = validate(
-            SurveyOptions if book.reading > 1 else FirstReading,
+            EARLIER_READINGS.get(book.reading, SurveyOptions),
             book.options.model_dump(exclude_defaults=True) | stated,
         )
         source = _as_trained(open_source(data, options, engine), book)

@@ -12,6 +12,7 @@ from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.sources.labelled import TAGS
 from loglin_spark.sources.source import Source
 from loglin_spark.sources.values import key, natural, plain_number
+from loglin_spark.survey import respondents
 from loglin_spark.survey.columns import screening
 from loglin_spark.survey.columns.joined_answers import joined_options
 from loglin_spark.survey.levels.rules import CODE_OPTIONS, NO_ANSWER, Rule
@@ -48,7 +49,8 @@ def check_header(source: Source, plan: Plan, seen: Seen) -> None:
 def check_study(plan: Plan, seen: Seen) -> None:
     """Every value that the study file names must occur in the data or in the file's labels."""
     for rule, wanted in plan.filters:
-        _check_answers(rule, seen, [*wanted.keep, *wanted.drop], f"filters.{rule.column.name}")
+        if rule.column.name not in plan.screens:
+            _check_answers(rule, seen, [*wanted.keep, *wanted.drop], f"filters.{rule.column.name}")
     for rule in (*plan.variables, *plan.by):
         where = f"variables.{rule.column.name}"
         _check_answers(
@@ -94,6 +96,22 @@ def _check_order(rule: Rule, seen: Seen, where: str) -> None:
             )
 
 
+def respondent_notes(source: Source, plan: Plan, tally: Tally) -> Iterator[str]:
+    """Refuses a file in which no row is a respondent."""
+    if tally.screened:
+        note = respondents.screened_note(source.platform, plan.screens, tally.screened)
+        if tally.screened == sum(group.read for group in tally.groups.values()):
+            raise InputError(f"No row of {plan.source} is a respondent. {note}")
+        yield note
+    choosing = {rule.column.name for rule in (*plan.by, *(rule for rule, _ in plan.filters))}
+    events = respondents.event_column(source)
+    if events and events not in choosing and "cluster" not in plan.design:
+        yield (
+            f"Each row is a person at one of the events in {events!r}, so a person may count several times. "
+            f"Give --by {screening.as_flag([events])}, a filter on it, or --cluster with the record's id."
+        )
+
+
 def check_rows_left(plan: Plan, tally: Tally | None, missing: str) -> Tally:
     if tally is None or tally.counts(missing).read == tally.empty_rows:
         raise InputError(f"{plan.source} has no rows, so it is empty. It needs a row for each respondent.")
@@ -110,7 +128,7 @@ def check_rows_left(plan: Plan, tally: Tally | None, missing: str) -> Tally:
             f"{quoted(f.column for f in worst)}."
         )
     used = tally.used_levels(missing) or ()
-    if not any(respondents for found in used for _, respondents in found.of.values()):
+    if not any(people for found in used for _, people in found.of.values()):
         raise InputError(f"Every count in {plan.design['count'].name!r} is zero. Check --count.")
     return tally
 
@@ -134,8 +152,8 @@ def check_no_totals(plan: Plan, gathered: Sequence[Levels]) -> None:
     """A table saved with its margins would count every respondent more than once."""
     for rule, levels in zip(plan.variables, gathered, strict=True) if "count" in plan.design else ():
         everyone = sum(levels.respondents.values()) + (levels.missing or 0)
-        for level, respondents in levels.respondents.items():
-            if key(level) in _TOTALS and 2 * respondents == everyone:
+        for level, people in levels.respondents.items():
+            if key(level) in _TOTALS and 2 * people == everyone:
                 raise InputError(
                     f"The rows of {plan.source} where {rule.column.name!r} is {level!r} add up the others. "
                     "Delete them, or drop them with a filter in a study file."
@@ -174,7 +192,10 @@ def value_notes(
         if role and role not in plan.design and not options.columns:
             yield f"{name!r} is read as a question. If it holds {role}s, give --{role} {name}."
         elif len(found) > 20 and all(plain_number(level) is not None for level in found):
-            yield f"Each of the {len(found)} numbers in {name!r} is a level. A study file can bin them."
+            yield (
+                f"Each of the {len(found)} numbers in {name!r} is a level. "
+                f"To make ranges, give --bins {screening.as_flag([name])}."
+            )
         if totals := [level for level in found if key(level) in _TOTALS]:
             yield f"{name!r} has the level {totals[0]!r}. If those rows are totals, drop them with a filter."
         if close := _near_copies(rule, found):

@@ -50,7 +50,7 @@ class Entry(Strict):
 
 
 class Codebook(Strict):
-    """`reading` is 1 where the data were read as the first release read them."""
+    """`reading` numbers the rules by which the data were read."""
 
     reading: int = 1
     options: SurveyOptions = SurveyOptions()
@@ -83,10 +83,12 @@ def write_codebook(
         )
         if written := entry.model_dump(mode="json", exclude_defaults=True):
             columns[name] = written
+    screens = {rule.column.name: wanted for rule, wanted in plan.filters if rule.column.name in plan.screens}
+    options = options.model_copy(update={"filters": options.filters | screens})
     return {
         "options": options.model_dump(mode="json", include=_REMEMBERED, exclude_defaults=True),
         "columns": columns,
-        "reading": 2,
+        "reading": options.reading,
     }
 
 

@@ -13,7 +13,6 @@ from loglin_spark.errors import InputError, suggestion
 from loglin_spark.sources.locate import read_errors
 from loglin_spark.sources.source import Source
 from loglin_spark.sources.values import key
-from loglin_spark.survey.design import design_columns
 from loglin_spark.survey.plan import GroupKey, Packed, Plan
 from loglin_spark.survey.tally import Unasked
 from loglin_spark.table import keys
@@ -66,9 +65,7 @@ class Coding:
         used = [(c, values) for c, values in zip(self.codes, selected.levels, strict=True) if c is not None]
         for position, (codes, values) in enumerate(used):
             columns[position] = values.rows(kept).each(partial(codes.of, self.plan.source), columns.dtype)
-        cluster = design_columns.unit_keys(block.design, self.plan.design, selected.used)[0][selected.used][
-            kept
-        ]
+        cluster = self.plan.unit_keys(block, selected.used)[0][selected.used][kept]
         if (replicates := self.plan.replicate_gaps(block, selected)) is not None:
             replicates = replicates[kept]
             cluster = keys.cell_keys(replicates.view(np.uint32))

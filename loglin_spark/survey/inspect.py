@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from loglin_spark import limits
@@ -16,7 +17,8 @@ from loglin_spark.engine.base import Engine
 from loglin_spark.errors import InputError, cut_short, listing
 from loglin_spark.options.survey import SurveyOptions, VariableOptions
 from loglin_spark.sources.locate import read_errors
-from loglin_spark.sources.source import SPLIT, Source
+from loglin_spark.sources.numerals import numbers
+from loglin_spark.sources.source import SPLIT, Column, Source
 from loglin_spark.sources.values import Distinct, dictionary, plain_number
 from loglin_spark.survey.columns import screening
 from loglin_spark.survey.columns.left_out import sift
@@ -115,11 +117,11 @@ def _steps(levels: tuple[str, ...]) -> str:
 
 
 def _values(column: ColumnSummary) -> str:
-    numbers = numbers_in(column)
-    if column.truncated or (column.kind != QUESTION and len(column.levels) > 8 and not numbers):
+    found = numbers_in(column)
+    if column.truncated or (column.kind != QUESTION and len(column.levels) > 8 and not found):
         return f"such as {', '.join(cut_short(level, 30) for level in list(column.levels)[:3])}"
-    if len(numbers) == len(column.levels) > 12:
-        return f"from {min(numbers):g} to {max(numbers):g}"
+    if len(found) == len(column.levels) > 12:
+        return f"from {min(found):g} to {max(found):g}"
     return listing([f"{cut_short(level, 40)} ({rows:,})" for level, rows in column.levels.items()], 12)
 
 
@@ -175,9 +177,21 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
             kind = reasons.get(column.name) or _kind(column, asked[column.name], plan, options)
         columns[position] = replace(column, kind=kind, scale=None if column.name in lists else column.scale)
     design = _guesses(likely, candidates, numeric, list(asked), options)
+    if "replicates" in design and not (options.replicate_method or options.replicate_scale):
+        members = [source.by_name[name] for name in design_guesses.replicate_family(numeric)[1]]
+        signs = source.tables([column.name for column in members]).sum(partial(_jackknife_signs, members))
+        if shown_by_weights := design_guesses.jackknife(signs):
+            design = {
+                name: value for name, value in design.items() if name != "replicate_method"
+            } | shown_by_weights
     return Inspection(
         source.name, rows, tuple(columns), options, notes or source.notes, design, count, frozenset(stated)
     )
+
+
+def _jackknife_signs(replicates: Sequence[Column], table: pa.Table) -> np.ndarray:
+    weights = [numbers(table[c.name].combine_chunks(), c.decimal, c.name) for c in replicates]
+    return design_guesses.jackknife_signs(np.column_stack(weights))
 
 
 def _count_column(likely: dict[str, str | None], columns: list[ColumnSummary], rows: int) -> str | None:

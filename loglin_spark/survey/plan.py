@@ -14,9 +14,11 @@ from loglin_spark.errors import InputError, listing, suggestion
 from loglin_spark.options.survey import Filter, SurveyOptions, VariableOptions
 from loglin_spark.sources.source import EMPTY_ROWS, SPLIT, Column, Source
 from loglin_spark.sources.values import Distinct, dictionary, key
+from loglin_spark.survey import respondents
 from loglin_spark.survey.columns.screening import too_many_values
-from loglin_spark.survey.design import design_columns
+from loglin_spark.survey.design import design_columns, design_guesses
 from loglin_spark.survey.levels.rules import Rule
+from loglin_spark.table import keys
 from loglin_spark.table.domain import MISSING_LEVEL
 from loglin_spark.table.packing import PackedCodes
 
@@ -80,6 +82,12 @@ class Plan:
     """The columns of "count", "weight", "cluster", "strata" and "replicate 1" onward, where there are any."""
     optional: frozenset[str] = frozenset()
     """Variables that nobody named, and that are left out if they are no questions."""
+    to_bin: tuple[str, ...] = ()
+    """The columns of `--bins`, whose cut points the data will give."""
+    screens: tuple[str, ...] = ()
+    """The columns of the filters that keep out a platform's rows that are no respondents."""
+    apart: tuple[int, ...] = ()
+    """The places in `by` of the columns whose groups are samples of their own."""
 
     @cached_property
     def rules(self) -> dict[str, Rule]:
@@ -112,11 +120,12 @@ class Plan:
                     "Leave it out with --exclude."
                 )
         encoded = {name: dictionary(table[name]) for name in self.rules if name not in nested}
+        unbounded = {*self.optional, *self.to_bin}
         crowded = [
             rule.column.name
             for rule in (*self.variables, *self.by)
             if not rule.own.bins
-            and rule.column.name not in self.optional
+            and rule.column.name not in unbounded
             and len(encoded[rule.column.name][0]) > limits.DISTINCT_VALUES
         ]
         if crowded:
@@ -132,10 +141,11 @@ class Plan:
         sample = {role: table[c.name].take(everyone).combine_chunks() for role, c in self.design.items()}
         yield Packed(table.num_rows, int((table.schema.metadata or {}).get(EMPTY_ROWS, 0)), answers, sample)
 
-    def passing(self, block: Packed) -> np.ndarray:
+    def passing(self, block: Packed, only: Collection[str] | None = None) -> np.ndarray:
         passed = np.ones(block.rows, bool)
         for rule, wanted in self.filters:
-            passed &= block.answers[rule.column.name].each(partial(rule.passes, wanted=wanted), bool)
+            if only is None or rule.column.name in only:
+                passed &= block.answers[rule.column.name].each(partial(rule.passes, wanted=wanted), bool)
         return passed
 
     def select(self, block: Packed) -> Selected:
@@ -162,17 +172,27 @@ class Plan:
             np.bincount(group[~passed], minlength=len(groups)),
         )
 
+    def unit_keys(self, block: Packed, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For every row, its cluster within its stratum, and whether it has both."""
+        units, whole = design_columns.unit_keys(block.design, self.design, used)
+        if 0 < len(self.apart) < len(self.by) and self.design.keys() & {"cluster", "strata"}:
+            # The sexes of one country share its clusters, and those of the next country do not.
+            numbers, groups = self.groups_of(block)
+            samples = [keys.stream(*(group[place] for place in self.apart)) for group in groups]
+            units = units ^ np.array(samples, np.uint64).take(numbers)
+        return units, whole
+
     def groups_of(self, block: Packed) -> tuple[np.ndarray, list[GroupKey]]:
         group = np.zeros(block.rows, np.int64)
         groups: list[GroupKey] = [()]
         for rule in self.by:
             values = block.answers[rule.column.name]
-            keys, position = np.unique(
+            names, position = np.unique(
                 np.array([key(rule.level(text) or MISSING_LEVEL) for text in values.texts], object),
                 return_inverse=True,
             )
-            pairs, group = np.unique(group * len(keys) + position.take(values.index), return_inverse=True)
-            groups = [(*groups[pair // len(keys)], keys[pair % len(keys)]) for pair in pairs]
+            pairs, group = np.unique(group * len(names) + position.take(values.index), return_inverse=True)
+            groups = [(*groups[pair // len(names)], names[pair % len(names)]) for pair in pairs]
             check_groups(len(groups))
         return group, groups
 
@@ -200,9 +220,15 @@ def make_plan(source: Source, options: SurveyOptions, named: Collection[str] = (
     """
     own = {source.column(name, "[variables]").name: rule for name, rule in options.variables.items()}
     plan = roles(source, options, own)
+    screens = respondents.screens(source, {rule.column.name for rule in plan.rules.values()})
+    screening = tuple(
+        (Rule(source.by_name[name], VariableOptions(), SurveyOptions()), wanted)
+        for name, wanted in screens.items()
+    )
+    to_bin = [source.column(name, "--bins") for name in options.bins]
     taken = {rule.column.name for rule in plan.by} | {column.name for column in plan.design.values()}
     taken |= {column.name for column in source.standing_for(options.exclude, "--exclude")}
-    included = source.standing_for(options.include, "--include")
+    included = [*source.standing_for(options.include, "--include"), *to_bin]
     chosen = source.standing_for(options.columns, "--columns")
     chosen = (
         [*chosen, *included] if chosen else [c for c in source.columns if not c.row_names and c.hint != SPLIT]
@@ -213,11 +239,17 @@ def make_plan(source: Source, options: SurveyOptions, named: Collection[str] = (
     kept = {*named, *own, *(c.name for c in included)}
     optional = frozenset(() if options.columns else variables.keys() - kept)
     check_variables(source.name, len(variables) - len(optional))
-    plain = VariableOptions()
+    plain, usable = VariableOptions(), {*variables, *(rule.column.name for rule in plan.by)}
     return replace(
         plan,
         variables=tuple(Rule(c, own.get(c.name, plain), options) for c in variables.values()),
         optional=optional,
+        filters=(*plan.filters, *screening),
+        screens=tuple(screens),
+        to_bin=tuple(
+            dict.fromkeys(c.name for c in to_bin if c.name in usable and not own.get(c.name, plain).bins)
+        ),
+        apart=design_guesses.sampled_apart([rule.column.name for rule in plan.by], options.groups_are),
     )
 
 

@@ -26,6 +26,7 @@ from loglin_spark.survey.columns.multi_select import with_derived
 from loglin_spark.survey.columns.screening import CONTINUOUS
 from loglin_spark.survey.design import units
 from loglin_spark.survey.groups import make_groups
+from loglin_spark.survey.levels.bins import with_bins
 from loglin_spark.survey.levels.order_check import contradicted
 from loglin_spark.survey.levels.ordering import overruled
 from loglin_spark.survey.levels.variables import Levels, gather, make_variable, topic_of_each
@@ -51,10 +52,12 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
     topics, missing = topic_of_each(source, options), options.missing
     ordered = overruled(source, options)
     with packed_blocks(source, plan, engine) as packed:
+        plan, options, bin_notes = with_bins(packed, plan, options)
         spoken_of = {*topics, *(rule.column.name for rule, _ in plan.filters)}
         sifted, sample = _questions(packed, plan, options, spoken_of)
         plan = sifted.plan
         counted = packed.sum(partial(tally, plan, missing))
+        row_notes = [] if counted is None else list(checks.respondent_notes(source, plan, counted))
         if counted is not None and counted.counts(missing).read > counted.empty_rows:
             checks.check_header(source, plan, counted.seen)
             checks.check_study(plan, counted.seen)
@@ -80,7 +83,12 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
         domain = Domain(tuple(variable for variable in variables if variable))
         if not len(domain):
             raise InputError(
-                f"Every answer in {source.name} is missing. Check --columns and --missing-codes."
+                " ".join(
+                    [
+                        f"Every answer in {source.name} is missing. Check --columns and --missing-codes.",
+                        *row_notes,
+                    ]
+                )
             )
         groups, group_notes = make_groups(plan, counted, domain, missing)
         sampling = units.sampling_design(plan, options, counted.units, counted.groups)
@@ -97,10 +105,12 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
         notes = (
             *source.notes,
             *sifted.notes(source.platform),
+            *row_notes,
             *checks.row_notes(plan, counted),
+            *bin_notes,
             *(note for levels in gathered for note in levels.notes),
             *group_notes,
-            *units.design_notes(plan, sampling, by_group.values()),
+            *units.design_notes(plan, options, sampling, by_group.values()),
             *checks.value_notes(
                 plan, options, counted.seen, gathered, source.unpeeked and "auto" in options.multi_select
             ),
@@ -118,6 +128,7 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
         notes,
         sampling,
         sifted.reasons,
+        units.share_units(plan, sampling),
     )
 
 
@@ -159,7 +170,7 @@ def opened(data: Any, options: SurveyOptions, engine: Engine) -> tuple[Source, P
     """The source, with the variables that are made from a platform's columns, and the plan for reading it."""
     source = open_source(data, options, engine)
     named = _named(source, options)
-    stated = [*options.variables, *options.filters, *options.by, *options.exclude]
+    stated = [*options.variables, *options.filters, *options.by, *options.exclude, *options.bins]
     untouched = named | {column.name for name in stated if (column := source.find(name))}
     with read_errors(source, engine):
         source = with_derived(source, options, untouched)

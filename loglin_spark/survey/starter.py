@@ -1,15 +1,15 @@
 """A study file to start from. It fits as it is, and every guess in it is commented out."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.sources.values import natural
 from loglin_spark.survey.columns import screening
-from loglin_spark.survey.inspect import QUESTION, ColumnSummary, Inspection, numbers_in
+from loglin_spark.survey.inspect import QUESTION, Inspection, numbers_in
+from loglin_spark.survey.levels.bins import round_cuts
 from loglin_spark.survey.levels.rules import NO_ANSWER
 
 _NOT_EXCLUDED = (QUESTION, "cluster", "strata", "group", "row names", "count")
@@ -72,7 +72,7 @@ def _sections(found: Inspection) -> Iterator[str]:
         yield f"# [variables.{_toml(column.name)}]"
         yield f"# order = {_toml([level for level in column.levels if level not in column.non_answers][:12])}"
     for column in found.columns:
-        if column.kind == screening.CONTINUOUS and (cuts := _quartiles(column)):
+        if column.kind == screening.CONTINUOUS and (cuts := round_cuts(numbers_in(column))):
             yield from ("", "# To use this column, take it out of exclude and give it bins.")
             yield from (f"# [variables.{_toml(column.name)}]", f"# bins = {_toml(cuts)}")
 
@@ -82,13 +82,6 @@ def _toml(value: Any) -> str:
         return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list):
         return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _quartiles(column: ColumnSummary) -> list[float]:
-    numbers = sorted(numbers_in(column).items())
-    if not numbers:
-        return []
-    below = np.cumsum([rows for _, rows in numbers])
-    cuts = {numbers[np.searchsorted(below, share * below[-1])][0] for share in (0.25, 0.5, 0.75)}
-    return sorted(cuts - {numbers[0][0]})
+    return re.sub(
+        "[\x7f-\x9f]", lambda found: f"\\u{ord(found[0]):04x}", json.dumps(value, ensure_ascii=False)
+    )

@@ -59,3 +59,8 @@ class Survey:
     sampling: SamplingDesign = SIMPLE
     left_out: dict[str, str] = field(default_factory=dict)
     """Why each column that is no question was left out."""
+    shared_clusters: bool = False
+    """Whether some groups are parts of one sample, and so share its clusters, strata or replicates.
+
+    If so, two rows of any groups have equal `Cases.cluster` keys just when they are of the same cluster.
+    """

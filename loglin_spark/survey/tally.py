@@ -108,6 +108,8 @@ class Tally(NamedTuple):
     group_levels: tuple[Frequencies, ...]
     seen: Seen
     units: Units
+    screened: int
+    """The rows that are no respondents. They count as filtered."""
 
     def counts(self, missing: str) -> RowCounts:
         each = [group.counts(missing) for group in self.groups.values()]
@@ -141,6 +143,7 @@ def tally(plan: Plan, missing: str, block: Packed) -> Tally:
         ),
         Seen.in_block(plan, block),
         Units.in_block(plan, block, selected),
+        block.rows - int(plan.passing(block, plan.screens).sum()),
     )
 
 

@@ -31,6 +31,8 @@ class SamplingDesign:
     strata: str | None = None
     replicates: Replicates | None = None
     units: tuple[tuple[int, int], ...] = ()
+    df: int | None = None
+    """The degrees of freedom, if the user or the replicate weights give them."""
 
     @property
     def weighted(self) -> bool:

@@ -79,7 +79,7 @@ def test_a_wide_file_loses_its_recodes_constants_and_rare_follow_ups(read):
         third=np.where(ROWS < 30, ROWS % 2, np.nan),
     )
     assert read(frame).left_out == {
-        "school": "recode",
+        "level": "derived",
         "round": "constant",
         "hours": "continuous",
         "third": "seldom asked",

@@ -153,7 +153,7 @@ def _candidates(
         pairs = pairs[:: len(pairs) // _PAIRS_OF_ROWS + 1]
         upper, lower = codes[pairs[:, 0]], codes[pairs[:, 1]]
         slips = weights[pairs].min(axis=1) @ ((upper != lower) & (np.minimum(upper, lower) != UNANSWERED))
-        yield source, [targets[place] for place in np.flatnonzero(slips <= allowed)]
+        yield source, [targets[place] for place in np.flatnonzero(slips <= allowed).tolist()]
 
 
 def _tick_boxes(choice: _Column, candidates: Sequence[_Column], weights: np.ndarray) -> list[_Column]:

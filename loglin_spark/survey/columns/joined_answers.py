@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 from loglin_spark.sources.values import natural, tidy
 
-SEPARATORS = ";|,"
+SEPARATORS = "┋;|,"
 _MOST_OPTIONS = 60
 _LISTED_SHARE = 0.75
 """Of all mentions, those of options. The rest are write-ins."""
+_SEVERAL = 0.04
+"""The share of respondents who must give several options. Fewer do so in a box for typing."""
 _WRITE_INS_FROM = 30
 """With so many answers, what one person alone gives is a write-in."""
 
@@ -25,12 +27,14 @@ def parts(text: str, separator: str) -> tuple[str, ...]:
     return tuple(part for piece in text.split(separator) if (part := tidy(piece)))
 
 
-def joined_options(counts: Mapping[str, int], insisted: bool = False) -> Joined | None:
+def joined_options(
+    counts: Mapping[str, int], insisted: bool = False, separators: str = SEPARATORS
+) -> Joined | None:
     """`counts` has the rows of each text.
 
     None unless they are clearly sets of options, or that is `insisted` on.
     """
-    for separator in (mark for mark in SEPARATORS if any(mark in text for text in counts)):
+    for separator in (mark for mark in separators if any(mark in text for text in counts)):
         spellings = Counter[str]()
         for text, rows in counts.items():
             spellings.update(dict.fromkeys(parts(text, separator), rows))
@@ -48,8 +52,9 @@ def joined_options(counts: Mapping[str, int], insisted: bool = False) -> Joined 
         fewest = 1 + (sum(counts.values()) >= _WRITE_INS_FROM)
         options = {option for option, rows in mentions.items() if rows >= fewest}
         listed = sum(mentions[option] for option in options) >= _LISTED_SHARE * mentions.total()
+        sure = insisted or separator == "┋"  # Nobody types that.
         if len(options) >= 2 and (
-            insisted or (listed and len(options) <= _MOST_OPTIONS and _are_sets(answers, options, separator))
+            sure or (listed and len(options) <= _MOST_OPTIONS and _are_sets(answers, options, separator))
         ):
             return Joined(separator, tuple(sorted(options, key=natural)), len(options) < len(mentions))
     return None
@@ -83,8 +88,12 @@ def _are_sets(answers: Mapping[tuple[str, ...], int], options: set[str], separat
             int(a) < int(b) < 100 for answer in several for a, b in pairwise(answer) if (a + b).isdecimal()
         )
         return rising and any(len(answer) > 2 for answer in several)
+    if sum(answers[answer] for answer in several) < _SEVERAL * sum(answers.values()):
+        return False
     alone = {answer[0] for answer in answers if len(answer) == 1}
-    if 2 * sum(len(alone.intersection(answer)) > 1 for answer in several) > len(several):
+    if 2 * sum(answers[a] for a in several if len(alone.intersection(a)) > 1) > sum(
+        map(answers.__getitem__, several)
+    ):
         return True
     moving = {answer[0] for answer in answers if answer} & {part for answer in several for part in answer[1:]}
     return len(several) > len(options) and len(moving) > 1

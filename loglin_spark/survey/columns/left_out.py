@@ -42,6 +42,9 @@ _DAY = (
 )
 _TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
 _MOMENT = re.compile(rf"(?i)({_DAY})(,?[ T]{_TIME}.{{0,16}})?|{_TIME}( ?[ap]m)?")
+_AGE_OR_INCOME = re.compile(
+    r"(?i)(?<![a-z])(age|edad|idade|alter|income|ingreso|renda|revenu|einkommen)|年龄|收入"
+)
 _FEW_DATES = 12
 """So few may be waves."""
 _FIELDWORK = re.compile(
@@ -202,7 +205,11 @@ def _note(reasons: Mapping[str, str], platform: str | None) -> Iterator[str]:
         f"{heading}: {quoted(by_kind[kind], 6)}" for kind, heading in headings.items() if kind in by_kind
     ]
     ways = ["To bring one back as it is, give --include NAME."]
-    ways += ["To bring a number back in ranges, give it bins in a study file."] * (CONTINUOUS in by_kind)
+    if numbers := by_kind.get(CONTINUOUS):
+        likely = [name for name in numbers if _AGE_OR_INCOME.search(name)] or numbers
+        ways.append(
+            f"To bring numbers back in ranges, give --bins, as in --bins {screening.as_flag(likely[:2])}."
+        )
     ways += ["To bring a list back shorter, give it pool_below in a study file."] * (CROWDED in by_kind)
     if listed:
         yield (

@@ -1,5 +1,6 @@
 """Tick boxes and multi-select answers, which a platform spreads over columns or packs into one."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ import pyarrow as pa
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError, quoted
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.sources.platforms import QUALTRICS, SURVEYMONKEY, bare
+from loglin_spark.sources.platforms import KOBO, QUALTRICS, SURVEYMONKEY, bare
 from loglin_spark.sources.source import SPLIT, Column, Derived, Source, with_examples
 from loglin_spark.sources.values import Distinct, Mark, dictionary, plain_number
 from loglin_spark.survey.columns.joined_answers import SEPARATORS, joined_options, parts
@@ -30,7 +31,9 @@ def with_derived(source: Source, options: SurveyOptions, untouched: Collection[s
     joined = set(insisted)
     if "auto" in options.multi_select:
         usable = {column.name for column in free if not column.value_labels}
-        joined |= {c.name for c in with_examples(source).columns if c.name in usable and _may_be_joined(c)}
+        joined |= {
+            c.name for c in with_examples(source).columns if c.name in usable and _may_be_joined(c, source)
+        }
     boxes = [c for c in free if c.option and len(set(c.examples) - _NOT_SHOWN) <= 2 and c.name not in joined]
     if not joined and not boxes:
         return source
@@ -108,8 +111,18 @@ def deriving(source: Source, made: Mapping[str, Sequence[Column]]) -> Source:
     return replace(source, columns=tuple(columns), tables=tables) if recipes else source
 
 
-def _may_be_joined(column: Column) -> bool:
-    return len(column.examples) > 2 and any(mark in text for text in column.examples for mark in SEPARATORS)
+def _may_be_joined(column: Column, source: Source) -> bool:
+    marks = _separators(column.name, column.examples, source)
+    return len(column.examples) > 2 and any(mark in text for text in column.examples for mark in marks)
+
+
+def _separators(name: str, texts: Collection[str], source: Source) -> str:
+    """ODK joins its options' names, which hold no spaces, with a space. It may add their boxes itself."""
+    if source.platform != KOBO:
+        return SEPARATORS
+    if any(other.startswith(f"{name}/") for other in source.by_name):
+        return ""
+    return " " if all(re.fullmatch(r"[a-z0-9_ ]+|NA", text) for text in texts) else SEPARATORS
 
 
 def _distinct(values: pa.ChunkedArray) -> Distinct:
@@ -138,8 +151,9 @@ def _box(column: Column, values: Values, known: bool = False) -> Column | None:
 
 
 def _options(source: Source, name: str, values: Values, insisted: bool) -> list[Column]:
-    texts = {text: rows for text, rows in values.texts.items() if text not in _NOT_SHOWN}
-    found = joined_options(texts, insisted)
+    not_shown = tuple(sorted(values.texts.keys() & set(source.by_name[name].missing_codes) - _NOT_SHOWN))
+    texts = {text: rows for text, rows in values.texts.items() if text not in (*_NOT_SHOWN, *not_shown)}
+    found = joined_options(texts, insisted, _separators(name, texts, source) or SEPARATORS)
     if (
         found is None
         and source.platform == QUALTRICS
@@ -149,18 +163,14 @@ def _options(source: Source, name: str, values: Values, insisted: bool) -> list[
     if found is None:
         if insisted:
             raise InputError(
-                f"--multi-select names {name!r}, whose answers are not joined by ; | or a comma."
+                f"--multi-select names {name!r}, whose answers are not joined by ; | ┋ or a comma."
             )
         return []
     label = source.by_name[name].label
-    recipes = {
-        option: Derived(kind="option", sources=(name,), options=(option,), separator=found.separator)
-        for option in found.options
-    }
+    joined = partial(Derived, sources=(name,), separator=found.separator, not_shown=not_shown)
+    recipes = {option: joined(kind="option", options=(option,)) for option in found.options}
     if found.write_ins:
-        recipes["written in"] = Derived(
-            kind="other", sources=(name,), options=found.options, separator=found.separator
-        )
+        recipes["written in"] = joined(kind="other", options=found.options)
     return [
         Column(f"{name} [{option}]", label=label and f"{label} [{option}]", derived=recipe)
         for option, recipe in recipes.items()
@@ -198,7 +208,7 @@ def _reader(recipe: Derived) -> Callable[[str | None], str | None]:
         return "\0" + "\0\0".join(parts(text.casefold(), recipe.separator)) + "\0"
 
     def read(text: str | None) -> str | None:
-        if text is None or text in _NOT_SHOWN:
+        if text is None or text in _NOT_SHOWN or text in recipe.not_shown:
             return NO if text is None and recipe.blank_is_no else None
         if recipe.kind == "box":
             if text.casefold() == recipe.options[0].casefold() and text != NO:

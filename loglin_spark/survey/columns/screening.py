@@ -74,11 +74,7 @@ def likely_role(name: str, levels: Collection[str]) -> str | None:
 
 def could_be_weights(levels: Collection[str]) -> bool:
     numbers = numbers_of(levels)
-    return (
-        numbers is not None
-        and min(numbers) >= 0
-        and (len(numbers) > 20 or not all(n.is_integer() for n in numbers))
-    )
+    return numbers is not None and (len(numbers) > 20 or not all(n.is_integer() for n in numbers))
 
 
 def as_flag(names: Sequence[str]) -> str:
@@ -104,7 +100,7 @@ def refusal(suspects: Mapping[str, tuple[str, Collection[str]]]) -> InputError:
         if len(fixes) < 3 and (role := likely_role(name, levels)):
             fixes.append(f"give --{role} {as_flag([name])}")
     if any(kind != IDENTIFIER for kind, _ in suspects.values()):
-        fixes.append("make fewer levels with bins or pool_below in a study file")
+        fixes.append("make fewer levels with --bins or --pool-below")
     most = max(len(levels) for _, levels in suspects.values())
     last = f"If the values are real answers, give --max-levels {most}."
     if most > limits.LEVELS:
@@ -116,6 +112,5 @@ def too_many_values(names: Sequence[str]) -> InputError:
     return InputError(
         f"Column {quoted(names, 3)} has more than {limits.DISTINCT_VALUES:,} "
         f"different values, so it is an identifier or continuous, and the limit is {limits.LEVELS:,} levels. "
-        f"{_leave_out(names)}, name it with --weight or --cluster, or give it bins "
-        "in a study file."
+        f"{_leave_out(names)}, name it with --weight or --cluster, or cut it into ranges with --bins."
     )

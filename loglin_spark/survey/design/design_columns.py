@@ -32,7 +32,7 @@ def weights(values: pa.Array, column: Column) -> np.ndarray:
     return _amounts(values, column, "weight")
 
 
-def _amounts(values: pa.Array, column: Column, role: str) -> np.ndarray:
+def _amounts(values: pa.Array, column: Column, role: str, signed: bool = False) -> np.ndarray:
     found = numbers(values, column.decimal, column.name)
     codes = [code for code in map(plain_number, column.missing_codes) if code is not None]
     declared = np.isin(found, codes)
@@ -41,12 +41,12 @@ def _amounts(values: pa.Array, column: Column, role: str) -> np.ndarray:
     for bad, problem in (
         (declared, "which the file declares missing"),
         (~np.isfinite(found), "where a number is needed"),
-        (found < 0, "which is negative"),
+        ((found < 0) & (not signed), "which is negative"),
     ):
         if bad.any():
             raise InputError(
                 f"The {role} column {column.name!r} holds {_first(values, bad)}, {problem}. Give every row "
-                f"a {role} of zero or more, or leave such rows out with a filter."
+                f"a {role}{'' if signed else ' of zero or more'}, or leave such rows out with a filter."
             )
     return found
 
@@ -57,10 +57,10 @@ def _first(values: pa.Array, chosen: np.ndarray) -> str:
 
 
 def replicates(values: Sequence[pa.Array], columns: Sequence[Column], weight: np.ndarray) -> np.ndarray:
-    """Each replicate weight over the weight, less 1."""
+    """Each replicate weight over the weight, less 1. Some surveys' calibration makes a few negative."""
     gaps = np.empty((len(weight), len(columns)), np.float32)
     for number, (own, column) in enumerate(zip(values, columns, strict=True)):
-        gaps[:, number] = _amounts(own, column, "replicate weight") / weight - 1
+        gaps[:, number] = _amounts(own, column, "replicate weight", signed=True) / weight - 1
     return gaps
 
 

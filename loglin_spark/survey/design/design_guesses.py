@@ -4,13 +4,22 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
+
+_HALF_SAMPLE = "jkc?reps?|jkindic|varunit"
+"""Within a zone of TIMSS or PIRLS, the two halves are the clusters, and not the schools."""
 _NAMES = {
-    "strata": re.compile(r".*strat(um|a)?(_?\w{0,3})?|sdmvstra|vstr|.*varstr", re.I),
-    "cluster": re.compile(r".*psu(_?\w{0,3})?|.*cluster(_?id)?|dnum|school_?id|cntschid|idschool", re.I),
+    "strata": re.compile(r".*strat(um|a)?(_?\w{0,3})?|sdmvstra|vstr|.*varstr|jkc?zones?", re.I),
+    "cluster": re.compile(
+        rf"{_HALF_SAMPLE}|.*psu(_?id|_?\d+|_\w+)?|.*cluster(_?id)?|dnum|school_?id|cntschid|idschool", re.I
+    ),
 }
 _REPLICATE_STEM = re.compile(r".*(w_?fst|wgt|wt|weight|rep|brr|jk|boot|bsw).*", re.I)
 _FEWEST_REPLICATES = 8
-_METHODS = {"w_fst": "fay", "wgtp": "sdr", "brr": "brr", "jk": "jk1", "boot": "bootstrap", "bsw": "bootstrap"}
+_METHODS = {"w_fst": "fay", "wgtp": "sdr", "brr": "brr", "boot": "bootstrap", "bsw": "bootstrap"}
+_SAMPLES = "country|cntry|cnt|nation|land|pays|pa[ií]s|wave|year|yr|round|cycle|survey|study|site|sample"
+_BESIDE = f"{_SAMPLES}|svy|interview|int|data|panel|ess|id|code|name|number|num|no|iso|alpha|of"
+_SAMPLE = re.compile(f"({_BESIDE}){{0,2}}({_SAMPLES})({_BESIDE}){{0,2}}")
 _MAIN_WEIGHTS = {"w_fstr": "w_fstuwt", "w_fsturwt": "w_fstuwt"}
 
 
@@ -28,8 +37,9 @@ def guesses(names: Sequence[str], numeric: Sequence[str]) -> dict[str, str]:
     """Options and their values. `numeric` names the columns that could hold weights."""
     stem, _ = replicate_family(numeric)
     if not stem:
+        ranked = sorted(names, key=lambda name: not re.fullmatch(f"(?i){_HALF_SAMPLE}|jkc?zones?", name))
         return {
-            role: found[0] for role, form in _NAMES.items() if (found := list(filter(form.fullmatch, names)))
+            role: found[0] for role, form in _NAMES.items() if (found := list(filter(form.fullmatch, ranked)))
         }
     weight = [name for name in numeric if name.lower() == _MAIN_WEIGHTS.get(stem.lower(), stem.lower())]
     method = [method for mark, method in _METHODS.items() if mark in stem.lower()]
@@ -37,11 +47,48 @@ def guesses(names: Sequence[str], numeric: Sequence[str]) -> dict[str, str]:
     return {option: values[0] for option, values in guessed.items() if values}
 
 
+def jackknife_signs(weights: np.ndarray) -> np.ndarray:
+    """Sums over rows of replicate weights: of the rows, their zeros, and their largest over their usual."""
+    usual = np.median(weights, axis=1)
+    weights, usual = weights[usual > 0], usual[usual > 0]
+    return np.array([len(weights), (weights == 0).sum(), (weights.max(axis=1) / usual).sum()])
+
+
+def jackknife(signs: np.ndarray) -> dict[str, str]:
+    """The option for the kind of jackknife that these sums show, if they show one.
+
+    A paired jackknife drops half of the rows, each once. The others drop every row once. One within
+    strata raises the rest of the stratum by the inverse of its multiplier.
+    """
+    zeros, raised = signs[1:] / max(signs[0], 1)
+    if not 0.25 < zeros < 1.25:
+        return {}
+    if zeros < 0.75:
+        return {"replicate_method": "jk2"}
+    return {"replicate_method": "jk1"} if raised < 1.1 else {"replicate_scale": f"{1 / raised:.2g}"}
+
+
+def sampled_apart(by: Sequence[str], groups_are: str | None) -> tuple[int, ...]:
+    """The places of the columns whose groups are samples of their own.
+
+    Countries number their clusters anew, so equal ids prove nothing. The guess needs a name that says country
+    or wave and nothing else, as birth_year does not.
+    """
+    if groups_are:
+        return tuple(range(len(by))) if groups_are == "samples" else ()
+    words = ["".join(re.findall(r"[^\W\d_]+", name.lower())) for name in by]
+    return tuple(
+        place for place, word in enumerate(words) if _SAMPLE.fullmatch(word) or is_country(by[place])
+    )
+
+
 def is_surely_design(name: str) -> bool:
     """Stricter than a guess, which may take "frustrated" for a stratum."""
     return bool(
         re.fullmatch(
-            r"(?i)(\w+_|v|sdmv|var)?(stratum|strata|psu)(_?id)?|sdmvstra|vstrat|(var|v)str|cluster_?id", name
+            r"(?i)(\w+_|v|sdmv|var)?(stratum|strata|psu)(_?id)?|sdmvstra|vstrat|(var|v)str|cluster_?id"
+            rf"|jkc?zones?|{_HALF_SAMPLE}|idschool|idclass|cntschid",
+            name,
         )
     )
 

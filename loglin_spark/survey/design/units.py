@@ -1,6 +1,5 @@
 """The survey's design, from the options and from a count of its units that no filter has touched."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from loglin_spark.engine.base import add
-from loglin_spark.errors import InputError
+from loglin_spark.errors import InputError, quoted
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.design import design_columns
 from loglin_spark.survey.plan import GroupKey, Packed, Plan, Selected
 from loglin_spark.table.sampling_design import Replicates, SamplingDesign
 
@@ -20,32 +18,33 @@ _MOST_CLUSTERS = 500_000
 _FAY = 0.5
 _PLAUSIBLE_RATIO = 2.0
 """Replicate weights add up to about what the weights do. Multipliers of the weight would not."""
-_SAMPLED_APART = re.compile(
-    r".*(countr|cntry|nation|wave|year|round|cycle).*|cnt|land|pays|pais|país|survey|study|site|sample", re.I
-)
+_RANK_TOLERANCE = 1e-5
+"""As in R's survey."""
 
 
 @dataclass(frozen=True)
 class Units:
     """Each group's clusters or, without any, its rows in each stratum.
 
-    `masses` add up weights and replicates.
+    `masses` add up weights and replicates, and `products` the products of each two replicates.
     """
 
     clusters: dict[GroupKey, np.ndarray] | None
     rows: dict[tuple[GroupKey, int], int]
     masses: np.ndarray
+    products: np.ndarray
 
     @classmethod
     def in_block(cls, plan: Plan, block: Packed, selected: Selected) -> "Units":
         gaps, weight = plan.replicate_gaps(block, selected), selected.weight
-        masses = (
-            np.zeros(0) if gaps is None or weight is None else np.append(weight.sum(), weight @ (gaps + 1))
-        )
+        masses, products = np.zeros(0), np.zeros(0)
+        if gaps is not None and weight is not None:
+            replicates = (gaps.astype(float) + 1) * weight[:, None]
+            masses, products = np.append(weight.sum(), replicates.sum(axis=0)), replicates.T @ replicates
         clusters: dict[GroupKey, np.ndarray] = {}
         rows: dict[tuple[GroupKey, int], int] = {}
         if plan.design.keys() & {"cluster", "strata"}:
-            unit_keys, whole = design_columns.unit_keys(block.design, plan.design, selected.used)
+            unit_keys, whole = plan.unit_keys(block, selected.used)
             numbers, groups = plan.groups_of(block)
             for number, group in enumerate(groups):
                 own, times = np.unique(unit_keys[whole & (numbers == number)], return_counts=True)
@@ -53,7 +52,7 @@ class Units:
                     clusters[group] = own
                 else:
                     rows |= {(group, key): n for key, n in zip(own.tolist(), times.tolist(), strict=True)}
-        return cls(clusters, rows, masses)
+        return cls(clusters, rows, masses, products)
 
     def __add__(self, other: "Units") -> "Units":
         clusters = None
@@ -63,7 +62,9 @@ class Units:
                 for group, own in other.clusters.items()
             }
             clusters = clusters if sum(map(len, clusters.values())) <= _MOST_CLUSTERS else None
-        return Units(clusters, add(self.rows, other.rows), self.masses + other.masses)
+        return Units(
+            clusters, add(self.rows, other.rows), self.masses + other.masses, self.products + other.products
+        )
 
     def of(self, sampling: SamplingDesign, wanted: Iterable[GroupKey]) -> tuple[tuple[int, int], ...]:
         """Each stratum's units, in these groups together."""
@@ -76,6 +77,10 @@ class Units:
 
 
 def check_options(options: SurveyOptions) -> None:
+    if options.groups_are and not options.by:
+        raise InputError("--groups-are describes the groups of --by. Give that too, or leave it out.")
+    if options.design_df and not (options.weight or options.cluster or options.strata):
+        raise InputError("--design-df needs a design. Give --weight, --cluster or --strata too.")
     given = [
         name for name in ("replicate_method", "fay", "replicate_scale") if getattr(options, name) is not None
     ]
@@ -93,8 +98,8 @@ def check_options(options: SurveyOptions) -> None:
         )
     if not given:
         raise InputError(
-            "--replicates needs --replicate-method fay, brr, jk1, sdr or bootstrap, or a --replicate-scale. "
-            "The survey's documentation says which."
+            "--replicates needs --replicate-method fay, brr, jk1, jk2, sdr or bootstrap, "
+            "or a --replicate-scale. The survey's documentation says which."
         )
     if options.fay is not None and options.replicate_method not in (None, "fay"):
         raise InputError(f"--fay belongs to --replicate-method fay, and not to {options.replicate_method}.")
@@ -103,7 +108,7 @@ def check_options(options: SurveyOptions) -> None:
 def sampling_design(
     plan: Plan, options: SurveyOptions, units: Units, groups: Iterable[GroupKey]
 ) -> SamplingDesign:
-    replicates = None
+    replicates, df = None, options.design_df
     if count := len(plan.replicates):
         ratios = units.masses[1:] / units.masses[0]
         if not 1 / _PLAUSIBLE_RATIO < np.median(ratios) < _PLAUSIBLE_RATIO:
@@ -118,25 +123,27 @@ def sampling_design(
             "fay": 1 / (count * (1 - fay) ** 2),
             "brr": 1 / count,
             "jk1": (count - 1) / count,
+            "jk2": 1.0,
             "sdr": 4 / count,
             "bootstrap": 1 / (count - 1),
         }
         replicates = Replicates(count, options.replicate_scale or scales[method], method)
-    named = SamplingDesign(options.weight, options.cluster, options.strata, replicates)
+        # A stratified jackknife has one replicate in each stratum that the others fix.
+        rank = np.linalg.matrix_rank(
+            units.products, _RANK_TOLERANCE**2 * units.products.diagonal().max(), True
+        )
+        df = df or max(1, int(rank) - 1)
+    named = SamplingDesign(options.weight, options.cluster, options.strata, replicates, df=df)
     return named.with_at_least(dict(units.of(named, groups)))
 
 
 def units_by_group(
     plan: Plan, sampling: SamplingDesign, units: Units, groups: Iterable[GroupKey]
 ) -> dict[GroupKey, tuple[tuple[int, int], ...]]:
-    """Countries and waves are samples of their own.
-
-    Other groups are parts of one, and count all its clusters.
-    """
-    apart = [place for place, rule in enumerate(plan.by) if _SAMPLED_APART.fullmatch(rule.column.name)]
+    """A group that is part of a sample counts all the clusters of that sample."""
     samples: dict[Any, list[GroupKey]] = {}
     for group in groups:
-        samples.setdefault(tuple(group[place] for place in apart), []).append(group)
+        samples.setdefault(tuple(group[place] for place in plan.apart), []).append(group)
     return {
         group: own
         for members in samples.values()
@@ -145,23 +152,35 @@ def units_by_group(
     }
 
 
+def share_units(plan: Plan, sampling: SamplingDesign) -> bool:
+    return _has_units(sampling) and len(plan.apart) < len(plan.by)
+
+
+def _has_units(sampling: SamplingDesign) -> bool:
+    return sampling.clustered or sampling.stratified or sampling.replicates is not None
+
+
 def design_notes(
-    plan: Plan, sampling: SamplingDesign, samples: Iterable[tuple[tuple[int, int], ...]]
+    plan: Plan,
+    options: SurveyOptions,
+    sampling: SamplingDesign,
+    samples: Iterable[tuple[tuple[int, int], ...]],
 ) -> Iterator[str]:
-    if not sampling.stratified:
-        return
-    if lonely := sum(size == 1 for units in set(samples) for _, size in units):
+    if sampling.stratified and (lonely := sum(size == 1 for units in set(samples) for _, size in units)):
         yield (
             f"Strata with only one {'cluster' if sampling.clustered else 'respondent'}: {lonely:,}. "
-            "Each is centred "
-            "on the mean of the whole sample, which errs toward larger errors. "
+            "Each is centred on the mean of the whole sample, which errs toward larger errors. "
             "Merge such strata to avoid that."
         )
-    if parts := [
-        repr(rule.column.name) for rule in plan.by if not _SAMPLED_APART.fullmatch(rule.column.name)
-    ]:
+    if options.groups_are or not _has_units(sampling):
+        return
+    if apart := [plan.by[place].column.name for place in plan.apart]:
         yield (
-            f"The groups of {' and '.join(parts)} are taken as parts of one sample, "
-            "so a stratum keeps the units in "
-            "which a group has nobody. If they were sampled apart, name the column country or wave."
+            f"By its name, each group of {quoted(apart)} is taken as a sample of its own, with its own "
+            "clusters and strata. If they are parts of one sample, give --groups-are subpopulations."
+        )
+    if parts := [rule.column.name for rule in plan.by if rule.column.name not in apart]:
+        yield (
+            f"The groups of {quoted(parts)} are taken as subpopulations of one sample, which share its "
+            "clusters and strata. If they were sampled apart, give --groups-are samples."
         )

@@ -39,6 +39,7 @@ class Rule:
     ) -> None:
         self.column = column
         self.own = own
+        self.study = study
         self.finished = frozenset(finished)
         self.pool_below = study.pool_below if own.pool_below is None else own.pool_below
         self._meanings = (_meanings(own, f"variables.{column.name}."), _meanings(study, ""))
@@ -92,6 +93,10 @@ class Rule:
             return self.bin_levels[bisect_right(self.own.bins, self._number(text, "bins"))]
         return self.shown(text) if self.own.otherwise is None else _named(self.own.otherwise)
 
+    def is_plain_answer(self, text: str) -> bool:
+        """Whether no recode or missing code applies to the value."""
+        return self.meaning(text) == "answer_codes" and self._recode.keys().isdisjoint(self.spellings(text))
+
     def passes(self, text: str | None, wanted: Filter) -> bool:
         meaning = self.meaning(text)
         spellings = set(self.spellings(text))
@@ -108,13 +113,14 @@ class Rule:
         value = self._number(text, "a filter's min or max")
         return (wanted.min is None or wanted.min <= value) and (wanted.max is None or value <= wanted.max)
 
-    def _number(self, text: str, needed_by: str) -> float:
+    def number(self, text: str) -> float | None:
         # `text_of` has already turned a known decimal comma into a point.
         known = self.column.decimal is not Mark.UNKNOWN and "," not in text
         value = plain_number(text) if known else None
-        if value is None:
-            value = number(text, self.column.decimal, self.column.name)
-        if value is None:
+        return number(text, self.column.decimal, self.column.name) if value is None else value
+
+    def _number(self, text: str, needed_by: str) -> float:
+        if (value := self.number(text)) is None:
             raise InputError(
                 f"Column {self.column.name!r} holds {text!r}, but {needed_by} needs numbers. "
                 "If that value means a missing answer, add it to missing_codes."
