@@ -98,9 +98,9 @@ class Dataset:
 
     @property
     def design_df(self) -> int | None:
-        """The units that have cases less their strata, or the replicates less one."""
-        if self.sampling.replicates:
-            return self.sampling.replicates.count - 1
+        """The units that have cases less their strata, unless the user or the replicate weights give it."""
+        if self.sampling.df:
+            return self.sampling.df
         if not (self.sampling.clustered or self.sampling.stratified):
             return None
         return max(1, (self.clusters if self.sampling.clustered else self.cases) - len(self.census.strata))
