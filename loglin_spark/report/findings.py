@@ -120,10 +120,19 @@ class Findings:
         findings = [found for pair in pairs[: 4 * most] if (found := self.about(pair))]
         findings.sort(
             key=lambda found: (
-                found.log_odds_ratio > _BY_DEFINITION or strengths[found.term] > REPEATING_STRENGTH
+                max(found.log_odds_ratio, self._in_the_data(found)) > _BY_DEFINITION
+                or strengths[found.term] > REPEATING_STRENGTH
             )
         )
         return findings[:most]
+
+    def _in_the_data(self, found: Finding) -> float:
+        """A contrast's log odds ratio as counted. The model spreads a tie by definition over many edges."""
+        if found.trend or self._model.pair_counts is None:
+            return 0.0
+        rows, columns = map(found.first.code, found.first_levels), map(found.second.code, found.second_levels)
+        logs = np.log(self._model.observed(found.term)[np.ix_(list(rows), list(columns))] + 0.5)
+        return float(logs[0, 0] + logs[1, 1] - logs[0, 1] - logs[1, 0])
 
     def about(self, pair: Term) -> Finding | None:
         if pair in self._model.nonresponse:
