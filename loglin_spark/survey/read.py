@@ -149,8 +149,7 @@ def _questions(
     if sample is None or not len(sample.counts):
         return sifted, None
     if spare := (sifted.plan.optional | measures) - spoken_of:
-        found = determined(sampled.variables, sample, measures)
-        sifted = sifted.without({name: sources for name, sources in found.items() if name in spare})
+        sifted = sifted.without(determined(sampled.variables, sample, measures), spare)
     return sifted, sample
 
 

@@ -127,6 +127,7 @@ def test_a_filter_is_a_subpopulation_and_a_lonely_stratum_gets_a_note(tmp_path, 
         ("sdr", "'successive-difference'"),
         ("bootstrap", "'bootstrap'"),
         ("jk1", "'JK1', scale = 23 / 24"),
+        ("jk2", "'JK2'"),
     ],
 )
 def test_replicates_match_svyloglin(tmp_path, method, kind):
@@ -137,6 +138,67 @@ def test_replicates_match_svyloglin(tmp_path, method, kind):
     assert_matches(
         oracle, frame, "v0 + v3", "v0*v3", 5e-3, weight="w", replicates="REP*", replicate_method=method
     )
+
+
+def jackknifed(frame, paired):
+    """With a replicate that drops each cluster, or the first of each pair, and raises the rest."""
+    frame = frame.query("psu < 2") if paired else frame
+    size, replicates = frame["psu"].nunique(), {}
+    for stratum, cluster in frame[["h", "psu"]].drop_duplicates().to_numpy():
+        if cluster == 0 or not paired:
+            factor = np.where(frame["h"] == stratum, (frame["psu"] != cluster) * size / (size - 1), 1)
+            replicates[f"jkw{len(replicates) + 1}"] = frame["w"] * factor
+    return frame.join(pd.DataFrame(replicates))
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(
+    "paired, kind, options, df",
+    [
+        (True, "'JK2'", {"replicate_method": "jk2"}, 19),
+        (False, "'JKn', scale = 1, rscales = rep(2 / 3, 60)", {"replicate_scale": 2 / 3}, 40),
+    ],
+)
+def test_jackknives_within_strata_match_svyloglin(tmp_path, paired, kind, options, df):
+    frame = jackknifed(FRAME.query("h < 20"), paired)
+    design = f"svrepdesign(data = d, weights = ~w, repweights = 'jkw[0-9]+', mse = TRUE, type = {kind})"
+    oracle = svyloglin(frame, design, "v0 + v3", "v0*v3", tmp_path)
+    assert oracle["df"][0] == df
+    assert_matches(oracle, frame, "v0 + v3", "v0*v3", 0.01, weight="w", replicates="jkw*", **options)
+
+
+@pytest.mark.r
+def test_negative_replicate_weights_match_svyloglin(tmp_path):
+    factors = 1 + np.random.default_rng(0).normal(0, 0.4, (len(FRAME), 30))
+    frame = FRAME.join(pd.DataFrame(FRAME[["w"]].to_numpy() * factors).add_prefix("rep"))
+    kind = "mse = TRUE, type = 'successive-difference'"
+    design = f"svrepdesign(data = d, weights = ~w, repweights = 'rep[0-9]+', {kind})"
+    oracle = svyloglin(frame, design, "v0 + v3", "v0*v3", tmp_path)
+    assert factors.min() < 0
+    assert_matches(
+        oracle, frame, "v0 + v3", "v0*v3", 0.01, weight="w", replicates="rep*", replicate_method="sdr"
+    )
+
+
+def test_the_degrees_of_freedom_can_be_given():
+    row = ll.fit(FRAME, design_df=4, **DESIGN).coefficients().iloc[-1]
+    assert (row["upper"] - row["estimate"]) / row["std_error"] == pytest.approx(stats.t.ppf(0.975, 4))
+
+
+def test_inspect_tells_the_jackknives_apart_by_their_weights(tmp_path):
+    few = FRAME.query("h < 10")
+    clusters = pd.factorize(few["h"] * 3 + few["psu"])[0]
+    zones = FRAME[["v0", "v1"]].assign(
+        IDSCHOOL=FRAME["h"] * 3 + FRAME["psu"], JKZONE=FRAME["h"], JKREP=FRAME["psu"] % 2
+    )
+    for frame, advice in (
+        (jackknifed(few, True), "--replicate-method jk2"),
+        (jackknifed(few, False), "--replicate-scale 0.67"),
+        (jackknifed(few.assign(h=0, psu=clusters), False), "--replicate-method jk1"),
+        (zones, "--strata JKZONE --cluster JKREP"),
+    ):
+        frame.to_csv(tmp_path / "d.csv", index=False)
+        assert loglin("inspect", tmp_path / "d.csv").out.split("give: ")[1].splitlines()[0].endswith(advice)
 
 
 @pytest.mark.r
@@ -168,10 +230,18 @@ def test_intervals_and_tests_use_the_designs_degrees_of_freedom(tmp_path):
     assert model.compare(ll.fit(few, **DESIGN | {"model": MIXED.names[:-1]})).method == "Rao-Scott"
 
 
-@pytest.mark.parametrize("column, apart", [("country", True), ("sex", False)])
-def test_groups_are_samples_of_their_own_or_subpopulations(column, apart):
+@pytest.mark.parametrize(
+    "column, stated, apart",
+    [
+        ("country", None, True),
+        ("sex", None, False),
+        ("sex", "samples", True),
+        ("year", "subpopulations", False),
+    ],
+)
+def test_groups_are_samples_of_their_own_or_subpopulations(column, stated, apart):
     frame = FRAME.assign(**{column: np.where((FRAME["psu"] == 2) | (FRAME.index % 2 == 0), "a", "b")})
-    groups = ll.fit(frame, by=column, graphs="own", **DESIGN)
+    groups = ll.fit(frame, by=column, groups_are=stated, graphs="own", **DESIGN)
     alone = frame[frame[column] == "b"] if apart else frame
     expected = ll.fit(alone, exclude=column, filters={column: ["b"]}, **DESIGN)
     pd.testing.assert_frame_equal(groups["b"].coefficients(), expected.coefficients())
@@ -203,7 +273,9 @@ def test_the_default_job_uses_replicates_in_its_search_and_its_errors(likelihood
     "change, flags, message",
     [
         ({"h": None}, "--strata h", "strata column 'h' has a missing value"),
-        ({"r2": -1.0}, "--weight w --replicates r? --fay 0.5", "'r2' holds '-1', which is negative"),
+        ({"w": -1.0}, "--weight w --replicates r? --fay 0.5", "'w' holds '-1', which is negative"),
+        ({}, "--design-df 9", "needs a design"),
+        ({}, "--cluster psu --groups-are samples", "groups of --by"),
         ({"r2": None}, "--weight w --replicates r1,r2 --fay 0.5", "'r2' holds a missing value"),
         ({}, "--weight w --replicates rep* --fay 0.5", "'rep*' matches no column"),
         ({}, "--weight w --replicates r1 --fay 0.5", "two or more"),

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import os
 import unicodedata
 import zipfile
 
@@ -261,6 +262,10 @@ def test_which_data_want_spark(tmp_path, monkeypatch):
         assert wants_spark(data), data
     for data in ("small.csv", "absent.csv", "absent.csv.gz", "small.cs", "no/such", tmp_path / "a.b", FRAME):
         assert not wants_spark(data), data
+    os.remove("large.csv")
+    assert not wants_spark(tmp_path) and not wants_spark("*.csv")
+    os.mkdir("_delta_log")
+    assert wants_spark(tmp_path)
 
 
 def test_labels_order_and_missing_codes_of_spss(tmp_path, read, answers_of):

@@ -136,3 +136,54 @@ def test_labelled_codes_that_are_a_list_lose_their_sign(tmp_path):
     pyreadstat.write_sav(frame, tmp_path / "s.sav", variable_value_labels=labels)
     signs = ll.fit(tmp_path / "s.sav").edges().set_index("variable_a")["sign"]
     assert pd.isna(signs["party"]) and abs(signs["trust"]) == 1
+
+
+def tied_codes(labels, rows=1500):
+    """The labels stand on a chain of three scales in the order given."""
+    cells = planted_scales(scale_slopes(3, [(0, 1), (1, 2)], 0, 0.5, 0.6), rows, len(labels), 0)
+    return pd.DataFrame({"q": np.array(labels)[cells[:, 0]], "trust": cells[:, 1], "mood": cells[:, 2]})
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [3, 6, 1, 5, 2, 4],
+        [2, 1, 3],
+        ["Often", "Never", "Always", "Rarely"],
+        ["20-29", "50+", "Under 20", "40-49", "30-39"],
+    ],
+)
+def test_an_order_that_the_data_contradict_gives_no_sign_whatever_suggests_it(labels):
+    model = ll.fit(tied_codes(labels), model="q*trust + trust*mood")
+    signs = model.edges().set_index("variable_a")["sign"]
+    assert pd.isna(signs["q"]) and abs(signs["trust"]) == 1
+    assert "contradict the order that the codes or labels of 'q' suggest" in model.summary().replace(
+        "\n", " "
+    )
+
+
+def test_a_stated_order_is_not_doubted_and_inspect_agrees(tmp_path):
+    frame = tied_codes([3, 6, 1, 5, 2, 4])
+    assert variable_of(frame).scale is None
+    assert (
+        variable_of(frame, ordered="q").scale
+        and variable_of(frame, variables={"q": {"order": [*"123456"]}}).scale
+    )
+    assert ll.fit(frame, model="linear(q):linear(trust)").info["converged"]
+    frame.to_csv(tmp_path / "s.csv", index=False)
+    assert loglin("inspect", tmp_path / "s.csv").out.count("ordered (numbers)") == 2
+
+
+def test_a_taste_for_extreme_answers_does_not_unmake_a_scale():
+    random = np.random.default_rng(0)
+    latent = (0.4 * random.normal(size=(5000, 1)) + random.normal(size=(5000, 8))) * np.exp(
+        random.normal(size=(5000, 1))
+    )
+    frame = pd.DataFrame(np.digitize(latent, [-1.2, -0.4, 0.4, 1.2]))
+    assert all(v.scale for v in read_survey(frame, SurveyOptions(), LocalEngine()).domain.variables)
+
+
+def test_the_american_community_surveys_codes_are_lists(surveys):
+    domain = read_survey(surveys / "hard/acs_train.csv.gz", SurveyOptions(), LocalEngine()).domain
+    scales = {variable.name for variable in domain.variables if variable.scale}
+    assert "AGEP" in scales and not scales & {"RAC1P", "HOUSING_TYPE"}

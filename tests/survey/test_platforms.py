@@ -213,3 +213,103 @@ def test_a_box_whose_heading_differs_from_its_cells_is_still_a_box(read, answers
     pd.DataFrame(rows).to_csv(tmp_path / "export.csv", header=False, index=False)
     clean = read(pd.DataFrame(CLEAN, columns=list("abcd")))
     assert answers_of(read(tmp_path / "export.csv")) == answers_of(clean)
+
+
+WAYS = [[way for way in ("bus", "bike", "foot") if RANDOM.random() < 0.5] for _ in range(PEOPLE)]
+
+
+def test_kobo_keeps_its_boxes_alone_and_odk_has_them_made(read):
+    boxes = {f"way/{way}": [int(way in own) for own in WAYS] for way in ("bike", "bus", "foot")}
+    questions = pd.DataFrame({"_1_tea": TEA, "way": [" ".join(own) for own in WAYS]})
+    device = [f"collect:{n % 3}" for n in range(PEOPLE)]
+    kobo = questions.assign(**boxes, deviceid=device, _status="submitted_via_web", _index=range(PEOPLE))
+    assert read(kobo).domain.names == ("_1_tea", *boxes)
+    review = ["rejected"] * 4 + [None] * (PEOPLE - 4)
+    odk = read(questions.assign(DeviceID=device, SubmitterID=7, FormVersion=2, ReviewState=review))
+    assert (
+        odk.domain.names == ("_1_tea", "way [bike]", "way [bus]", "way [foot]") and odk.counts.filtered == 4
+    )
+
+
+def wenjuanxing():
+    ways = ["(跳过)" if n < 9 else "┋".join(own) or "(空)" for n, own in enumerate(WAYS)]
+    return pd.DataFrame({"序号": range(PEOPLE), "来源": ["微信", "链接"] * 45, "1、茶": TEA, "2、出行": ways})
+
+
+def test_wenjuanxing_is_split_and_a_skipped_question_is_no_option(read, answers_of):
+    survey = read(wenjuanxing())
+    assert survey.domain.names == ("1、茶", "2、出行 [bike]", "2、出行 [bus]", "2、出行 [foot]")
+    assert answers_of(survey)[0][1:] == ("(missing)",) * 3
+
+
+def test_a_model_of_the_second_release_keeps_its_rows_and_levels(tmp_path):
+    def score(frame, name, levels):
+        variables = [{"name": name, "levels": levels}]
+        saved = {"format": 1, "variables": variables, "terms": [], "codebook": {"reading": 2}}
+        (tmp_path / "model.json").write_text(json.dumps(saved))
+        return ll.load(tmp_path).score(frame)
+
+    skipped = wenjuanxing().assign(**{"3、票": ["(跳过)", "是"] * 45})
+    assert score(skipped, "3、票", ["(跳过)", "是"]) == pytest.approx(-np.log(2))
+    with pytest.raises(ll.InputError, match="never seen"):
+        score(previews("Survey Preview", "IP Address"), "Q1", ["Disagree", "Neutral", "Agree"])
+
+
+def previews(trial, real):
+    status = [trial] * 10 + [real] * (PEOPLE - 10)
+    own = {"StartDate": "2024", "Finished": 1, "Status": status, "ResponseId": range(PEOPLE)}
+    return pd.DataFrame(
+        own | {"Q1": ["asdf"] * 10 + TEA[10:], "Q2_doctor": [0, 1] * 45, "Q2_DO_1": [1, 2, 3] * 30}
+    )
+
+
+@pytest.mark.parametrize(("trial", "real"), [("Survey Preview", "IP Address"), ("Spam", "Offline"), (1, 0)])
+def test_previews_and_spam_are_counted_out_also_from_new_data(read, trial, real):
+    frame = previews(trial, real)
+    survey = read(frame)
+    assert (survey.counts.filtered, survey.domain.names) == (10, ("Q1", "Q2_doctor"))
+    assert any("previews, tests or spam" in note and ": 10." in note for note in survey.notes)
+    model = ll.fit(frame, model="independence")
+    assert model.score(frame) == model.score(frame[10:])
+    assert read(frame, filters={"Status": [trial, real]}).counts.used == PEOPLE
+    with pytest.raises(ll.InputError, match="No row of .* is a respondent"):
+        read(frame[:10])
+
+
+def test_redcaps_repeats_are_no_people_unless_they_are_asked_for(read):
+    people = pd.DataFrame({"record_id": range(PEOPLE), "tea": TEA})
+    visits = pd.DataFrame({"record_id": np.arange(180) // 2, "pain": np.arange(180) % 3})
+    frame = pd.concat(
+        [people, visits.assign(redcap_repeat_instrument="visit", redcap_repeat_instance=[1, 2] * 90)]
+    )
+    survey = read(frame)
+    assert (survey.counts.used, survey.domain.names) == (PEOPLE, ("tea",))
+    assert any("repeats of a form" in note and ": 180." in note for note in survey.notes)
+    with pytest.raises(ll.InputError, match="To study a repeated form"):
+        read(frame, columns="pain")
+    chosen = read(frame, filters={"redcap_repeat_instrument": "visit"}, cluster="record_id")
+    assert (chosen.counts.used, chosen.domain.names) == (180, ("pain",))
+    events = read(visits.assign(redcap_event_name=["first", "second"] * 90))
+    assert any("may count several times" in note for note in events.notes)
+
+
+def test_commas_split_options_and_not_what_was_typed():
+    options = {
+        "Phone": 50,
+        "Laptop": 9,
+        "Laptop, Phone": 30,
+        "Phone, TV": 7,
+        "Laptop, Phone, TV": 5,
+        "Laptop, TV": 1,
+    }
+    assert joined_options(options).options == ("Laptop", "Phone", "TV")
+    assert (
+        joined_options(dict.fromkeys(["Cook", "Nurse", "Pilot"], 60) | {"Cook, Nurse": 2, "Pilot, Cook": 1})
+        is None
+    )
+
+
+def test_a_last_column_needs_no_name(read):
+    survey = read('a,b,""\n' + "x,y,yes\nx,z,no\n" * 5)
+    assert survey.domain.names == ("a", "b", "column_3") and survey.counts.used == 10
+    assert read("a,b,\n" + "x,y,\nx,z,\n" * 5).domain.names == ("a", "b")

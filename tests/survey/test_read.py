@@ -159,3 +159,31 @@ def test_clusters_with_long_numbers_stay_apart(read):
     assert len(set(big)) == 3
     assert clusters(f"q,c\nx,{2**60}\nx, {2**60 + 1}\nx,{10**15}.0\n") == big
     assert clusters(pd.DataFrame({"q": "x", "c": [1e15, 0.5]}))[0] == big[2]
+
+
+CLUSTERED = pd.DataFrame({"a": [0, 1] * 12, "psu": [1, 1, 2, 2, 3, 3] * 4})
+
+
+@pytest.mark.parametrize(
+    ("name", "shared"),
+    [("country", False), ("SurveyYear", False), ("essround", False), ("wave_2", False)]
+    + [
+        (name, True)
+        for name in ("denomination", "birth_year", "vaccination", "country_of_birth", "background")
+    ],
+)
+def test_the_guess_about_groups_is_stated_and_can_be_overruled(read, name, shared):
+    frame = CLUSTERED.assign(**{name: np.arange(24) // 12})
+    survey = read(frame, cluster="psu", by=name)
+    other = "samples" if shared else "subpopulations"
+    assert survey.shared_clusters == shared and survey.notes[-1].endswith(f"--groups-are {other}.")
+    told = read(frame, cluster="psu", by=name, groups_are=other)
+    assert told.shared_clusters != shared and not told.notes
+
+
+def test_the_sexes_share_a_countrys_clusters_and_countries_do_not(read):
+    frame = CLUSTERED.assign(country=np.arange(24) // 12, sex=np.arange(24) // 6 % 2)
+    survey = read(frame, cluster="psu", by="country,sex")
+    keys = survey.rows.sum(lambda cases: cases.cluster.tolist())
+    assert survey.shared_clusters and len(set(keys)) == 6
+    assert frame.assign(key=keys).groupby(["country", "psu"])["key"].nunique().eq(1).all()

@@ -8,6 +8,8 @@ its sources put right. Names play no part.
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations, starmap
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +24,12 @@ _SLIPS = 0.03
 """The share of wrong guesses that may be left, for corrections made by hand."""
 _EVIDENCE = 30
 """So many guesses must be put right. Among fewer, two real questions may agree throughout."""
+_FEW, _FEW_SHARE = 5, 0.002
+"""An answer this rare may be all slips."""
 _COVERED, _COMPLETE = 0.9, 0.25
 """Of a column's answers, the share for which its one source, or else all its items, must be answered."""
+_SURELY_UNITS, _MAYBE_UNITS = 50, 12
+"""With more levels than this, a column that fixes others names things such as schools."""
 _PAIRS_OF_ROWS = 2_000
 _MOST_ITEMS, _EXPLAINED = 100, 0.5
 
@@ -55,13 +61,19 @@ class _Column:
         return cls(variable.name, position, shown, codes, numbers if usable else None, len(answers))
 
 
-def determined(
-    rules: Sequence[Rule], sample: RowSample, measures: Collection[str] = ()
-) -> dict[str, tuple[str, ...]]:
-    """For each column that others determine, those others.
+_Term = tuple[_Column, float]
+"""An item of a sum, and its sign."""
 
-    `measures` are left out in any case. They may prove to be totals, and otherwise determine nothing.
-    """
+
+class Determined(NamedTuple):
+    """`sources` has what determines each derived column, and `units` the traits of what a column names."""
+
+    sources: dict[str, tuple[str, ...]]
+    units: dict[str, tuple[str, ...]]
+
+
+def determined(rules: Sequence[Rule], sample: RowSample, measures: Collection[str] = ()) -> Determined:
+    """`measures` are left out in any case. They may prove to be totals, and otherwise determine nothing."""
     every = [_Column.of(rule, position, sample) for position, rule in enumerate(rules)]
     every = [column for column in every if 1 < column.size <= limits.LEVELS]
     # Of two copies, the first in this order stays: the fuller one, and words before codes.
@@ -73,17 +85,16 @@ def determined(
             rules[c.position].column.derived is not None,
         )
     )
-    found: dict[str, tuple[str, ...]] = {}
-
-    def questions() -> list[_Column]:
-        return [c for c in every if c.name not in found and c.name not in measures]
-
-    found |= _recodes(questions(), questions(), sample.weights)
-    found |= _totals(questions(), [c for c in every if c.name in measures], sample.weights)
-    found |= _recodes(
-        [c for c in every if c.name in measures and c.name in found], questions(), sample.weights
-    )
-    return {rule.column.name: found[rule.column.name] for rule in rules if rule.column.name in found}
+    weights, questions = sample.weights, [c for c in every if c.name not in measures]
+    found, units = _recodes(questions, weights)
+    questions = [c for c in questions if c.name not in found and c.name not in units]
+    found |= _totals(questions, [c for c in every if c.name in measures], weights)
+    # A total with too many values to be a question may still have bands beside it.
+    for total in (c for c in every if c.name in measures and c.name in found):
+        for target in (c for c in questions if c.name not in (*found, *found[total.name])):
+            if _derives(target, [total], total.codes, weights, _COVERED):
+                found[target.name] = (total.name,)
+    return Determined({name: found[name] for name in _names([c for c in every if c.name in found])}, units)
 
 
 def _table(given: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -100,8 +111,15 @@ def _fixes(table: np.ndarray) -> bool:
     if not table.size:
         return False
     blind = table.sum() - table.sum(axis=0).max()
-    left = table.sum() - table.max(axis=1).sum()
-    return bool(left <= _SLIPS * blind and blind - left - len(table) >= _EVIDENCE)
+    guessed = np.bincount(table.argmax(axis=1), table.max(axis=1), table.shape[1])
+    left, answers = _slips(table), table.sum(axis=0)
+    # Two follow-ups share their filler, which would be enough if one of them had a lopsided answer.
+    missed = (2 * guessed < answers) & (answers >= max(_FEW, _FEW_SHARE * table.sum()))
+    return bool(left <= _SLIPS * blind and blind - left - len(table) >= _EVIDENCE and not missed.any())
+
+
+def _slips(table: np.ndarray) -> float:
+    return float(table.sum() - table.max(axis=1, initial=0).sum())
 
 
 def _is_gate(target: _Column, sources: Sequence[_Column], table: np.ndarray) -> bool:
@@ -118,34 +136,48 @@ def _derives(
     return covered and _fixes(table) and not _is_gate(target, sources, table)
 
 
-def _recodes(
-    sources: Sequence[_Column], targets: Sequence[_Column], weights: np.ndarray
-) -> dict[str, tuple[str, ...]]:
-    """What a single column determines, unless those are its tick boxes, which stay in its place."""
-    found: dict[str, tuple[str, ...]] = {}
-    for source, candidates in _candidates(sources, targets, weights):
+def _recodes(columns: Sequence[_Column], weights: np.ndarray) -> Determined:
+    """What a single column determines. If those are its tick boxes or its traits, they stay in its place."""
+    found, units = Determined({}, {})
+    for source, candidates in _candidates(columns, weights):
         if source.name in found:
             continue
-        candidates = [c for c in candidates if c.name not in found and c is not source]
+        candidates = [
+            c for c in candidates if c.name not in found and c.name not in units and c is not source
+        ]
         if boxes := _tick_boxes(source, candidates, weights):
             found[source.name] = _names(boxes)
             continue
-        for target in candidates:
-            if _derives(target, [source], source.codes, weights, _COVERED):
-                found[target.name] = (source.name,)
-    return found
+        fixed = [c for c in candidates if _derives(c, [source], source.codes, weights, _COVERED)]
+        if (traits := [c for c in fixed if 2 * c.size <= source.size]) and _names_units(
+            source, traits, weights
+        ):
+            units[source.name] = _names(traits)
+        else:
+            found |= {target.name: (source.name,) for target in fixed}
+    return Determined(found, units)
 
 
-def _candidates(
-    sources: Sequence[_Column], targets: Sequence[_Column], weights: np.ndarray
-) -> Iterator[tuple[_Column, list[_Column]]]:
+def _names_units(source: _Column, traits: Sequence[_Column], weights: np.ndarray) -> bool:
+    """A patient's number fixes sex and treatment, which cross. Bands or dummies of one answer never do."""
+
+    def cross(first: _Column, second: _Column) -> bool:
+        occurs = (_table(first.codes, second.codes, weights) > 0).astype(int)
+        return bool((np.triu(occurs @ occurs.T, 1) > 1).any())
+
+    return source.size > _SURELY_UNITS or (
+        source.size > _MAYBE_UNITS and any(starmap(cross, combinations(traits, 2)))
+    )
+
+
+def _candidates(columns: Sequence[_Column], weights: np.ndarray) -> Iterator[tuple[_Column, list[_Column]]]:
     """A quick screen of all pairs. Two rows that agree on the source and not on the target hold a slip."""
-    if not targets:
+    if not columns:
         return
-    codes = np.column_stack([target.codes for target in targets])
-    margins = [np.bincount(target.codes + 1, weights, 2)[1:] for target in targets]
+    codes = np.column_stack([column.codes for column in columns])
+    margins = [np.bincount(column.codes + 1, weights, 2)[1:] for column in columns]
     allowed = _SLIPS * np.array([margin.sum() - margin.max() for margin in margins])
-    for source in sources:
+    for source in columns:
         rows = np.argsort(source.codes, kind="stable")
         pairs = rows[: len(rows) // 2 * 2].reshape(-1, 2)
         first, second = source.codes[pairs].T
@@ -153,7 +185,7 @@ def _candidates(
         pairs = pairs[:: len(pairs) // _PAIRS_OF_ROWS + 1]
         upper, lower = codes[pairs[:, 0]], codes[pairs[:, 1]]
         slips = weights[pairs].min(axis=1) @ ((upper != lower) & (np.minimum(upper, lower) != UNANSWERED))
-        yield source, [targets[place] for place in np.flatnonzero(slips <= allowed).tolist()]
+        yield source, [columns[place] for place in np.flatnonzero(slips <= allowed).tolist()]
 
 
 def _tick_boxes(choice: _Column, candidates: Sequence[_Column], weights: np.ndarray) -> list[_Column]:
@@ -190,21 +222,37 @@ def _totals(
     found = {}
     for place, target in enumerate(columns):
         items, slopes = _regression(covariance, place, free, weights.sum())
-        total = np.zeros(len(weights))
-        for count, (item, slope) in enumerate(zip(items, slopes, strict=True), start=1):
-            total += np.sign(slope) * numbers[:, item]
-            # Ranks and exclusive boxes add up to a constant, and each of them is still a question.
-            if count > 1 and (slopes[:count] > 0).any():
-                sums = np.where(np.isnan(total), UNANSWERED, _ranks(total))
-                sources = [columns[item] for item in items[:count]]
-                if _derives(target, sources, sums, weights, _COMPLETE):
-                    found[target.name], free[place] = _names(sources), False
-                    break
+        signed = [(columns[item], np.sign(slope)) for item, slope in zip(items, slopes, strict=True)]
+        terms = _fewest_terms(target, signed, weights)
+        # Ranks and exclusive boxes add up to a constant, and each of them is still a question.
+        if len(terms) > 1 and any(sign > 0 for _, sign in terms):
+            sources = [column for column, _ in terms]
+            if _derives(target, sources, _sums(terms), weights, _COMPLETE):
+                found[target.name], free[place] = _names(sources), False
     return found
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    return np.unique(values.round(9), return_inverse=True)[1]
+def _sums(terms: Sequence[_Term]) -> np.ndarray:
+    """A code for each value of the sum."""
+    total = np.sum([sign * column.numbers for column, sign in terms if column.numbers is not None], axis=0)
+    return np.where(np.isnan(total), UNANSWERED, np.unique(total.round(9), return_inverse=True)[1])
+
+
+def _fewest_terms(target: _Column, terms: list[_Term], weights: np.ndarray) -> list[_Term]:
+    """The first few terms, if their sum fixes the target, less any that make no difference."""
+
+    def table(chosen: Sequence[_Term]) -> np.ndarray:
+        return _table(_sums(chosen), target.codes, weights)
+
+    tables = [table(terms[: count + 1]) for count in range(len(terms))]
+    if not (fixing := [count for count, own in enumerate(tables) if _fixes(own)]):
+        return []
+    best = min(fixing, key=lambda count: _slips(tables[count]))
+    terms, slips = terms[: best + 1], _slips(tables[best])
+    for term in terms[::-1]:
+        if (others := [other for other in terms if other is not term]) and _slips(table(others)) <= slips:
+            terms = others
+    return terms
 
 
 def _regression(

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from loglin_spark import limits
@@ -11,6 +11,7 @@ from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.sources.platforms import FREE_TEXT, METADATA
 from loglin_spark.sources.values import key
 from loglin_spark.survey.columns import screening
+from loglin_spark.survey.columns.determined import Determined
 from loglin_spark.survey.columns.profile import Values
 from loglin_spark.survey.columns.screening import CONTINUOUS, CROWDED, IDENTIFIER
 from loglin_spark.survey.design import design_guesses
@@ -19,7 +20,8 @@ from loglin_spark.survey.levels.words import is_non_answer
 from loglin_spark.survey.plan import Packed, Plan
 
 DESIGN, TIMESTAMP, NESTED = "design", "timestamp", "nested"
-CONSTANT, SELDOM_ASKED, FLAG, DERIVED = "constant", "seldom asked", "non-answer flag", "derived"
+CONSTANT, SELDOM_ASKED, FLAG = "constant", "seldom asked", "non-answer flag"
+DERIVED, UNITS = "derived", "names units"
 _HEADINGS = {
     IDENTIFIER: "identifiers",
     TIMESTAMP: "dates and times",
@@ -55,29 +57,36 @@ _FIELDWORK = re.compile(
 
 @dataclass(frozen=True)
 class Sifted:
-    """`reasons` has the kind of each column that is left out, and `sources` what determines it."""
+    """`reasons` has the kind of each column that is left out."""
 
     plan: Plan
     reasons: dict[str, str] = field(default_factory=dict)
-    sources: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    determined: Determined = Determined({}, {})
     pointers: tuple[str, ...] = ()
 
-    def without(self, sources: dict[str, tuple[str, ...]]) -> "Sifted":
-        """Less these derived columns, unless no two variables would be left to relate."""
-        left = tuple(rule for rule in self.plan.variables if rule.column.name not in sources)
+    def without(self, found: Determined, spare: Collection[str]) -> "Sifted":
+        """Less those of these columns that are `spare`, unless no two variables would be left to relate."""
+        found = Determined(*({name: own for name, own in part.items() if name in spare} for part in found))
+        reasons = dict.fromkeys(found.sources, DERIVED) | dict.fromkeys(found.units, UNITS)
+        left = tuple(rule for rule in self.plan.variables if rule.column.name not in reasons)
         if len(left) < 2:
             return self
-        reasons = self.reasons | dict.fromkeys(sources, DERIVED)
-        return replace(self, plan=replace(self.plan, variables=left), reasons=reasons, sources=sources)
+        return Sifted(replace(self.plan, variables=left), self.reasons | reasons, found, self.pointers)
 
     def notes(self, platform: str | None) -> Iterator[str]:
-        yield from _note({name: kind for name, kind in self.reasons.items() if kind != DERIVED}, platform)
-        if self.sources:
-            each = [f"{quoted([name])} (from {quoted(own, 12)})" for name, own in self.sources.items()]
+        yield from _note({name: kind for name, kind in self.reasons.items() if kind in _HEADINGS}, platform)
+        sources, units = self.determined
+        if each := [f"{quoted([name])} (from {quoted(own, 12)})" for name, own in sources.items()]:
             yield (
                 f"Columns left out, as others determine them ({len(each):,}): {listing(each, 20)}. "
                 "Such a copy, recode or total would take the strongest edges, and distort the rest. "
                 "To keep one, give --include NAME. To use it in place of its sources, --exclude those."
+            )
+        for name, traits in units.items():
+            yield (
+                f"{quoted([name])} is left out, as it names groups of rows that have the same "
+                f"{quoted(traits, 4)}. If the rows were sampled in those groups, "
+                f"give --cluster {screening.as_flag([name])}. To keep it, give --include."
             )
         yield from self.pointers
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loglin_spark.engine.base import Blocks
-from loglin_spark.errors import InputError
+from loglin_spark.errors import InputError, quoted
 from loglin_spark.options.survey import SurveyOptions, VariableOptions
 from loglin_spark.sources.values import text_of
 from loglin_spark.survey.levels.bands import amount_of
@@ -46,7 +46,11 @@ def with_bins(
         return Rule(rule.column, made[rule.column.name], rule.study) if rule.column.name in made else rule
 
     plan = replace(plan, variables=tuple(map(binned, plan.variables)), by=tuple(map(binned, plan.by)))
-    cuts = [f"{name!r} at {', '.join(str(text_of(cut)) for cut in own.bins)}" for name, own in made.items()]
+    cuts = [
+        f"{name!r} at {', '.join(str(text_of(cut)) for cut in own.bins)}"
+        + f", with {quoted(own.no_answer_codes)} as no answer" * bool(own.no_answer_codes)
+        for name, own in made.items()
+    ]
     note = f"Numbers are cut into ranges: {'; '.join(cuts)}. For other limits, give bins in a study file."
     return plan, options.model_copy(update={"variables": options.variables | made}), [note]
 
@@ -79,10 +83,12 @@ def _leading_digits(number: float) -> float:
 
 
 def _cut(rule: Rule, spread: _Spread) -> VariableOptions:
-    """Non-answers keep levels of their own, and an open end such as "89 or older" joins its range."""
+    """Non-answers stay outside the ranges, and an open end such as "89 or older" joins its range."""
     name = rule.column.name
     codes = codes_for_no_answer({str(text_of(number)): times for number, times in spread.numbers.items()})
-    kept = {*codes, *(text for text in spread.words if is_non_answer(rule.shown(text)))}
+    # A loss of 500 is an amount, where −9 and −999 are codes.
+    codes = {code for code in codes if len(code.lstrip("-9")) <= 1 or not code.startswith("-")}
+    kept = {text for text in spread.words if is_non_answer(rule.shown(text))}
     numbers = Counter({n: times for n, times in spread.numbers.items() if text_of(n) not in codes})
     ends = {}
     for text in sorted(spread.words.keys() - kept):
@@ -95,7 +101,9 @@ def _cut(rule: Rule, spread: _Spread) -> VariableOptions:
         numbers[ends[text]] += spread.words[text]
     if not (cuts := round_cuts(numbers)):
         raise InputError(f"--bins names {name!r}, which has fewer than two different numbers. Take it out.")
-    own = rule.own.model_copy(update={"bins": tuple(cuts)})
+    own = rule.own.model_copy(
+        update={"bins": tuple(cuts), "no_answer_codes": (*rule.own.no_answer_codes, *sorted(codes))}
+    )
     ranges = Rule(rule.column, own, rule.study).bin_levels
     levels = {text: rule.shown(text) for text in sorted(kept)}
     levels |= {text: str(ranges[np.searchsorted(cuts, end, "right")]) for text, end in ends.items()}
