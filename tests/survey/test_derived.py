@@ -64,6 +64,13 @@ def test_subscales_their_total_and_its_bands_all_go(read):
     assert survey.domain.names == tuple(items) and set(survey.left_out.values()) == {"derived"}
 
 
+def test_a_small_sample_shows_its_total_and_repeats_of_a_question_are_none(read):
+    assert read(FIVE[:60].assign(total=FIVE.sum(axis=1))).left_out == {"total": "derived"}
+    random = np.random.default_rng(0)
+    weeks = (random.random((N, 40)) < [0.5, *[0.04] * 39]).cumsum(axis=1) % 2
+    assert not read(pd.DataFrame(weeks).add_prefix("week")).left_out
+
+
 def test_the_items_keep_their_signs():
     signs = ll.fit(FIVE.assign(total=FIVE.sum(axis=1))).edges()["sign"]
     assert len(signs) > 5 and (signs == 1).all()

@@ -107,7 +107,7 @@ def _table(given: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.nda
 
 
 def _fixes(table: np.ndarray) -> bool:
-    """Whether the row tells the column. The first respondent in each row is guessed right for nothing."""
+    """Whether the row tells the column."""
     if not table.size:
         return False
     blind = table.sum() - table.sum(axis=0).max()
@@ -115,7 +115,10 @@ def _fixes(table: np.ndarray) -> bool:
     left, answers = _slips(table), table.sum(axis=0)
     # Two follow-ups share their filler, which would be enough if one of them had a lopsided answer.
     missed = (2 * guessed < answers) & (answers >= max(_FEW, _FEW_SHARE * table.sum()))
-    return bool(left <= _SLIPS * blind and blind - left - len(table) >= _EVIDENCE and not missed.any())
+    # The first respondent in each row is guessed right for nothing, unless the guesses also keep their order.
+    steps = np.diff(table.argmax(axis=1))
+    free = 0 if (steps >= 0).all() or (steps <= 0).all() else len(table)
+    return bool(left <= _SLIPS * blind and blind - left - free >= _EVIDENCE and not missed.any())
 
 
 def _slips(table: np.ndarray) -> float:
@@ -208,8 +211,7 @@ def _totals(
 ) -> dict[str, tuple[str, ...]]:
     """Columns that follow from a sum of items, of which some may be reversed: a total, a mean, or its bands.
 
-    A regression proposes the items and their signs. Those with the most values go first, since an item is
-    also its total less the other items.
+    A regression proposes the items and their signs.
     """
     columns = [c for c in (*questions, *measures) if c.numbers is not None]
     if len(columns) < 3:
@@ -224,12 +226,22 @@ def _totals(
         items, slopes = _regression(covariance, place, free, weights.sum())
         signed = [(columns[item], np.sign(slope)) for item, slope in zip(items, slopes, strict=True)]
         terms = _fewest_terms(target, signed, weights)
-        # Ranks and exclusive boxes add up to a constant, and each of them is still a question.
-        if len(terms) > 1 and any(sign > 0 for _, sign in terms):
-            sources = [column for column, _ in terms]
-            if _derives(target, sources, _sums(terms), weights, _COMPLETE):
-                found[target.name], free[place] = _names(sources), False
+        if terms and _is_total(target, terms, weights):
+            found[target.name], free[place] = _names([column for column, _ in terms]), False
     return found
+
+
+def _is_total(target: _Column, terms: Sequence[_Term], weights: np.ndarray) -> bool:
+    items, added = [column for column, _ in terms], [column for column, sign in terms if sign > 0]
+    # Ranks and exclusive boxes add up to a constant, and an item is its total less the other items.
+    if not added or (len(added) == 1 and added[0].size > target.size):
+        return False
+    # Among many repeats of one question, some sum will put right the few slips of the closest.
+    sums = _sums(terms)
+    complete = weights * (sums != UNANSWERED)
+    alone = min(_slips(_table(item.codes, target.codes, complete)) for item in items)
+    gained = alone - _slips(_table(sums, target.codes, weights))
+    return gained >= _EVIDENCE and _derives(target, items, sums, weights, _COMPLETE)
 
 
 def _sums(terms: Sequence[_Term]) -> np.ndarray:
