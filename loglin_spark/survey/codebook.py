@@ -9,13 +9,13 @@ from pydantic import ValidationError
 from loglin_spark.errors import InputError
 from loglin_spark.options.base import Strict
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey.levels import Levels
+from loglin_spark.sources.labelled import TAGS
+from loglin_spark.sources.source import Column, Derived
+from loglin_spark.sources.values import key, plain_number
+from loglin_spark.survey.levels.rules import CODE_OPTIONS, NO_ANSWER
+from loglin_spark.survey.levels.variables import Levels
 from loglin_spark.survey.plan import Plan
-from loglin_spark.survey.rules import CODE_OPTIONS, NO_ANSWER
-from loglin_spark.survey.sources.labelled import TAGS
-from loglin_spark.survey.sources.source import Column, Derived
 from loglin_spark.survey.tally import Seen
-from loglin_spark.survey.values import key, plain_number
 
 _REMEMBERED = {"count", "weight", "filters", "variables", "empty_rows", *CODE_OPTIONS}
 
@@ -50,7 +50,7 @@ class Entry(Strict):
 
 
 class Codebook(Strict):
-    """`reading` is 1 where the data were read as the first release read them."""
+    """`reading` numbers the rules by which the data were read."""
 
     reading: int = 1
     options: SurveyOptions = SurveyOptions()
@@ -83,10 +83,12 @@ def write_codebook(
         )
         if written := entry.model_dump(mode="json", exclude_defaults=True):
             columns[name] = written
+    screens = {rule.column.name: wanted for rule, wanted in plan.filters if rule.column.name in plan.screens}
+    options = options.model_copy(update={"filters": options.filters | screens})
     return {
         "options": options.model_dump(mode="json", include=_REMEMBERED, exclude_defaults=True),
         "columns": columns,
-        "reading": 2,
+        "reading": options.reading,
     }
 
 

@@ -1,34 +1,36 @@
 """A first look at a file: what each column holds, and a study file to start from."""
 
 import math
-import os
 import re
 import shlex
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from loglin_spark import limits
 from loglin_spark.engine.base import Engine
 from loglin_spark.errors import InputError, cut_short, listing
 from loglin_spark.options.survey import SurveyOptions, VariableOptions
-from loglin_spark.survey import design_guesses, screening
-from loglin_spark.survey.levels import gather, make_variable
-from loglin_spark.survey.ordering import overruled
+from loglin_spark.sources.locate import read_errors
+from loglin_spark.sources.numerals import numbers
+from loglin_spark.sources.source import SPLIT, Column, Source
+from loglin_spark.sources.values import Distinct, dictionary, plain_number
+from loglin_spark.survey.columns import screening
+from loglin_spark.survey.columns.left_out import sift
+from loglin_spark.survey.columns.profile import Values
+from loglin_spark.survey.design import design_guesses, units
+from loglin_spark.survey.levels.ordering import overruled
+from loglin_spark.survey.levels.rules import Rule
+from loglin_spark.survey.levels.variables import gather, make_variable
 from loglin_spark.survey.plan import Plan
-from loglin_spark.survey.profile import Values
-from loglin_spark.survey.read import opened, read_survey
-from loglin_spark.survey.rules import Rule
-from loglin_spark.survey.sifting import sift
-from loglin_spark.survey.sources.locate import read_errors
-from loglin_spark.survey.sources.source import SPLIT
+from loglin_spark.survey.read import opened, survey_of
+from loglin_spark.survey.survey import Survey
 from loglin_spark.survey.tally import Frequencies
-from loglin_spark.survey.values import Distinct, dictionary, plain_number
 from loglin_spark.table.domain import Scale
 
 _SPARSEST_TABLE = 10
@@ -115,11 +117,11 @@ def _steps(levels: tuple[str, ...]) -> str:
 
 
 def _values(column: ColumnSummary) -> str:
-    numbers = numbers_in(column)
-    if column.truncated or (column.kind != QUESTION and len(column.levels) > 8 and not numbers):
+    found = numbers_in(column)
+    if column.truncated or (column.kind != QUESTION and len(column.levels) > 8 and not found):
         return f"such as {', '.join(cut_short(level, 30) for level in list(column.levels)[:3])}"
-    if len(numbers) == len(column.levels) > 12:
-        return f"from {min(numbers):g} to {max(numbers):g}"
+    if len(found) == len(column.levels) > 12:
+        return f"from {min(found):g} to {max(found):g}"
     return listing([f"{cut_short(level, 40)} ({rows:,})" for level, rows in column.levels.items()], 12)
 
 
@@ -132,7 +134,8 @@ def _profile(rules: Sequence[Rule], table: pa.Table) -> tuple[int, dict[str, Val
 
 def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     """The columns as the file has them, with missing codes applied but no filter, recode or bin."""
-    source, plan = opened(data, options, engine)
+    source, as_given = opened(data, options, engine)
+    plan = as_given
     stated = {column.name: role.split()[0] for role, column in plan.design.items()}
     stated |= {rule.column.name: "group" for rule in plan.by}
     asked = {rule.column.name: rule for rule in plan.variables}
@@ -160,10 +163,9 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
     count = None if options.count else _count_column(likely, columns, rows)
     if count:
         plan = replace(plan, design=plan.design | {"count": source.by_name[count]})
-    notes, left_out = _as_a_fit_reads(data, options, engine)
-    reasons = (
-        sift(plan, options, values, {}, source.platform).reasons if count or left_out is None else left_out
-    )
+    notes, survey = _as_a_fit_reads(source, as_given, options, engine)
+    reasons = sift(plan, options, values).reasons if count or survey is None else survey.left_out
+    lists = {v.name for v in survey.domain.variables if not v.scale} if survey else set()
     for position, column in enumerate(columns):
         if column.name in stated:
             kind = stated[column.name]
@@ -173,11 +175,23 @@ def inspect(data: Any, options: SurveyOptions, engine: Engine) -> Inspection:
             kind = str(likely[column.name])
         else:
             kind = reasons.get(column.name) or _kind(column, asked[column.name], plan, options)
-        columns[position] = replace(column, kind=kind)
+        columns[position] = replace(column, kind=kind, scale=None if column.name in lists else column.scale)
     design = _guesses(likely, candidates, numeric, list(asked), options)
+    if "replicates" in design and not (options.replicate_method or options.replicate_scale):
+        members = [source.by_name[name] for name in design_guesses.replicate_family(numeric)[1]]
+        signs = source.tables([column.name for column in members]).sum(partial(_jackknife_signs, members))
+        if shown_by_weights := design_guesses.jackknife(signs):
+            design = {
+                name: value for name, value in design.items() if name != "replicate_method"
+            } | shown_by_weights
     return Inspection(
         source.name, rows, tuple(columns), options, notes or source.notes, design, count, frozenset(stated)
     )
+
+
+def _jackknife_signs(replicates: Sequence[Column], table: pa.Table) -> np.ndarray:
+    weights = [numbers(table[c.name].combine_chunks(), c.decimal, c.name) for c in replicates]
+    return design_guesses.jackknife_signs(np.column_stack(weights))
 
 
 def _count_column(likely: dict[str, str | None], columns: list[ColumnSummary], rows: int) -> str | None:
@@ -206,16 +220,15 @@ def _guesses(
 
 
 def _as_a_fit_reads(
-    data: Any, options: SurveyOptions, engine: Engine
-) -> tuple[tuple[str, ...], dict[str, str] | None]:
-    """Its notes, and the columns that it leaves out."""
-    if isinstance(data, str | os.PathLike) and Path(data).is_fifo():  # It could be read only once.
-        return (), None
+    source: Source, plan: Plan, options: SurveyOptions, engine: Engine
+) -> tuple[tuple[str, ...], Survey | None]:
+    """Its notes, or why it would stop."""
     try:
-        survey = read_survey(data, options, engine)
+        units.check_options(options)
+        survey = survey_of(source, plan, options, engine)
     except InputError as error:
         return (f"A fit with these options would stop. {error}",), None
-    return survey.notes, survey.left_out
+    return survey.notes, survey
 
 
 def _codes_only(own: VariableOptions) -> VariableOptions:

@@ -1,52 +1,63 @@
 """From a user's data to a survey that is ready to fit.
 
-The input is read once and kept in a compact form. One pass over that counts every level. The domain
-follows from those counts alone, so that row order, partitioning and engine change nothing.
+The input is read once and kept in a compact form. Passes over that choose the columns, count their levels,
+and code the rows. None depends on row order, partitioning or engine.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from loglin_spark.engine.base import Engine
-from loglin_spark.engine.session import is_spark_frame
+from loglin_spark import limits
+from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
-from loglin_spark.survey import checks, units
+from loglin_spark.sources.locate import open_source, read_errors, wants_spark
+from loglin_spark.sources.source import Source
+from loglin_spark.survey import checks
 from loglin_spark.survey.answers import answers_with_rows, read_answers
 from loglin_spark.survey.codebook import write_codebook
 from loglin_spark.survey.coding import Codes, Coding, coded_rows, packed_blocks
-from loglin_spark.survey.derived import with_derived
+from loglin_spark.survey.columns.determined import determined
+from loglin_spark.survey.columns.left_out import Sifted, block_values, refuse_unreadable, sift
+from loglin_spark.survey.columns.multi_select import with_derived
+from loglin_spark.survey.columns.screening import CONTINUOUS
+from loglin_spark.survey.design import units
 from loglin_spark.survey.groups import make_groups
-from loglin_spark.survey.levels import Levels, gather, make_variable, topic_of_each
-from loglin_spark.survey.ordering import overruled
-from loglin_spark.survey.plan import Plan, check_variables, make_plan
-from loglin_spark.survey.sifting import Sifted, block_values, refuse_unreadable, sift
-from loglin_spark.survey.sources.locate import open_source, read_errors, wants_spark
-from loglin_spark.survey.sources.source import Source
+from loglin_spark.survey.levels.bins import with_bins
+from loglin_spark.survey.levels.order_check import contradicted
+from loglin_spark.survey.levels.ordering import overruled
+from loglin_spark.survey.levels.variables import Levels, gather, make_variable, topic_of_each
+from loglin_spark.survey.plan import Packed, Plan, check_variables, make_plan
+from loglin_spark.survey.row_sample import RowSample
 from loglin_spark.survey.survey import Survey
 from loglin_spark.survey.tally import tally
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
 
 __all__ = ["answers_with_rows", "read_answers", "read_survey", "wants_spark"]
 
+_TERM_OPTIONS = ("model", "start", "require", "forbid", "errors_for", "zeros")
+
 
 def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
     """`data` is a path, pattern, URI or table name, a pandas or Spark DataFrame, or an Arrow table."""
     units.check_options(options)
-    source, plan = opened(data, options, engine)
+    return survey_of(*opened(data, options, engine), options, engine)
+
+
+def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine) -> Survey:
+    """From what `opened` returns."""
     topics, missing = topic_of_each(source, options), options.missing
     ordered = overruled(source, options)
     with packed_blocks(source, plan, engine) as packed:
-        sifted = Sifted(plan, {}, ())
-        if plan.optional and (seen := packed.sum(partial(block_values, plan))) is not None:
-            values, crossed = seen
-            sifted = sift(plan, options, values, crossed, source.platform)
-            refuse_unreadable(sifted.plan, values)
-            plan = sifted.plan
-        check_variables(source.name, len(plan.variables))
+        plan, options, bin_notes = with_bins(packed, plan, options)
+        spoken_of = {*topics, *(rule.column.name for rule, _ in plan.filters)}
+        sifted, sample = _questions(packed, plan, options, spoken_of)
+        plan = sifted.plan
         counted = packed.sum(partial(tally, plan, missing))
+        row_notes = [] if counted is None else list(checks.respondent_notes(source, plan, counted))
         if counted is not None and counted.counts(missing).read > counted.empty_rows:
             checks.check_header(source, plan, counted.seen)
             checks.check_study(plan, counted.seen)
@@ -67,10 +78,17 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
             else None
             for rule, levels in zip(plan.variables, gathered, strict=True)
         ]
+        disordered = _contradicted(variables, gathered, sample, {*ordered, *_linear(options)})
+        variables = [v and (replace(v, scale=None) if v.name in disordered else v) for v in variables]
         domain = Domain(tuple(variable for variable in variables if variable))
         if not len(domain):
             raise InputError(
-                f"Every answer in {source.name} is missing. Check --columns and --missing-codes."
+                " ".join(
+                    [
+                        f"Every answer in {source.name} is missing. Check --columns and --missing-codes.",
+                        *row_notes,
+                    ]
+                )
             )
         groups, group_notes = make_groups(plan, counted, domain, missing)
         sampling = units.sampling_design(plan, options, counted.units, counted.groups)
@@ -86,15 +104,18 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
         )
         notes = (
             *source.notes,
-            *sifted.notes,
+            *sifted.notes(source.platform),
+            *row_notes,
             *checks.row_notes(plan, counted),
+            *bin_notes,
             *(note for levels in gathered for note in levels.notes),
             *group_notes,
-            *units.design_notes(plan, sampling, by_group.values()),
+            *units.design_notes(plan, options, sampling, by_group.values()),
             *checks.value_notes(
-                plan, options, counted.seen, gathered, is_spark_frame(data) and "auto" in options.multi_select
+                plan, options, counted.seen, gathered, source.unpeeked and "auto" in options.multi_select
             ),
             *checks.non_answer_notes(domain.variables),
+            *checks.order_notes(variables, gathered, disordered),
         )
         codebook = write_codebook(plan, options, gathered, counted.seen)
         rows = coded_rows(packed, coding, engine)
@@ -107,14 +128,48 @@ def read_survey(data: Any, options: SurveyOptions, engine: Engine) -> Survey:
         notes,
         sampling,
         sifted.reasons,
+        units.share_units(plan, sampling),
     )
+
+
+def _questions(
+    packed: Blocks[Packed], plan: Plan, options: SurveyOptions, spoken_of: set[str]
+) -> tuple[Sifted, RowSample | None]:
+    """The columns that are questions, and a sample of their rows. One that is `spoken_of` may be derived."""
+    sifted, measures = Sifted(plan), set()
+    if plan.optional and (values := packed.sum(partial(block_values, plan))) is not None:
+        sifted = sift(plan, options, values)
+        refuse_unreadable(sifted.plan, values)
+        numbers = (name for name, kind in sifted.reasons.items() if kind == CONTINUOUS)
+        measures = {n for n in numbers if not values[n].truncated and len(values[n].texts) <= limits.LEVELS}
+    check_variables(plan.source, len(sifted.plan.variables))
+    wanted = measures | {rule.column.name for rule in sifted.plan.variables}
+    sampled = replace(plan, variables=tuple(rule for rule in plan.variables if rule.column.name in wanted))
+    sample = packed.sum(partial(RowSample.in_block, sampled))
+    if sample is None or not len(sample.counts):
+        return sifted, None
+    if spare := (sifted.plan.optional | measures) - spoken_of:
+        sifted = sifted.without(determined(sampled.variables, sample, measures), spare)
+    return sifted, sample
+
+
+def _contradicted(
+    variables: Sequence[Variable | None],
+    gathered: Sequence[Levels],
+    sample: RowSample | None,
+    trusted: set[str],
+) -> list[str]:
+    if sample is None:
+        return []
+    places = {v.name: sample.answers(v, levels) for v, levels in zip(variables, gathered, strict=True) if v}
+    return list(contradicted([v for v in variables if v], places, sample.weights, trusted))
 
 
 def opened(data: Any, options: SurveyOptions, engine: Engine) -> tuple[Source, Plan]:
     """The source, with the variables that are made from a platform's columns, and the plan for reading it."""
     source = open_source(data, options, engine)
     named = _named(source, options)
-    stated = [*options.variables, *options.filters, *options.by, *options.exclude]
+    stated = [*options.variables, *options.filters, *options.by, *options.exclude, *options.bins]
     untouched = named | {column.name for name in stated if (column := source.find(name))}
     with read_errors(source, engine):
         source = with_derived(source, options, untouched)
@@ -127,7 +182,7 @@ def opened(data: Any, options: SurveyOptions, engine: Engine) -> tuple[Source, P
 
 def _named(source: Source, options: SurveyOptions) -> set[str]:
     """The columns that a formula, a list of terms or a declared zero speaks of."""
-    given = [getattr(options, name, None) for name in ("model", "start", "require", "errors_for", "zeros")]
+    given = [getattr(options, name, None) for name in _TERM_OPTIONS]
     texts = [
         str(getattr(value, "nodes", None) or getattr(value, "terms", value))
         for value in given
@@ -139,6 +194,12 @@ def _named(source: Source, options: SurveyOptions) -> set[str]:
         for name in source.by_name
         if name in text and re.search(rf"(?<!\w){re.escape(name)}(?!\w| \[)", text)
     }
+
+
+def _linear(options: SurveyOptions) -> set[str]:
+    """The columns that a formula takes for scales."""
+    found = re.findall(r"linear\( *(?:`([^`]+)`|([^`)]*[^`) ])) *\)", str(getattr(options, "model", "")))
+    return {quoted or bare for quoted, bare in found}
 
 
 def _codes(variable: Variable, levels: Levels, gap: int) -> Codes:

@@ -8,11 +8,11 @@ import numpy as np
 
 from loglin_spark import limits
 from loglin_spark.engine.base import add, total
+from loglin_spark.sources.values import Distinct
+from loglin_spark.survey.columns.screening import too_many_values
+from loglin_spark.survey.design.units import Units
 from loglin_spark.survey.plan import GroupKey, Packed, Plan, Selected, check_groups
-from loglin_spark.survey.screening import too_many_values
 from loglin_spark.survey.survey import RowCounts
-from loglin_spark.survey.units import Units
-from loglin_spark.survey.values import Distinct
 
 Unasked = frozenset[int]
 """The positions of the variables that no row answered."""
@@ -108,6 +108,8 @@ class Tally(NamedTuple):
     group_levels: tuple[Frequencies, ...]
     seen: Seen
     units: Units
+    screened: int
+    """The rows that are no respondents. They count as filtered."""
 
     def counts(self, missing: str) -> RowCounts:
         each = [group.counts(missing) for group in self.groups.values()]
@@ -141,6 +143,7 @@ def tally(plan: Plan, missing: str, block: Packed) -> Tally:
         ),
         Seen.in_block(plan, block),
         Units.in_block(plan, block, selected),
+        block.rows - int(plan.passing(block, plan.screens).sum()),
     )
 
 
