@@ -21,10 +21,10 @@ from loglin_spark.cases.dataset import Dataset
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.estimate.case_control import draw
 from loglin_spark.estimate.fit import estimate
-from loglin_spark.job.completion import Completion
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.paper.simulations import Copula, dataset
 from loglin_spark.plan.controls import ControlPlan
+from loglin_spark.single.completion import Completion
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.read import read_survey
 from loglin_spark.table.design import design_of

@@ -27,11 +27,6 @@ class _Place(threading.local):
 _place = _Place()
 
 
-@contextmanager
-def part(start: float, end: float) -> Iterator[None]:
-    yield
-
-
 def counted(done: int, total: int, alike: bool = True) -> None:
     """Of the present stage's pieces. They are `alike` if they take about as long as each other."""
     if _place.display:

@@ -4,8 +4,8 @@ import networkx
 
 from tests.commands import ROOT
 
-LAYERS = """paper cli api job specify output report pool compare model select shrink estimate plan variance
-    penalty solve survey sources likelihood controls distribution cases engine table options"""
+LAYERS = """paper cli api job groups single specify output report model impute select shrink estimate plan
+    variance penalty solve survey sources likelihood controls distribution cases engine table options"""
 
 
 def imports():

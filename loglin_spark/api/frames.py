@@ -15,7 +15,6 @@ from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.engine.local import LocalBlocks, LocalEngine
 from loglin_spark.errors import InputError
 from loglin_spark.estimate.case_control import draw
-from loglin_spark.job.coding import recoded
 from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.base import Reads
 from loglin_spark.model.fitted import Fitted
@@ -24,6 +23,7 @@ from loglin_spark.output.folder import replacing
 from loglin_spark.output.spreadsheet import csv_text
 from loglin_spark.plan.controls import ControlPlan
 from loglin_spark.plan.fit import SMALL_TABLE
+from loglin_spark.single.coding import recoded
 from loglin_spark.survey.read import answers_with_rows, read_answers
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases

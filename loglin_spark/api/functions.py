@@ -6,10 +6,10 @@ from typing import Any
 from loglin_spark import progress
 from loglin_spark.api.groups import Groups
 from loglin_spark.api.model import Model
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.errors import FitWarning
 from loglin_spark.job import run
 from loglin_spark.job.engines import engine_for
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.merge import options_from
 from loglin_spark.output import loading, places

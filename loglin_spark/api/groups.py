@@ -8,8 +8,8 @@ import pandas as pd
 
 from loglin_spark.api.group_scores import score_groups
 from loglin_spark.api.model import Model, Text, scoring_engine
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.errors import FitWarning, InputError, suggestion
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.queries import Score
 from loglin_spark.output import places

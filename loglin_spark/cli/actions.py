@@ -11,11 +11,11 @@ from loglin_spark import progress
 from loglin_spark.api import frames
 from loglin_spark.api.functions import wrapped
 from loglin_spark.cli.terminal import printable
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine import session
 from loglin_spark.errors import InputError, listing
 from loglin_spark.job import run
 from loglin_spark.job.engines import engine_for
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.fit import Options
 from loglin_spark.options.merge import options_from
@@ -46,10 +46,10 @@ def fit(data: Any, out: str, config: str | None, flags: dict[str, Any]) -> None:
         places.check(out)
         kept_in = options.checkpoint or places.checkpoint_beside(out)
         checkpoint = places.checkpoint_at(kept_in, None, needed=bool(options.checkpoint))
-        with engine_for(data, options) as engine, progress.part(0, 0.9 if options.by else 0.95):
+        with engine_for(data, options) as engine:
             result = run.run(data, options, engine, checkpoint, partial(loading.earlier_group, out))
-        progress.log.info("Writing %s", out)
-        places.save(result, out)
+            progress.log.info("Writing %s", out)
+            places.save(result, out, engine)
         run.finish(result, checkpoint)
     folder = places.local_path(out)
     print(printable(wrapped(result).summary()))

@@ -6,16 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from loglin_spark import progress
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine.base import Engine
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.engine.session import active_session, under_spark_submit
-from loglin_spark.job import completion, single
+from loglin_spark.groups.fit import fit_groups
 from loglin_spark.job.engines import needs_spark
-from loglin_spark.job.groups import fit_groups
 from loglin_spark.job.orders import with_estimated_orders
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.nonresponse import nonresponse_notes
 from loglin_spark.model.summary import magnitude
@@ -23,12 +21,13 @@ from loglin_spark.options.fit import Options
 from loglin_spark.penalty.penalty import ADAPTIVE
 from loglin_spark.plan import fit
 from loglin_spark.progress import log
+from loglin_spark.single import completion
+from loglin_spark.single import fit as single
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.design import units
 from loglin_spark.survey.read import read_survey, wants_spark
 from loglin_spark.survey.survey import Survey
 
-_READING = 0.03
 _SMALL_FILE = 2**22
 """Bytes of a file that is read in less time than Spark takes to start."""
 
@@ -58,10 +57,7 @@ def run(
     earlier: Callable[[str], Any] = lambda group: None,
 ) -> Fitted | Comparison:
     log.info("Reading the data")
-    with progress.part(0, _READING):
-        survey = read_survey(data, options, engine)
-    with progress.part(_READING, 1):
-        return _fitted(survey, options, checkpoint, earlier)
+    return _fitted(read_survey(data, options, engine), options, checkpoint, earlier)
 
 
 def _fitted(
@@ -76,7 +72,7 @@ def _fitted(
         model,
         fit=replace(model.fit, rows=survey.counts),
         codebook=survey.codebook,
-        notes=(*survey.notes, *nonresponse_notes(model)),
+        notes=(*survey.notes, *model.notes, *nonresponse_notes(model)),
     )
     return with_estimated_orders(model) if model.fit.ridge_rule == ADAPTIVE else model
 

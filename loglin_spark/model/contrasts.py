@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import combinations
 
 import numpy as np
@@ -29,22 +29,27 @@ class Centring:
         self.design = design
         self.shares = shares or [np.full(size, 1 / size) for size in design.sizes]
 
+    @cached_property
+    def _means(self) -> list[np.ndarray]:
+        return [shares[None, 1:] for shares in self.shares]
+
+    @cached_property
+    def _centrings(self) -> list[np.ndarray]:
+        return [np.eye(mean.size + 1)[:, 1:] - mean for mean in self._means]
+
     def _maps(self, term: Term, larger: Term) -> list[np.ndarray]:
         """For each variable of `larger`: centre it if it is in `term`, and average it out if not."""
-        means = [self.shares[variable][None, 1:] for variable in larger]
-        return [
-            np.eye(mean.size + 1)[:, 1:] - mean if v in term else mean
-            for v, mean in zip(larger, means, strict=True)
-        ]
+        return [self._centrings[v] if v in term else self._means[v] for v in larger]
 
     def effects(self, theta: np.ndarray, term: Term) -> np.ndarray:
         """The term's table over all levels."""
         table = np.zeros([self.design.sizes[variable] for variable in term])
         for larger in _supersets(self.design)[term]:
-            part = self.design.effects(theta, larger)
-            for one in self._maps(term, larger):
-                part = np.tensordot(part, one, (0, 1))
-            table += part.reshape(table.shape)
+            part = theta[self.design.span(larger)]
+            if part.size:
+                for one in self._maps(term, larger):  # Each maps the first axis, and moves it to the end.
+                    part = np.dot(part.reshape(one.shape[1], -1).T, one.T)
+                table += part.reshape(table.shape)
         return table
 
     def matrix(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
@@ -59,13 +64,13 @@ class Centring:
         if not isinstance(covariance, Factored):
             square = covariance.mapped(*self.matrix(term))
             return None if square is None else np.diag(square).clip(0)
-        if not covariance.covers(np.concatenate([self.design.positions(larger) for larger in supersets])):
+        if not covariance.covers_terms(supersets):
             return None
         return covariance.centred_variances(term, supersets, self.shares).clip(0)
 
     def free_rows(self, term: Term) -> np.ndarray:
         """The entries of the flat table that determine the rest: those with no reference level."""
-        return np.flatnonzero(np.indices([self.design.sizes[variable] for variable in term]).all(axis=0))
+        return _free_rows(tuple(self.design.sizes[variable] for variable in term))
 
     def variance(self, theta: np.ndarray, term: Term) -> float:
         """The weighted mean square of the term's effects."""
@@ -78,7 +83,7 @@ def reference_variances(covariance: Covariance, design: Design, term: Term) -> n
     if not isinstance(covariance, Factored):
         block = covariance.block(design.positions(term))
         return None if block is None else np.diag(block).clip(0)
-    if not covariance.covers(design.positions(term)):
+    if not covariance.covers_terms([term]):
         return None
     variances = covariance.centred_variances(term, _supersets(design)[term], _references(design.sizes))
     return variances[Centring(design, _references(design.sizes)).free_rows(term)].clip(0)
@@ -87,3 +92,8 @@ def reference_variances(covariance: Covariance, design: Design, term: Term) -> n
 @lru_cache(maxsize=4)
 def _references(sizes: tuple[int, ...]) -> list[np.ndarray]:
     return [np.eye(size)[0] for size in sizes]
+
+
+@lru_cache(maxsize=256)
+def _free_rows(shape: tuple[int, ...]) -> np.ndarray:
+    return np.flatnonzero(np.indices(shape).all(axis=0))

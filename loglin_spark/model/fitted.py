@@ -114,6 +114,18 @@ class Fitted:
         ]
 
     @cached_property
+    def term_variances(self) -> dict[Term, float]:
+        """The variance of the log rate that each term brings, when answers are drawn from their own margins.
+
+        That of an interaction is among those who answered.
+        """
+        everyone, answered = Centring(self.design, self.shares), Centring(self.design, self.answer_shares)
+        return {
+            term: (answered if len(term) > 1 else everyone).variance(self.theta, term)
+            for term in self.design.terms
+        }
+
+    @cached_property
     def nonresponse(self) -> frozenset[Term]:
         """The edges only about who answered: nothing shows among the answers, and much outside them."""
         everyone, answered, found = (

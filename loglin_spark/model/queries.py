@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any, Self
 
@@ -100,27 +101,29 @@ def margin(model: Fitted, names: Sequence[str], given: Mapping[str, Any] | None)
 
 def score(distribution: Distribution, rows: Blocks[Cases]) -> Score:
     """Counts repeat a row, and weights weight it."""
-    distribution = distribution.prepared()
+    return score_from(distribution, rows.sum(partial(score_sums, distribution.prepared())))
 
-    def sums(cases: Cases) -> np.ndarray:
-        cases = cases[cases.mass > 0]
-        values, errors = distribution.log_sums(cases.cells)
-        possible = values > -np.inf
-        # Equal rows share their Monte Carlo error.
-        noisy = errors > 0
-        shared = np.unique(cases.cells[noisy], axis=0, return_inverse=True)[1].ravel()
-        variance = (np.bincount(shared, (cases.mass * errors)[noisy]) ** 2).sum()
-        return np.array(
-            [
-                cases.count.sum(),
-                cases.mass.sum(),
-                cases.mass[possible] @ values[possible],
-                variance,
-                (~possible).sum(),
-            ]
-        )
 
-    totals = rows.sum(sums)
+def score_sums(distribution: Distribution, cases: Cases) -> np.ndarray:
+    cases = cases[cases.mass > 0]
+    values, errors = distribution.log_sums(cases.cells)
+    possible = values > -np.inf
+    # Equal rows share their Monte Carlo error.
+    noisy = errors > 0
+    shared = np.unique(cases.cells[noisy], axis=0, return_inverse=True)[1].ravel()
+    variance = (np.bincount(shared, (cases.mass * errors)[noisy]) ** 2).sum()
+    return np.array(
+        [
+            cases.count.sum(),
+            cases.mass.sum(),
+            cases.mass[possible] @ values[possible],
+            variance,
+            (~possible).sum(),
+        ]
+    )
+
+
+def score_from(distribution: Distribution, totals: np.ndarray | None) -> Score:
     if totals is None or not totals[1]:
         raise InputError("There are no rows to score. Check the data against the model's filters.")
     count, mass, total, variance, impossible = totals

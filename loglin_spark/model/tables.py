@@ -15,7 +15,7 @@ from loglin_spark.model.association import signs
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.wald import Reference, adjusted
-from loglin_spark.table.terms import Edge, Term, parameters
+from loglin_spark.table.terms import Edge, parameters
 
 
 def _choose(name: str, value: str, choices: tuple[str, ...]) -> None:
@@ -98,22 +98,10 @@ def odds_ratios(model: Fitted, level: float = 0.95) -> pd.DataFrame:
     return _with_status(ratios, model)
 
 
-def variances(model: Fitted) -> dict[Term, float]:
-    """The variance of the log rate that each term brings, when answers are drawn from their own margins.
-
-    That of an interaction is among those who answered.
-    """
-    everyone, answered = Centring(model.design, model.shares), Centring(model.design, model.answer_shares)
-    return {
-        term: (answered if len(term) > 1 else everyone).variance(model.theta, term)
-        for term in model.design.terms
-    }
-
-
 def tests(model: Fitted, adjust: str = "holm") -> pd.DataFrame:
     """A Wald test for each term. Main effects and interactions are adjusted as two families."""
     _choose("adjust", adjust, ("holm", "fdr"))
-    terms, spread = model.design.terms, variances(model)
+    terms, spread = model.design.terms, model.term_variances
     table = pd.DataFrame(
         {
             "term": [":".join(model.names(term)) for term in terms],
@@ -142,7 +130,7 @@ def tests(model: Fitted, adjust: str = "holm") -> pd.DataFrame:
 def edge_strengths(model: Fitted) -> dict[Edge, float]:
     """Each counts every term that holds both variables."""
     spread: dict[Edge, float] = defaultdict(float)
-    for term, variance in variances(model).items():
+    for term, variance in model.term_variances.items():
         for edge in combinations(term, 2):
             spread[edge] += variance
     return {edge: variance**0.5 for edge, variance in spread.items()}

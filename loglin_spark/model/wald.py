@@ -120,7 +120,7 @@ def shrunk_test(
     """
     assert shrunk.posterior is not None
     # Coordinates outside the joint covariance are independent, and need no matrix.
-    inside, variances = np.isin(own, total.joint), shrunk.prior.variances
+    inside, variances = total.is_joint(own), shrunk.prior.variances
     joint, alone = own[inside], own[~inside]
     posterior, apart, beta = shrunk.posterior.among(joint), shrunk.posterior.alone[alone], shrunk.beta
     weighed = np.linalg.solve(posterior, total.among(joint)) - posterior / variances[joint, None]

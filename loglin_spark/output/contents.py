@@ -6,11 +6,13 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import chain
 
 import networkx
 
-from loglin_spark.compare.comparison import Comparison
+from loglin_spark.engine.base import Engine
 from loglin_spark.model import nodes, storage, tables
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.output import spreadsheet
 from loglin_spark.output.spreadsheet import csv_text
@@ -20,9 +22,9 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
-def contents(result: Fitted | Comparison) -> Iterator[tuple[str, bytes]]:
-    """Each file's relative path and bytes."""
-    files = _model_files(result) if isinstance(result, Fitted) else _group_files(result)
+def contents(result: Fitted | Comparison, engine: Engine | None = None) -> Iterator[tuple[str, bytes]]:
+    """Each file's relative path and bytes. Groups' files are made by the tasks of an `engine`, if given."""
+    files = _model_files(result) if isinstance(result, Fitted) else _group_files(result, engine)
     return ((name, text.encode(errors="replace")) for name, text in files)
 
 
@@ -43,12 +45,19 @@ def _model_files(model: Fitted, brief: bool = False) -> Iterator[tuple[str, str]
     yield "report.html", model_page(model, brief)
 
 
-def _group_files(comparison: Comparison) -> Iterator[tuple[str, str]]:
+def _group_files(comparison: Comparison, engine: Engine | None) -> Iterator[tuple[str, str]]:
     from loglin_spark.report.page import comparison_page
 
     folders, pooled = folder_names(comparison.models), comparison.common is not None
-    for group, model in comparison.models.items():
-        yield from ((f"groups/{folders[group]}/{name}", text) for name, text in _model_files(model, pooled))
+
+    def files(place: tuple[str, Fitted]) -> Iterator[tuple[str, str]]:
+        return ((f"groups/{place[0]}/{name}", text) for name, text in _model_files(place[1], pooled))
+
+    places = [(folders[group], model) for group, model in comparison.models.items()]
+    if engine and engine.name != "local":  # Threads would gain nothing, as this work holds the interpreter.
+        yield from engine.distribute(places).map(files).collect()
+    else:
+        yield from chain.from_iterable(map(files, places))
     if comparison.common and comparison.sizes is not None:
         yield from ((f"common/{name}", text) for name, text in _model_files(comparison.common))
         yield "sizes.csv", csv_text(comparison.sizes)

@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.errors import InputError
 from loglin_spark.model import storage
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.output.places import Location, local_path, remote_store
 

@@ -9,10 +9,11 @@ from typing import Any
 from urllib.parse import urlparse
 
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint, Folder
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.engine import session
+from loglin_spark.engine.base import Engine
 from loglin_spark.errors import InputError
 from loglin_spark.model import tables
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.output import folder
 from loglin_spark.output.contents import contents
@@ -90,14 +91,14 @@ def check(location: Location) -> None:
         store.check()
 
 
-def save(result: Fitted | Comparison, location: Location) -> None:
+def save(result: Fitted | Comparison, location: Location, engine: Engine | None = None) -> None:
     if local_path(location):
         frames = {}
     elif isinstance(result, Fitted):
         frames = {"coefficients": tables.coefficients(result), "edges": tables.edges(result)}
     else:
         frames = {"distances": result.distances, "differences": result.differences}
-    write(location, contents(result), frames)
+    write(location, contents(result, engine), frames)
 
 
 def write(location: Location, files: Iterable[tuple[str, bytes]], frames: Mapping[str, Any]) -> None:

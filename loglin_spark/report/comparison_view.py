@@ -7,9 +7,9 @@ from urllib.parse import quote
 
 import numpy as np
 
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.errors import listing as some
 from loglin_spark.model import summary
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.penalty.penalty import ADAPTIVE
 from loglin_spark.report import distances, methods, style, text

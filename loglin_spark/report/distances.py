@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import leaves_list
 
-from loglin_spark.compare.comparison import Comparison
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.report import charts, layout, style, text
 
 Point = tuple[float, float]

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.likelihood import registry
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.penalty.penalty import ADAPTIVE
 from loglin_spark.report.text import counted

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import pdist
 
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.model import tables
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import layout, style, text

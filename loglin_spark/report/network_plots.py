@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.errors import InputError
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import comparison_view, layout, model_view, style, text
 from loglin_spark.report.network import Network, group_network, model_network

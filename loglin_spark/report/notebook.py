@@ -1,7 +1,7 @@
 """Compact views for a notebook. They have no script and no style sheet, so nothing leaks into other cells."""
 
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.model import summary
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import comparison_view, distances, model_view
 from loglin_spark.report.findings import Findings

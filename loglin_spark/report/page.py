@@ -1,6 +1,6 @@
 """report.html: one file that works offline, and has the same bytes for the same model."""
 
-from loglin_spark.compare.comparison import Comparison
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import comparison_view, model_view, pooled_view
 from loglin_spark.report.rendering import document

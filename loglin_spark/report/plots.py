@@ -11,9 +11,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.errors import InputError, listing
 from loglin_spark.model.association import variable_scores
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import comparison_view, effects, model_view, style, text
 from loglin_spark.report.distances import TREE_CAPTION, group_map, tree

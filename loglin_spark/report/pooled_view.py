@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from loglin_spark.compare.comparison import Comparison
 from loglin_spark.model import nodes
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.report import comparison_view, distances, methods, text
 from loglin_spark.report.explorer import Explorer
 from loglin_spark.report.findings import Findings

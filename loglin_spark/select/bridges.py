@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow, minimum_spanning_tree
 from scipy.special import xlogy
 
+from loglin_spark.plan.search import SMALLEST_GAIN
 from loglin_spark.shrink.empirical_bayes import (
     ANSWERS,
     BY_GROUP,
@@ -55,7 +56,7 @@ class Bridges:
             df = np.array([len(own) - 1 for own in merge])
             cost = np.outer(df, df) * np.log(max(cases, 2)) / 2 + 2 * np.log(len(df))
             spare = information[family] - cost / cases
-            usable = allowed & (spare > 0) & (np.outer(df, df) > 0)
+            usable = allowed & (spare > SMALLEST_GAIN) & (np.outer(df, df) > 0)
             if bayes.covariate is not None:
                 usable[:, bayes.covariate] = False
             tree = minimum_spanning_tree((1 + information[family].max() - information[family]) * usable)

@@ -11,6 +11,7 @@ import numpy as np
 
 from loglin_spark.penalty.prior import Prior
 from loglin_spark.plan.fit import FREE
+from loglin_spark.plan.search import SMALLEST_GAIN
 from loglin_spark.progress import log
 from loglin_spark.select.bridges import Bridges
 from loglin_spark.select.constraints import Constraints
@@ -47,9 +48,8 @@ Near separation the normal approximation sees little.
 _MOST_READING_PRICE = 4.5
 """A higher term makes a model harder to read, the more so the more parameters it has. So its log Bayes factor
 must pass an edge's by twice the log of their number, up to this."""
-SMALLEST_GAIN, _USUAL_PARAMETERS = 2e-5, 4
-"""In a respondent's log-likelihood. With millions of rows every term is significant, and one that adds less is
-too small to matter. A higher term must add this for every so many parameters that it needs."""
+_USUAL_PARAMETERS = 4
+"""A higher term must add the smallest gain for every so many parameters that it needs."""
 _HIGHER_CANDIDATES, _HIGHER_COORDINATES, _HIGHER_CELLS = 400, 150_000, 2048
 _HIGHER_STEPS = 3
 

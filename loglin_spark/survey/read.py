@@ -92,8 +92,7 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
             )
         groups, group_notes = make_groups(plan, counted, domain, missing)
         sampling = units.sampling_design(plan, options, counted.units, counted.groups)
-        by_group = units.units_by_group(plan, sampling, counted.units, counted.groups)
-        groups = {key: replace(group, units=by_group[key]) for key, group in groups.items()}
+        groups = units.with_units(plan, sampling, counted.units, groups)
         pairs = zip(variables, gathered, strict=True)
         coding = Coding(
             plan,
@@ -110,7 +109,9 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
             *bin_notes,
             *(note for levels in gathered for note in levels.notes),
             *group_notes,
-            *units.design_notes(plan, options, sampling, by_group.values()),
+            *units.design_notes(
+                plan, options, sampling, [group.units for group in groups.values()] or [sampling.units]
+            ),
             *checks.value_notes(
                 plan, options, counted.seen, gathered, source.unpeeked and "auto" in options.multi_select
             ),
@@ -128,7 +129,6 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
         notes,
         sampling,
         sifted.reasons,
-        units.share_units(plan, sampling),
     )
 
 

@@ -33,13 +33,14 @@ class RowCounts:
 class Group:
     """The rows of one value of `--by`. `not_asked` names the variables that none of them answered.
 
-    `units` are those of its sampling design.
+    `units` are those of its sampling design. Groups of the same `sample` share their clusters and strata.
     """
 
     name: str
     counts: RowCounts
     not_asked: tuple[str, ...] = ()
     units: tuple[tuple[int, int], ...] = ()
+    sample: int = 0
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,3 @@ class Survey:
     sampling: SamplingDesign = SIMPLE
     left_out: dict[str, str] = field(default_factory=dict)
     """Why each column that is no question was left out."""
-    shared_clusters: bool = False
-    """Whether some groups are parts of one sample, and so share its clusters, strata or replicates.
-
-    If so, two rows of any groups have equal `Cases.cluster` keys just when they are of the same cluster.
-    """

@@ -29,6 +29,7 @@ class Design:
         ends = list(accumulate((parameters(term, sizes) for term in terms), initial=0))
         self.offsets = dict(zip(terms, ends, strict=False))
         self.size = ends[-1]
+        self._spans = dict(zip(terms, map(slice, ends, ends[1:]), strict=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker rebuilds the look-up tables once, and finds them again in later passes.
@@ -43,7 +44,7 @@ class Design:
         return design_of(self.sizes, ((), *effects) if wanted else effects)
 
     def span(self, term: Term) -> slice:
-        return slice(self.offsets[term], self.offsets[term] + parameters(term, self.sizes))
+        return self._spans[term]
 
     def positions(self, term: Term) -> np.ndarray:
         span = self.span(term)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from loglin_spark.table.keys import combine
+
 _HALF = np.uint64(32)
 
 
@@ -60,6 +62,13 @@ class SamplingDesign:
             return clusters
         return nested(self.stratum_of(clusters), own) if self.stratified else own
 
+    def keys_in_sample(self, clusters: np.ndarray, sample: int) -> np.ndarray:
+        """For one of several samples, whose strata and clusters are its own, whatever their names."""
+        own = combine(clusters, sample) if self.clustered else clusters
+        if not self.stratified:
+            return own
+        return nested(strata_in_sample(self.stratum_of(clusters), sample), own * np.uint64(self.clustered))
+
     def sizes(self, strata: np.ndarray) -> np.ndarray:
         known, sizes = np.array(self.units, np.int64).T
         return sizes[np.searchsorted(known, strata.astype(np.int64))]
@@ -68,6 +77,10 @@ class SamplingDesign:
         counted = dict(self.units)
         units = counted | {stratum: max(size, counted.get(stratum, 0)) for stratum, size in present.items()}
         return replace(self, units=tuple(sorted(units.items())))
+
+
+def strata_in_sample(strata: np.ndarray, sample: int) -> np.ndarray:
+    return combine(strata, sample) >> _HALF
 
 
 def nested(strata: np.ndarray, clusters: np.ndarray) -> np.ndarray:

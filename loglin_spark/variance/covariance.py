@@ -67,6 +67,12 @@ class Factored(Covariance):
     def covers(self, positions: np.ndarray) -> bool:
         return len(self.known) == self.loading.design.size or bool(np.isin(positions, self.known).all())
 
+    def covers_terms(self, terms: Sequence[Term]) -> bool:
+        design = self.loading.design
+        return len(self.known) == design.size or self.covers(
+            np.concatenate(list(map(design.positions, terms)))
+        )
+
     def block(self, positions: np.ndarray) -> np.ndarray | None:
         return self.mapped(positions, np.eye(len(positions)))
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.compare import differences, distances
-from loglin_spark.compare.comparison import Comparison
+from loglin_spark.groups import differences, distances
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.storage import from_json
 from loglin_spark.survey.survey import RowCounts
 from loglin_spark.table.domain import Domain

@@ -6,7 +6,7 @@ import loglin_spark as ll
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.rubin import pooled
-from loglin_spark.survey import impute
+from loglin_spark.impute import cart
 from loglin_spark.variance.covariance import Covariance
 from tests.truths import Truth, frame_of, three_ballots
 
@@ -38,7 +38,7 @@ def test_rubins_rules():
 
 
 def test_rows_beyond_the_training_sample_keep_their_dependence(monkeypatch):
-    monkeypatch.setattr(impute, "TRAINING_CASES", 5000)
+    monkeypatch.setattr(cart, "TRAINING_CASES", 5000)
     model = ll.fit(three_ballots(TRUTH, 30_000, 0), **OPTIONS)
     assert np.abs(model.coefficients()["estimate"][1:] - TRUTH.theta).mean() < 0.15
     assert model.info["rows"] == {"read": 30_000, "filtered": 0, "dropped": 0, "imputed": 30_000}

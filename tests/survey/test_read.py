@@ -176,14 +176,18 @@ def test_the_guess_about_groups_is_stated_and_can_be_overruled(read, name, share
     frame = CLUSTERED.assign(**{name: np.arange(24) // 12})
     survey = read(frame, cluster="psu", by=name)
     other = "samples" if shared else "subpopulations"
-    assert survey.shared_clusters == shared and survey.notes[-1].endswith(f"--groups-are {other}.")
+    assert shares(survey) == shared and survey.notes[-1].endswith(f"--groups-are {other}.")
     told = read(frame, cluster="psu", by=name, groups_are=other)
-    assert told.shared_clusters != shared and not told.notes
+    assert shares(told) != shared and not told.notes
 
 
 def test_the_sexes_share_a_countrys_clusters_and_countries_do_not(read):
     frame = CLUSTERED.assign(country=np.arange(24) // 12, sex=np.arange(24) // 6 % 2)
     survey = read(frame, cluster="psu", by="country,sex")
     keys = survey.rows.sum(lambda cases: cases.cluster.tolist())
-    assert survey.shared_clusters and len(set(keys)) == 6
+    assert shares(survey) and len(set(keys)) == 6
     assert frame.assign(key=keys).groupby(["country", "psu"])["key"].nunique().eq(1).all()
+
+
+def shares(survey):
+    return len({group.sample for group in survey.groups}) < len(survey.groups)

@@ -1,8 +1,8 @@
 """The survey's design, from the options and from a count of its units that no filter has touched."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from loglin_spark.engine.base import add
 from loglin_spark.errors import InputError, quoted
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.survey.plan import GroupKey, Packed, Plan, Selected
+from loglin_spark.survey.survey import Group
 from loglin_spark.table.sampling_design import Replicates, SamplingDesign
 
 _MOST_CLUSTERS = 500_000
@@ -137,23 +138,18 @@ def sampling_design(
     return named.with_at_least(dict(units.of(named, groups)))
 
 
-def units_by_group(
-    plan: Plan, sampling: SamplingDesign, units: Units, groups: Iterable[GroupKey]
-) -> dict[GroupKey, tuple[tuple[int, int], ...]]:
+def with_units(
+    plan: Plan, sampling: SamplingDesign, units: Units, groups: Mapping[GroupKey, Group]
+) -> dict[GroupKey, Group]:
     """A group that is part of a sample counts all the clusters of that sample."""
     samples: dict[Any, list[GroupKey]] = {}
-    for group in groups:
-        samples.setdefault(tuple(group[place] for place in plan.apart), []).append(group)
-    return {
-        group: own
-        for members in samples.values()
-        for own in [units.of(sampling, members)]
-        for group in members
-    }
-
-
-def share_units(plan: Plan, sampling: SamplingDesign) -> bool:
-    return _has_units(sampling) and len(plan.apart) < len(plan.by)
+    for key in groups:
+        samples.setdefault(tuple(key[place] for place in plan.apart), []).append(key)
+    found = dict(groups)
+    for number, members in enumerate(samples.values()):
+        own = units.of(sampling, members)
+        found |= {key: replace(groups[key], units=own, sample=number) for key in members}
+    return found
 
 
 def _has_units(sampling: SamplingDesign) -> bool:

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.compare.comparison import Comparison
-from loglin_spark.compare.differences import differences
-from loglin_spark.compare.distances import distances
-from loglin_spark.compare.profile import Compared, Profile
-from loglin_spark.compare.shared_clusters import SharedClusters
 from loglin_spark.errors import listing
-from loglin_spark.job import single
-from loglin_spark.job.group_rows import GroupRows
-from loglin_spark.job.group_tasks import GroupRunner
-from loglin_spark.job.group_warnings import gathered
-from loglin_spark.job.group_work import GroupWork
-from loglin_spark.job.pooled import can_pool, fit_pooled
+from loglin_spark.groups.differences import differences
+from loglin_spark.groups.distances import distances
+from loglin_spark.groups.pooled import can_pool, fit_pooled
+from loglin_spark.groups.profile import Compared, Profile
+from loglin_spark.groups.rows import GroupRows
+from loglin_spark.groups.runner import GroupRunner
+from loglin_spark.groups.shared_clusters import SharedClusters
+from loglin_spark.groups.stack import Stack
+from loglin_spark.groups.warnings import gathered
+from loglin_spark.groups.work import GroupWork
 from loglin_spark.model import storage
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.options.fit import Options
-from loglin_spark.pool.stack import Stack
+from loglin_spark.single import fit as single
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Survey
 from loglin_spark.table.design import design_of
@@ -102,9 +102,9 @@ def fit_groups(
 
 
 def _shared_clusters(runner: GroupRunner, work: GroupWork, kept: list[int]) -> SharedClusters | None:
-    if not getattr(runner.rows.survey, "shared_clusters", False):
-        return None
     stack = Stack(runner.rows, work)
+    if not stack.shares_clusters:
+        return None
     with stack.dataset() as data:
         shared = stack.shared_clusters(data)
     return shared and replace(shared, scores=[shared.scores[variable] for variable in kept])

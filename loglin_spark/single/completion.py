@@ -11,10 +11,10 @@ import numpy as np
 from loglin_spark.cases.dataset import NO_CASES, Dataset, collapsed
 from loglin_spark.engine.base import Blocks, Result
 from loglin_spark.errors import InputError, listing
+from loglin_spark.impute import cart
 from loglin_spark.options.fit import Options
 from loglin_spark.progress import log
 from loglin_spark.specify.specification import Specification
-from loglin_spark.survey import impute
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Domain
@@ -88,7 +88,7 @@ class Completion:
         assert self.rows is not None
         rows, size = self.rows, self.size
         if self.gaps:
-            size = min(self.gaps.cases, size * impute.MOST_COPIES)
+            size = min(self.gaps.cases, size * cart.MOST_COPIES)
         if self.first and number == 0:
             rows = self.first
         elif self.gaps:
@@ -96,15 +96,15 @@ class Completion:
             rows = rows.map(lambda cases: [imputer.complete(cases, zeros)])
         return Dataset.of(self.domain, rows, size, self.spec.zeros, self.spec.sampling)
 
-    def _imputer(self, number: int) -> impute.Imputer:
+    def _imputer(self, number: int) -> cart.Imputer:
         assert self.rows is not None and self.gaps is not None
         log.info("Imputing the missing answers, set %d", number + 1)
         domain, gaps, options = self.domain, self.gaps, self.options
-        salt, share = keys.stream(options.seed, "impute", number), impute.TRAINING_CASES / gaps.cases
+        salt, share = keys.stream(options.seed, "impute", number), cart.TRAINING_CASES / gaps.cases
 
-        def trained(sample: Blocks[Cases], _: None) -> impute.Imputer:
+        def trained(sample: Blocks[Cases], _: None) -> cart.Imputer:
             cases = Cases.concatenate(list(sample.collect()))
-            return impute.train(domain, cases, gaps.margins, gaps.needed, options.impute_iterations, salt)
+            return cart.train(domain, cases, gaps.margins, gaps.needed, options.impute_iterations, salt)
 
         with self.rows.map(
             lambda c: [c if share >= 1 else c.folds([share, 1 - share], salt, False)[0]]

@@ -1,5 +1,7 @@
 """The models of several groups, and how they differ."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,11 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from loglin_spark.compare import differences, distances
 from loglin_spark.errors import InputError
+from loglin_spark.model import tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.storage import FORMAT
 from loglin_spark.survey.survey import RowCounts
+
+DISTANCE_COLUMNS = [
+    "group_a",
+    "group_b",
+    "distance",
+    "std_error",
+    "lower",
+    "upper",
+    "margins",
+    "margins_std_error",
+]
+DIFFERENCE_COLUMNS = ["term", "order", "spread", "wald", "df", "p_value", "p_adjusted"]
+SIZE_COLUMNS = [
+    *("variable_a", "variable_b", "group", "size", "lower", "upper", "own_size", "own_lower", "own_upper"),
+    *("differs", "common_size", "spread", "p_adjusted"),
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +53,8 @@ class Comparison:
 
     @cached_property
     def edges(self) -> pd.DataFrame:
-        edges = differences.shared_edges(self.models)
-        return edges if self.sizes is None else differences.with_common_sizes(edges, self.sizes)
+        edges = _shared_edges(self.models)
+        return edges if self.sizes is None else _with_common_sizes(edges, self.sizes)
 
     @property
     def compared(self) -> list[str]:
@@ -89,16 +107,47 @@ class Comparison:
                 tuple(saved["by"]),
                 models,
                 dict(saved["failures"]),
-                pd.DataFrame(saved["distances"], columns=distances.COLUMNS),
-                pd.DataFrame(saved["differences"], columns=differences.COLUMNS),
+                pd.DataFrame(saved["distances"], columns=DISTANCE_COLUMNS),
+                pd.DataFrame(saved["differences"], columns=DIFFERENCE_COLUMNS),
                 RowCounts(**saved["rows"]),
                 saved["graphs"],
                 tuple(saved["warnings"]),
                 tuple(saved["notes"]),
                 common,
-                pd.DataFrame(saved["sizes"], columns=differences.SIZE_COLUMNS) if common else None,
+                pd.DataFrame(saved["sizes"], columns=SIZE_COLUMNS) if common else None,
             )
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"{source} is damaged ({error!r}). Restore the file, or run the job again."
             ) from None
+
+
+def _shared_edges(models: Mapping[str, Fitted]) -> pd.DataFrame:
+    """A row for each edge of any group, with its strength in each.
+
+    An edge is `common` if every group that was asked both questions has it, and `particular` if only one
+    does.
+    """
+    strengths: dict[tuple[str, ...], dict[str, float]] = defaultdict(dict)
+    for group, model in models.items():
+        own = tables.edge_strengths(model)
+        for edge in sorted(own, key=lambda edge: (edge in model.nonresponse, -own[edge])):
+            strengths[model.names(edge)][group] = own[edge]
+    rows = []
+    for (a, b), found in strengths.items():
+        asked = sum({a, b} <= set(model.domain.names) for model in models.values())
+        kind = "particular" if len(found) == 1 < len(models) else "common" if len(found) == asked else "some"
+        rows.append([a, b, kind, len(found), *(found.get(group, np.nan) for group in models)])
+    table = pd.DataFrame(
+        rows, columns=["variable_a", "variable_b", "kind", "groups", *(f"strength {g}" for g in models)]
+    )
+    return table.sort_values("groups", ascending=False, kind="stable", ignore_index=True)
+
+
+def _with_common_sizes(edges: pd.DataFrame, sizes: pd.DataFrame) -> pd.DataFrame:
+    """Each edge's size in the average group, its spread, its test, and the groups that stand apart."""
+    ends = ["variable_a", "variable_b"]
+    by_edge = sizes.drop_duplicates(ends)[[*ends, "common_size", "spread", "p_adjusted"]]
+    apart = sizes[sizes["differs"].astype(bool)].groupby(ends)["group"].agg("; ".join).rename("differs_in")
+    table = edges.merge(by_edge, how="left", on=ends).merge(apart.reset_index(), how="left", on=ends)
+    return table.sort_values("common_size", key=abs, ascending=False, kind="stable", ignore_index=True)

@@ -4,8 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-from loglin_spark.compare.profile import Profile
 from loglin_spark.errors import listing
+from loglin_spark.groups.profile import Profile
 from loglin_spark.model.fitted import Fitted
 
 _UP_TO_THE_FIGURES = re.compile(r"[^\d:]*")

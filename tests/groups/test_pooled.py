@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.job import group_rows
-from loglin_spark.pool import stack
-from loglin_spark.survey import impute
+from loglin_spark.groups import rows as group_rows
+from loglin_spark.groups import stack
+from loglin_spark.impute import cart
 from tests.commands import loglin
 from tests.truths import (
     countries_on_scales,
@@ -199,7 +199,11 @@ def test_common_errors_within_groups_are_those_of_the_exact_fit(design):
         )
         for n, tilt in enumerate([-0.6, 0, 0.6])
     ]
-    options = {"by": "land", "model": "v0*v1 + v1*v2 + v2*v3 + v3*v4 + v0*v4", "columns": "v*"} | design
+    options = {
+        "by": "land",
+        "model": "v0*v1 + v1*v2 + v2*v3 + v3*v4 + v0*v4",
+        "columns": "v0,v1,v2,v3,v4",
+    } | design
     exact, sampled = (
         ll.fit(pd.concat(parts), likelihood=name, **options).common.coefficients("sum").query("order == 2")
         for name in ("multinomial", "mcml")
@@ -209,8 +213,8 @@ def test_common_errors_within_groups_are_those_of_the_exact_fit(design):
 
 @pytest.mark.parametrize("graphs", ["pooled", "shared"])
 def test_a_group_is_imputed_once(graphs, monkeypatch):
-    trained, train = [], impute.train
-    monkeypatch.setattr(impute, "train", lambda *arguments: trained.append(1) or train(*arguments))
+    trained, train = [], cart.train
+    monkeypatch.setattr(cart, "train", lambda *arguments: trained.append(1) or train(*arguments))
     frame = SMALL.astype(object).assign(v0=SMALL["v0"].where(np.arange(len(SMALL)) % 5 > 0))
     assert not ll.fit(frame, by="country", missing="impute", graphs=graphs).failures
     assert len(trained) == 3

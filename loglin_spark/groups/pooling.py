@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from loglin_spark.compare import differences
+from loglin_spark.groups.common import Common
+from loglin_spark.groups.departures import Departures, Estimates, departures, noise_factor
+from loglin_spark.groups.own_estimates import PINNED_VARIANCE, GroupEstimates
+from loglin_spark.model.comparison import DIFFERENCE_COLUMNS, SIZE_COLUMNS
 from loglin_spark.model.wald import adjusted
 from loglin_spark.penalty.prior import Centre, Prior
-from loglin_spark.pool.common import Common
-from loglin_spark.pool.departures import Departures, Estimates, departures, noise_factor
-from loglin_spark.pool.group_estimates import PINNED_VARIANCE, GroupEstimates
 from loglin_spark.shrink.empirical_bayes import MAIN_VARIANCE
 from loglin_spark.table.coordinates import Coordinates
 from loglin_spark.table.terms import Edge, Term, ordered
@@ -157,7 +157,7 @@ class Pooling:
             order=list(map(len, terms)),
             spread=[spreads[t] for t in terms],
         )
-        return table[differences.COLUMNS].sort_values(
+        return table[DIFFERENCE_COLUMNS].sort_values(
             ["p_adjusted", "wald"], ascending=[True, False], ignore_index=True
         )
 
@@ -195,9 +195,9 @@ class Pooling:
             ]
             columns += [own, own - own_reach, own + own_reach, apart[asked, number] & (term in differing)]
             columns += [centre.values[span] @ along, spreads[term], self.tests["p_adjusted"][[term]].item()]
-            tables.append(pd.DataFrame(dict(zip(differences.SIZE_COLUMNS, columns, strict=True))))
+            tables.append(pd.DataFrame(dict(zip(SIZE_COLUMNS, columns, strict=True))))
         if not tables:
-            return pd.DataFrame(columns=differences.SIZE_COLUMNS)
+            return pd.DataFrame(columns=SIZE_COLUMNS)
         table = pd.concat(tables, ignore_index=True)
         return table.round({name: 5 for name in table if name != "p_adjusted"})
 

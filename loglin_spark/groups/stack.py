@@ -1,20 +1,21 @@
 """All groups' rows as one table, whose last variable is the group."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
-from loglin_spark.compare.shared_clusters import SharedClusters
-from loglin_spark.job.completion import Side
-from loglin_spark.job.group_rows import GroupRows
-from loglin_spark.job.group_work import GroupWork
+from loglin_spark.groups.rows import GroupRows
+from loglin_spark.groups.shared_clusters import SharedClusters
+from loglin_spark.groups.work import GroupWork
 from loglin_spark.shrink.empirical_bayes import EmpiricalBayes
+from loglin_spark.single.completion import Side
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
-from loglin_spark.table.sampling_design import SamplingDesign, nested
+from loglin_spark.table.sampling_design import SamplingDesign, strata_in_sample
 from loglin_spark.table.zeros import Zeros
 
 MOST_CLASSES = 200
@@ -44,7 +45,7 @@ class Stack:
         )
         sizes = [groups[number].counts.used for number in classes]
         most, salt = _ceiling(sizes, cases or sum(sizes)), keys.stream(self.work.options.seed, "search")
-        all_answers, apart = self._all_answers, not getattr(self.rows.survey, "shared_clusters", False)
+        all_answers = self._all_answers
 
         def stacked(number: int, own: Cases) -> Cases:
             if (share := most / groups[number].counts.used) < 1:
@@ -52,7 +53,7 @@ class Stack:
             cells = np.column_stack(
                 [all_answers(number, own), np.full(len(own), classes[number], domain.dtype)]
             )
-            cluster = _own_units(own.cluster, number, sampling) if apart else own.cluster
+            cluster = sampling.keys_in_sample(own.cluster, groups[number].sample)
             # Rounding keeps the order of a sum from reaching the draws.
             return replace(
                 own, cells=cells, cluster=cluster, weight=own.weight.astype(np.float32).astype(float)
@@ -62,11 +63,14 @@ class Stack:
         size = sum(min(size, most) for size in sizes)
         return Dataset.of(domain, rows, size, widened(self.work.spec.zeros, domain.sizes), sampling)
 
+    @property
+    def shares_clusters(self) -> bool:
+        groups = self.rows.survey.groups
+        return self.work.spec.sampling.clustered and len({group.sample for group in groups}) < len(groups)
+
     def shared_clusters(self, data: Dataset) -> SharedClusters | None:
-        """Of this stack's `data`, if the groups do share clusters."""
-        if not (
-            getattr(self.rows.survey, "shared_clusters", False) and data.sampling.clustered and data.design_df
-        ):
+        """Of this stack's `data`."""
+        if not (self.shares_clusters and data.design_df):
             return None
         scores = EmpiricalBayes.of(data, data.cases, len(self.questions)).scores.columns[:-1]
         leading = [own[:, 0] if own.size else np.zeros(len(own)) for own in scores]
@@ -95,19 +99,13 @@ class Stack:
 
     @property
     def _sampling(self) -> SamplingDesign:
-        """Groups that are samples of their own have strata and clusters of their own, whatever their names."""
-        survey, sampling = self.rows.survey, self.work.spec.sampling
-        if getattr(survey, "shared_clusters", False):
-            units: dict[int, int] = {}
-            for stratum, size in (pair for group in survey.groups for pair in group.units):
-                units[stratum] = max(size, units.get(stratum, 0))
-            return replace(sampling, units=tuple(sorted((units | dict(sampling.units)).items())))
-        own = (
-            (int(_own_strata(np.array([stratum], np.uint64), number)[0]), size)
-            for number, group in enumerate(survey.groups)
-            for stratum, size in group.units
-        )
-        return replace(sampling, units=tuple(sorted(own)) if sampling.stratified else ())
+        sampling, units = self.work.spec.sampling, Counter[int]()
+        for sample, own in {group.sample: group.units for group in self.rows.survey.groups}.items():
+            for stratum, size in own:
+                units[
+                    int(strata_in_sample(np.array([stratum], np.uint64), sample)[0]) * sampling.stratified
+                ] += size
+        return replace(sampling, units=tuple(sorted(units.items())))
 
 
 def _with_missing(variable: Variable) -> Variable:
@@ -126,17 +124,6 @@ def _with_blanks(questions: Domain, asked: list[list[int]], number: int, cases: 
     cells = np.tile(np.array(blank, questions.dtype), (len(cases), 1))
     cells[:, asked[number]] = cases.cells
     return cells
-
-
-def _own_strata(strata: np.ndarray, group: int) -> np.ndarray:
-    return keys.combine(strata, group) >> np.uint64(32)
-
-
-def _own_units(clusters: np.ndarray, group: int, sampling: SamplingDesign) -> np.ndarray:
-    own = keys.combine(clusters, group) if sampling.clustered else clusters
-    if not sampling.stratified:
-        return own
-    return nested(_own_strata(sampling.stratum_of(clusters), group), own * np.uint64(sampling.clustered))
 
 
 def _ceiling(sizes: list[int], total: int) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
-from loglin_spark.compare.shared_clusters import UnitScores
+from loglin_spark.groups.shared_clusters import UnitScores
 from loglin_spark.penalty.prior import Prior
 from loglin_spark.select.all_rows import stand_in
 from loglin_spark.shrink.empirical_bayes import EmpiricalBayes

@@ -8,11 +8,9 @@ import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.compare.profile import Compared, profile
 from loglin_spark.engine.base import Blocks
 from loglin_spark.errors import InputError, listing
-from loglin_spark.job import single
-from loglin_spark.job.completion import Rows, Sides
+from loglin_spark.groups.profile import Compared, profile
 from loglin_spark.model import storage
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.nonresponse import nonresponse_notes
@@ -20,6 +18,8 @@ from loglin_spark.model.saved_facts import read_facts, search_json
 from loglin_spark.options.fit import Options
 from loglin_spark.select.facts import SearchFacts
 from loglin_spark.select.search import Selection
+from loglin_spark.single import fit as single
+from loglin_spark.single.completion import Rows, Sides
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Group
 from loglin_spark.table.cases import Cases
@@ -92,7 +92,9 @@ class GroupWork:
 
     def profile(self, compared: Compared, group: Group, sides: Sides, _: Checkpoint) -> dict[str, Any]:
         with self.dataset(compared.variables, group, sides["fitted"]) as data:
-            return profile(data, compared, self.options.seed, self.options.standard_errors).as_json()
+            return profile(
+                data, compared, group.sample, self.options.seed, self.options.standard_errors
+            ).as_json()
 
 
 def columns(rows: Blocks[Cases], kept: list[int], domain: Domain) -> Blocks[Cases]:

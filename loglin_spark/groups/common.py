@@ -10,21 +10,21 @@ import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.compare.shared_clusters import SharedClusters
 from loglin_spark.distribution.annealing import Landmarks
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.result import Estimate
-from loglin_spark.job.completion import Side
+from loglin_spark.groups.shared_clusters import SharedClusters
+from loglin_spark.groups.stack import Stack
 from loglin_spark.likelihood import registry
 from loglin_spark.options.fit import Options
 from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.penalty.prior import Centre, Prior
 from loglin_spark.plan.fit import is_crowded, names_a_method
 from loglin_spark.plan.search import sample_cases
-from loglin_spark.pool.stack import Stack
 from loglin_spark.progress import log
 from loglin_spark.select.search import Selection, select
 from loglin_spark.shrink.empirical_bayes import MAIN_VARIANCE, prior_for
+from loglin_spark.single.completion import Side
 from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term, hierarchy

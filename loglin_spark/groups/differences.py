@@ -1,26 +1,18 @@
-"""Which edges the groups share, and which terms differ between them."""
+"""Which terms differ between groups that were fitted one by one."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from loglin_spark.compare.profile import Compared, Profile
-from loglin_spark.model import tables
+from loglin_spark.groups.profile import Compared, Profile
+from loglin_spark.model.comparison import DIFFERENCE_COLUMNS
 from loglin_spark.model.contrasts import Centring
-from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.wald import adjusted, precision
 from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import hierarchy
-
-COLUMNS = ["term", "order", "spread", "wald", "df", "p_value", "p_adjusted"]
-SIZE_COLUMNS = [
-    *("variable_a", "variable_b", "group", "size", "lower", "upper", "own_size", "own_lower", "own_upper"),
-    *("differs", "common_size", "spread", "p_adjusted"),
-]
 
 
 def differences(domain: Domain, compared: Compared, profiles: Mapping[str, Profile]) -> pd.DataFrame:
@@ -62,38 +54,6 @@ def differences(domain: Domain, compared: Compared, profiles: Mapping[str, Profi
             p_value = float(shared.p_value(statistic, df, len(tested)))
         name = ":".join(domain[variable].name for variable in term)
         rows.append([name, len(term), spread, statistic, df, p_value, np.nan])
-    table = pd.DataFrame(rows, columns=COLUMNS)
+    table = pd.DataFrame(rows, columns=DIFFERENCE_COLUMNS)
     table["p_adjusted"] = adjusted(table["p_value"].to_numpy(float))
     return table.sort_values(["p_adjusted", "wald"], ascending=[True, False], ignore_index=True)
-
-
-def shared_edges(models: Mapping[str, Fitted]) -> pd.DataFrame:
-    """A row for each edge of any group, with its strength in each.
-
-    An edge is `common` if every group that was asked both questions has it, and `particular` if only one
-    does.
-    """
-    strengths: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
-    for group, model in models.items():
-        for a, b, strength in tables.edges(model)[["variable_a", "variable_b", "strength"]].itertuples(
-            index=False
-        ):
-            strengths[a, b][group] = strength
-    rows = []
-    for (a, b), found in strengths.items():
-        asked = sum({a, b} <= set(model.domain.names) for model in models.values())
-        kind = "particular" if len(found) == 1 < len(models) else "common" if len(found) == asked else "some"
-        rows.append([a, b, kind, len(found), *(found.get(group, np.nan) for group in models)])
-    table = pd.DataFrame(
-        rows, columns=["variable_a", "variable_b", "kind", "groups", *(f"strength {g}" for g in models)]
-    )
-    return table.sort_values("groups", ascending=False, kind="stable", ignore_index=True)
-
-
-def with_common_sizes(edges: pd.DataFrame, sizes: pd.DataFrame) -> pd.DataFrame:
-    """Each edge's size in the average group, its spread, its test, and the groups that stand apart."""
-    ends = ["variable_a", "variable_b"]
-    by_edge = sizes.drop_duplicates(ends)[[*ends, "common_size", "spread", "p_adjusted"]]
-    apart = sizes[sizes["differs"].astype(bool)].groupby(ends)["group"].agg("; ".join).rename("differs_in")
-    table = edges.merge(by_edge, how="left", on=ends).merge(apart.reset_index(), how="left", on=ends)
-    return table.sort_values("common_size", key=abs, ascending=False, kind="stable", ignore_index=True)

@@ -58,9 +58,9 @@ class SharedClusters:
         return most if self.clusters > most else None
 
     def unit_scores(
-        self, data: Dataset, design: Design, theta: np.ndarray, asked: Sequence[int]
+        self, data: Dataset, design: Design, theta: np.ndarray, asked: Sequence[int], sample: int
     ) -> UnitScores:
-        """Of one group, which has the variables `asked`, under its model."""
+        """Of one group, which has the variables `asked`, under its model. `sample` is its `Group.sample`."""
         model, merged = PseudoLikelihood(design), self._merged
         odds, ends = model.odds(theta), np.cumsum(design.sizes)[:-1]
         scores = [self.scores[v][: len(counts)] for v, counts in zip(asked, data.margins, strict=True)]
@@ -68,7 +68,8 @@ class SharedClusters:
 
         def sums(block: Cases) -> tuple[dict[int, tuple[np.ndarray, float]], np.ndarray]:
             totals, squares = {}, np.zeros((len(scores),) * 2)
-            units = keys.combine(block.cluster, 0) % np.uint64(merged) if merged else block.cluster
+            units = self.sampling.keys_in_sample(block.cluster, sample)
+            units = keys.combine(units, 0) % np.uint64(merged) if merged else units
             for unit, cases in grouped(block, units):
                 chances = np.split(model.sums(odds, cases, False, True).chances, ends)
                 values = np.array([own[codes] for own, codes in zip(scores, cases.cells.T, strict=True)])

@@ -7,9 +7,9 @@ from typing import Any
 from loglin_spark import progress
 from loglin_spark.checkpoint import Checkpoint, Folder
 from loglin_spark.errors import InputError, one_line
-from loglin_spark.job.completion import Sides
-from loglin_spark.job.group_rows import GroupRows, guarded, largest_first
+from loglin_spark.groups.rows import GroupRows, guarded, largest_first
 from loglin_spark.progress import log
+from loglin_spark.single.completion import Sides
 from loglin_spark.survey.survey import Group
 
 Work = Callable[[Group, Sides, Checkpoint], Any]

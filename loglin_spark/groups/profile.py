@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
-from loglin_spark.compare.shared_clusters import SharedClusters, UnitScores, without_clusters
 from loglin_spark.estimate.fit import estimate
+from loglin_spark.groups.shared_clusters import SharedClusters, UnitScores, without_clusters
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.options.fit import EstimateOptions
 from loglin_spark.table import keys
@@ -79,7 +79,7 @@ class Compared(NamedTuple):
     shared: SharedClusters | None
 
 
-def profile(data: Dataset, compared: Compared, seed: int, tests: bool) -> Profile:
+def profile(data: Dataset, compared: Compared, sample: int, seed: int, tests: bool) -> Profile:
     _, design, shares, shared = compared
     options = EstimateOptions(ridge=_RIDGE, seed=seed, standard_errors=False)
     halves, converged = [], True
@@ -99,7 +99,7 @@ def profile(data: Dataset, compared: Compared, seed: int, tests: bool) -> Profil
         options = options.model_copy(update={"standard_errors": True})
         fit = estimate(without_clusters(data) if shared else data, design.terms, options)
         if shared:
-            unit_scores = shared.unit_scores(data, design, fit.theta, range(len(shares)))
+            unit_scores = shared.unit_scores(data, design, fit.theta, range(len(shares)), sample)
         converged &= bool(fit.facts.converged) and not fit.facts.separated
         centring = Centring(design, shares)
         for term in design.terms if fit.covariance else ():

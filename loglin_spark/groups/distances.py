@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from loglin_spark.compare.profile import BATCHES, Half, Profile
+from loglin_spark.groups.profile import BATCHES, Half, Profile
+from loglin_spark.model.comparison import DISTANCE_COLUMNS
 
-COLUMNS = ["group_a", "group_b", "distance", "std_error", "lower", "upper", "margins", "margins_std_error"]
 _STEADYING = 10
 """For each main effect, so many cases with the covariance of all groups are added to those of two."""
 
@@ -37,7 +37,7 @@ def distances(
         error = float(np.hypot(error, rest / 2))
         distance, interval = max(0.0, value), (max(0.0, value - 2 * error), max(0.0, value + 2 * error))
         rows.append([a, b, distance, error, *interval, min(distance, max(0.0, marginal)), marginal_error])
-    return pd.DataFrame(rows, columns=COLUMNS)
+    return pd.DataFrame(rows, columns=DISTANCE_COLUMNS)
 
 
 def _crossed(

@@ -10,27 +10,27 @@ import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.compare.comparison import Comparison
-from loglin_spark.compare.distances import distances
-from loglin_spark.compare.profile import Profile
-from loglin_spark.compare.shared_clusters import without_clusters
 from loglin_spark.errors import InputError, listing
-from loglin_spark.job.completion import Sides
-from loglin_spark.job.group_tasks import GroupRunner
-from loglin_spark.job.group_warnings import gathered
-from loglin_spark.job.group_work import GroupWork
+from loglin_spark.groups.common import Common, common_network
+from loglin_spark.groups.cross_fitting import expected_rest, loose_variances, pooled_profile
+from loglin_spark.groups.distances import distances
+from loglin_spark.groups.own_estimates import GroupEstimates, group_estimates
+from loglin_spark.groups.pooling import Pooling, other_pairs
+from loglin_spark.groups.profile import Profile
+from loglin_spark.groups.runner import GroupRunner
+from loglin_spark.groups.shared_clusters import without_clusters
+from loglin_spark.groups.stack import MOST_CLASSES, Stack, widened
+from loglin_spark.groups.warnings import gathered
+from loglin_spark.groups.work import GroupWork
 from loglin_spark.model import storage
 from loglin_spark.model.association import signs
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted, TermErrors
 from loglin_spark.model.term_errors import term_errors
 from loglin_spark.options.fit import Options
 from loglin_spark.plan.fit import MOST_SCORES
-from loglin_spark.pool.common import Common, common_network
-from loglin_spark.pool.cross_fitting import expected_rest, loose_variances, pooled_profile
-from loglin_spark.pool.group_estimates import GroupEstimates, group_estimates
-from loglin_spark.pool.pooling import Pooling, other_pairs
-from loglin_spark.pool.stack import MOST_CLASSES, Stack, widened
 from loglin_spark.select.search import Selection
+from loglin_spark.single.completion import Sides
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Group, Survey
 from loglin_spark.table.design import design_of
@@ -97,7 +97,9 @@ class _Steps:
             )
             if common.shared:
                 design = design_of(data.domain.sizes, tuple(fit.coordinates.picks))
-                unit_scores = common.shared.unit_scores(data, design, fit.loading(design) @ fit.start, asked)
+                unit_scores = common.shared.unit_scores(
+                    data, design, fit.loading(design) @ fit.start, asked, group.sample
+                )
         size = len(common.prior.start)
         estimate, variance = np.zeros(size + len(pairs)), np.full(size + len(pairs), np.inf)
         places, redundancy = np.append(places, size + np.flatnonzero(among)), np.ones((2, len(self.domain)))

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.job import group_rows, single
+from loglin_spark.groups import rows as group_rows
+from loglin_spark.single import fit as single
 from tests.commands import loglin
 from tests.truths import Truth, frame_of, planted
 

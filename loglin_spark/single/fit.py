@@ -14,9 +14,6 @@ from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.rubin import pooled
-from loglin_spark.job.coding import Conversion, codes_in, recoded
-from loglin_spark.job.completion import Completion, Rows, Side, Sides, split
-from loglin_spark.job.penalties import penalty_for
 from loglin_spark.model import diagnostics, nodes
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.term_errors import term_errors
@@ -26,6 +23,9 @@ from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.plan.fit import draws_from_a_model
 from loglin_spark.progress import log
 from loglin_spark.select.search import Selection, select
+from loglin_spark.single.coding import Conversion, codes_in, recoded
+from loglin_spark.single.completion import Completion, Rows, Side, Sides, split
+from loglin_spark.single.penalties import penalty_for
 from loglin_spark.specify.specification import Specification
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of

@@ -13,8 +13,8 @@ from loglin_spark.cases.shuffle import shuffled
 from loglin_spark.engine.base import Blocks, Result
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError, one_line
-from loglin_spark.job.completion import Rows, Side, Sides
 from loglin_spark.progress import log
+from loglin_spark.single.completion import Rows, Side, Sides
 from loglin_spark.survey.survey import Group, Survey
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases

@@ -1,0 +1,64 @@
+"""New data for a set of groups: which model each row belongs to, and its answers as that model codes them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from loglin_spark.cases.shuffle import grouped
+from loglin_spark.engine.base import Engine
+from loglin_spark.errors import InputError, listing, suggestion
+from loglin_spark.model.comparison import Comparison
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.sources.values import key
+from loglin_spark.survey.read import read_answers
+from loglin_spark.survey.survey import Survey
+from loglin_spark.table.cases import Cases
+from loglin_spark.table.domain import Domain
+
+
+@dataclass(frozen=True)
+class GroupModels:
+    comparison: Comparison
+
+    @cached_property
+    def domain(self) -> Domain:
+        """Every question that some group was asked."""
+        models = self.comparison.models.values()
+        return Domain(tuple({v.name: v for model in models for v in model.domain.variables}.values()))
+
+    @property
+    def codebook(self) -> dict[str, Any]:
+        return next(iter(self.comparison.models.values())).codebook
+
+    def named(self, names: Sequence[str]) -> list[Fitted]:
+        known, failures = self.comparison.models, self.comparison.failures
+        models = {key(name): model for name, model in known.items()}
+        if unknown := [name for name in names if key(name) not in models]:
+            reason = failures.get(unknown[0]) or suggestion(unknown[0], known)
+            raise InputError(
+                f"There is no model for {listing([repr(name) for name in unknown])}. {reason} "
+                "Remove those rows."
+            )
+        return [models[key(name)] for name in names]
+
+    def read(self, data: Any, engine: Engine, reading: dict[str, Any]) -> tuple[Survey, list[Fitted]]:
+        """The rows, and the model of each of their groups."""
+        survey = read_answers(data, self.domain, self.codebook, engine, reading | {"by": self.comparison.by})
+        return survey, self.named([group.name for group in survey.groups])
+
+    def columns(self, model: Fitted) -> list[int]:
+        return list(map(self.domain.position, model.domain.names))
+
+    def parts(self, models: Sequence[Fitted]) -> Callable[[Cases], Iterator[tuple[int, Cases]]]:
+        """For tasks: gives each group in a block, with its rows in the variables of its model."""
+        return partial(_parts, [(self.columns(model), model.domain.dtype) for model in models])
+
+
+def _parts(layouts: list[tuple[list[int], Any]], cases: Cases) -> Iterator[tuple[int, Cases]]:
+    for number, own in grouped(cases, cases.group):
+        columns, dtype = layouts[number]
+        # Narrowing the type turns a gap into the narrower type's gap.
+        yield number, replace(own, cells=np.ascontiguousarray(own.cells[:, columns], dtype))

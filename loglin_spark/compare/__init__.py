@@ -1,1 +1,0 @@
-"""Groups, and the differences between their models."""
