@@ -152,9 +152,10 @@ def commonest(texts: Iterable[str]) -> tuple[str, ...]:
 
 def with_examples(source: Source) -> Source:
     """From the first block, if this process reads the rows and the reader gave none."""
-    if any(column.examples for column in source.columns):
+    names = [column.name for column in source.columns if not column.value_labels]
+    if not names or any(column.examples for column in source.columns):
         return source
-    blocks = source.tables([column.name for column in source.columns])
+    blocks = source.tables(names)
     if not isinstance(blocks, LocalBlocks) or (first := next(iter(blocks), None)) is None:
         return source
 
@@ -163,9 +164,8 @@ def with_examples(source: Source) -> Source:
         is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
         return commonest(values[:SAMPLE_ROWS].cast(pa.large_string()).to_pylist()) if is_text else ()
 
-    return replace(
-        source, columns=tuple(replace(c, examples=examples(first[c.name])) for c in source.columns)
-    )
+    columns = (c if c.value_labels else replace(c, examples=examples(first[c.name])) for c in source.columns)
+    return replace(source, columns=tuple(columns))
 
 
 def check_width(name: str, columns: int) -> None:

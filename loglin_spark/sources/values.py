@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,7 @@ def _is_fraction(separator: str, zeros: str, mark: Mark) -> bool:
     return separator == "." or mark is Mark.COMMA
 
 
+@lru_cache(2**14)
 def key(text: str) -> str:
     """What two spellings of one level share."""
     return (text_of(text) or "").lower()

@@ -33,7 +33,7 @@ from loglin_spark.survey.levels.variables import Levels, gather, make_variable, 
 from loglin_spark.survey.plan import Packed, Plan, check_variables, make_plan
 from loglin_spark.survey.row_sample import RowSample
 from loglin_spark.survey.survey import Survey
-from loglin_spark.survey.tally import tally
+from loglin_spark.survey.tally import Tally, tally
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
 
 __all__ = ["answers_with_rows", "read_answers", "read_survey", "wants_spark"]
@@ -54,9 +54,8 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
     with packed_blocks(source, plan, engine) as packed:
         plan, options, bin_notes = with_bins(packed, plan, options)
         spoken_of = {*topics, *(rule.column.name for rule, _ in plan.filters)}
-        sifted, sample = _questions(packed, plan, options, spoken_of)
+        sifted, sample, counted = _questions(packed, plan, options, spoken_of)
         plan = sifted.plan
-        counted = packed.sum(partial(tally, plan, missing))
         row_notes = [] if counted is None else list(checks.respondent_notes(source, plan, counted))
         if counted is not None and counted.counts(missing).read > counted.empty_rows:
             checks.check_header(source, plan, counted.seen)
@@ -134,8 +133,11 @@ def survey_of(source: Source, plan: Plan, options: SurveyOptions, engine: Engine
 
 def _questions(
     packed: Blocks[Packed], plan: Plan, options: SurveyOptions, spoken_of: set[str]
-) -> tuple[Sifted, RowSample | None]:
-    """The columns that are questions, and a sample of their rows. One that is `spoken_of` may be derived."""
+) -> tuple[Sifted, RowSample | None, Tally | None]:
+    """The columns that are questions, a sample of their rows, and their counts.
+
+    A derived column stays if it is `spoken_of`.
+    """
     sifted, measures = Sifted(plan), set()
     if plan.optional and (values := packed.sum(partial(block_values, plan))) is not None:
         sifted = sift(plan, options, values)
@@ -145,12 +147,21 @@ def _questions(
     check_variables(plan.source, len(sifted.plan.variables))
     wanted = measures | {rule.column.name for rule in sifted.plan.variables}
     sampled = replace(plan, variables=tuple(rule for rule in plan.variables if rule.column.name in wanted))
-    sample = packed.sum(partial(RowSample.in_block, sampled))
+    both = partial(_sample_and_tally, sampled, sifted.plan, options.missing)
+    sample, counted = packed.sum(both) or (None, None)
     if sample is None or not len(sample.counts):
-        return sifted, None
+        return sifted, None, counted
     if spare := (sifted.plan.optional | measures) - spoken_of:
+        before = len(sifted.plan.variables)
         sifted = sifted.without(determined(sampled.variables, sample, measures), spare)
-    return sifted, sample
+        if len(sifted.plan.variables) < before:  # Other rows may be complete now.
+            counted = packed.sum(partial(tally, sifted.plan, options.missing))
+    return sifted, sample, counted
+
+
+def _sample_and_tally(sampled: Plan, plan: Plan, missing: str, block: Packed) -> tuple[RowSample, Tally]:
+    """In one pass, since each is a job on Spark."""
+    return RowSample.in_block(sampled, block), tally(plan, missing, block)
 
 
 def _contradicted(

@@ -104,10 +104,20 @@ def test_a_recoded_question_neither_leads_the_findings_nor_displaces_a_strong_ed
             "satisfied": np.where(random.random(4000) < 0.5, mood // 3, random.integers(4, size=4000)),
         }
     )
-    model = ll.fit(frame, quiet=True)._fitted
+    model = ll.fit(frame, include="degree", quiet=True)._fitted
     assert [found.term for found in Findings(model).strongest(5)] == [(2, 3), (0, 1)]
     monkeypatch.setattr(network, "MOST_NODES", 2)
     assert list(network.model_network(model).nodes) == [2, 3]
+
+
+def test_answers_that_exclude_each_other_are_named_last_though_their_edge_is_shrunk():
+    random = np.random.default_rng(0)
+    status, mood = random.choice(3, 3000, p=[0.3, 0.3, 0.4]), random.integers(2, size=3000)
+    calm = np.where(random.random(3000) < 0.3, mood, random.integers(2, size=3000))
+    frame = pd.DataFrame({"works": status == 0, "retired": status == 1, "mood": mood, "calm": calm})
+    findings = Findings(ll.fit(frame, model="works*retired + mood*calm", ridge=20)._fitted).strongest(2)
+    assert [found.term for found in findings] == [(2, 3), (0, 1)]
+    assert findings[0].log_odds_ratio < findings[1].log_odds_ratio < np.log(100)
 
 
 def test_a_profile_runs_back_where_isotonic_regression_leaves_much_of_it():
