@@ -115,7 +115,7 @@ def _described(column: Column, platform: str | None) -> Column:
     telling, _, others = _COLUMNS[platform]
     # The older Qualtrics export calls its own columns V1 to V10.
     names = [column.name, *([column.label] if re.fullmatch(r"V\d+", column.name) else [])]
-    form = platform == REDCAP and column.name.lower().endswith("_complete")
+    form = platform == REDCAP and column.name.lower().endswith(("_complete", " complete"))
     written = platform in _AS_WRITTEN and _AS_WRITTEN[platform].fullmatch(column.name)
     if form or written or any(re.fullmatch(f"{telling}|{others}", bare(name)) for name in names):
         return replace(column, hint=METADATA)

@@ -38,7 +38,7 @@ def test_a_copy_is_certain_and_shared_blanks_predict_nothing():
         copy=lambda f: f["a"]
     )
     frame.loc[:600, ["b", "c"]] = None
-    nodes = ll.fit(frame).nodes().set_index("variable")
+    nodes = ll.fit(frame, include="copy").nodes().set_index("variable")
     assert nodes.loc["copy", "predictability"] > 0.97 and nodes.loc["b", "predictability"] < 0.01
     assert nodes.loc["b", "strength"] == 0
 
