@@ -1,5 +1,6 @@
 """Results with a row for each respondent: a Spark DataFrame on Spark, and otherwise a pandas one."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from loglin_spark.api import samples
+from loglin_spark.api.completed import ROW, SET, Completed
+from loglin_spark.api.group_models import Models
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.controls.matched import Pilot
 from loglin_spark.engine import session
@@ -17,6 +21,7 @@ from loglin_spark.errors import InputError
 from loglin_spark.estimate.case_control import draw
 from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.base import Reads
+from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.queries import Predictions, RowScores, labelled
 from loglin_spark.output.folder import replacing
@@ -30,8 +35,6 @@ from loglin_spark.table.cases import Cases
 from loglin_spark.table.samples import Strata
 from loglin_spark.table.sampling_design import SamplingDesign
 
-_SAMPLE_ROWS = 100_000
-
 
 def lasting_engine(spark: Any = None) -> Engine:
     """On a session that outlives the call, as a DataFrame that is returned needs."""
@@ -40,7 +43,7 @@ def lasting_engine(spark: Any = None) -> Engine:
     return SparkEngine(spark or session.active_session() or session.start())
 
 
-def _engine_of(data: Any) -> Engine:
+def engine_of(data: Any) -> Engine:
     if session.is_spark_frame(data):
         return lasting_engine(data.sparkSession)
     return LocalEngine()
@@ -59,41 +62,62 @@ def _answer_fields(model: Fitted) -> list[pa.Field]:
     return [pa.field(name, pa.string()) for name in model.domain.names]
 
 
-def _sampled(model: Fitted, rows: int, seed: int, engine: Engine) -> Blocks[pa.Table]:
-    if not isinstance(rows, int | np.integer) or rows < 0:
-        raise InputError(f"The number of rows must be a whole number that is 0 or more, not {rows!r}.")
-    distribution, domain = model.distribution.prepared(), model.domain
-    step = max(1000, _SAMPLE_ROWS * 50 // max(50, len(domain)))
-    starts = engine.distribute(range(0, max(rows, 1), step))
-    return starts.map(
-        lambda start: [labelled(domain, distribution.sample(start, min(start + step, rows), seed))]
-    )
-
-
-def sample(model: Fitted, rows: int, seed: int, engine: Engine) -> Any:
-    if engine.name == "local" and isinstance(rows, int) and rows * len(model.domain) > 2e9:
+def sample(
+    models: Models, rows: int, seed: int, given: Mapping[str, Any] | None, engine: str | Engine
+) -> Any:
+    if engine not in ("local", "spark") and not isinstance(engine, Engine):
+        raise InputError(f'engine is "local" or "spark", not {engine!r}.')
+    if engine == "local" and isinstance(rows, int) and rows * len(models.domain) > 2e9:
         raise InputError(f'{rows:,} rows are too many for memory. Use engine="spark", or `loglin sample`.')
-    return _frame(_sampled(model, rows, seed, engine), _answer_fields(model))
+    engine = (
+        engine if isinstance(engine, Engine) else LocalEngine() if engine == "local" else lasting_engine()
+    )
+    return _frame(samples.sampled(models, rows, seed, given or {}, engine), samples.fields(models))
 
 
-def write_sample(model: Fitted, rows: int, seed: int, path: Path) -> None:
-    """A piece at a time, so that memory does not grow with the rows."""
-    name = path.name.lower()
-    if not name.endswith((".csv", ".csv.gz", ".parquet")):
+def completed(
+    models: Models, data: Any, sets: tuple[int, int], reading: dict[str, Any], engine: Engine | None = None
+) -> Any:
+    """`sets` are their number and the seed."""
+    found = Completed(models, data, engine or engine_of(data), reading, sets)
+    if isinstance(data, pd.DataFrame):
+        return found.like(data)
+    frame = _frame(found.tables(), list(found.schema))
+    if isinstance(frame, pd.DataFrame):
+        return frame.sort_values([SET, ROW], ignore_index=True)
+    own = data.columns if session.is_spark_frame(data) else []
+    return frame.toDF(SET, ROW, *own, *found.schema.names[2 + len(own) :])
+
+
+def check_format(path: Path) -> None:
+    if not path.name.lower().endswith((".csv", ".csv.gz", ".parquet")):
         raise InputError(f"Cannot tell the format of {path}. End --out with .csv, .csv.gz or .parquet.")
-    tables = _sampled(model, rows, seed, LocalEngine())
-    assert isinstance(tables, LocalBlocks)
+
+
+def write_tables(tables: Iterable[pa.Table], schema: pa.Schema, path: Path) -> None:
+    """A piece at a time, so that memory does not grow with the rows."""
+    check_format(path)
+    name = path.name.lower()
     with replacing(path) as aside:
         if name.endswith(".parquet"):
             from pyarrow import parquet
 
-            with parquet.ParquetWriter(aside, pa.schema(_answer_fields(model))) as writer:
+            with parquet.ParquetWriter(aside, schema) as writer:
                 for table in tables:
                     writer.write_table(table)
             return
         with pa.output_stream(aside, compression="gzip" if name.endswith(".gz") else None) as file:
             for number, table in enumerate(tables):
-                file.write(csv_text(table.to_pandas(), header=not number).encode())
+                file.write(csv_text(table.to_pandas(integer_object_nulls=True), header=not number).encode())
+
+
+def write_sample(
+    fit: Fitted | Comparison, rows: int, seed: int, path: Path, given: Mapping[str, Any] | None = None
+) -> None:
+    check_format(path)
+    tables = samples.sampled(Models(fit), rows, seed, given or {}, LocalEngine())
+    assert isinstance(tables, LocalBlocks)
+    write_tables(tables, pa.schema(samples.fields(Models(fit))), path)
 
 
 def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions, reading: dict[str, Any]) -> Any:
@@ -106,7 +130,9 @@ def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions, rea
             table = table.append_column(field, pa.array(values, field.type))
         return [table]
 
-    tables = answers_with_rows(data, model.domain, model.codebook, _engine_of(data), reading).map(extended)
+    tables = answers_with_rows(data, model.domain, model.codebook, engine_of(data), reading).blocks.map(
+        extended
+    )
     if isinstance(data, pd.DataFrame):
         added = _frame(
             tables.map(
@@ -140,7 +166,7 @@ def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
         raise InputError(
             "A pooled group keeps no pilot, so its strata cannot be drawn again. Use --graphs own."
         )
-    engine, domain = _engine_of(data), model.domain
+    engine, domain = engine_of(data), model.domain
     survey = read_answers(data, domain, model.codebook, engine, {"cluster": fit.cluster_column} | reading)
     rows = survey.rows.map(lambda cases: [cases[(cases.cells != domain.gap).all(axis=1)]])
     if fit.pilot_levels and not own_pilot:

@@ -1,4 +1,4 @@
-"""New data for a set of groups: which model each row belongs to, and its answers as that model codes them."""
+"""New data for a model, or for groups: which model each row belongs to, and its answers as that model codes them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,21 +20,33 @@ from loglin_spark.table.domain import Domain
 
 
 @dataclass(frozen=True)
-class GroupModels:
-    comparison: Comparison
+class Models:
+    """One model is as one group that every row belongs to."""
+
+    fit: Fitted | Comparison
+
+    @property
+    def every(self) -> list[Fitted]:
+        return [self.fit] if isinstance(self.fit, Fitted) else list(self.fit.models.values())
 
     @cached_property
     def domain(self) -> Domain:
         """Every question that some group was asked."""
-        models = self.comparison.models.values()
-        return Domain(tuple({v.name: v for model in models for v in model.domain.variables}.values()))
+        return Domain(tuple({v.name: v for model in self.every for v in model.domain.variables}.values()))
 
     @property
     def codebook(self) -> dict[str, Any]:
-        return next(iter(self.comparison.models.values())).codebook
+        return self.every[0].codebook
+
+    @property
+    def grouping(self) -> dict[str, Any]:
+        """The option that reads each row's group."""
+        return {} if isinstance(self.fit, Fitted) else {"by": self.fit.by}
 
     def named(self, names: Sequence[str]) -> list[Fitted]:
-        known, failures = self.comparison.models, self.comparison.failures
+        if isinstance(self.fit, Fitted):
+            return [self.fit] * max(1, len(names))
+        known, failures = self.fit.models, self.fit.failures
         models = {key(name): model for name, model in known.items()}
         if unknown := [name for name in names if key(name) not in models]:
             reason = failures.get(unknown[0]) or suggestion(unknown[0], known)
@@ -46,7 +58,7 @@ class GroupModels:
 
     def read(self, data: Any, engine: Engine, reading: dict[str, Any]) -> tuple[Survey, list[Fitted]]:
         """The rows, and the model of each of their groups."""
-        survey = read_answers(data, self.domain, self.codebook, engine, reading | {"by": self.comparison.by})
+        survey = read_answers(data, self.domain, self.codebook, engine, reading | self.grouping)
         return survey, self.named([group.name for group in survey.groups])
 
     def columns(self, model: Fitted) -> list[int]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from loglin_spark.api.group_models import GroupModels
+from loglin_spark.api.group_models import Models
 from loglin_spark.engine.base import Engine
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError
@@ -16,7 +16,7 @@ from loglin_spark.table.cases import Cases
 
 def score_groups(comparison: Comparison, data: Any, engine: Engine, reading: dict[str, Any]) -> queries.Score:
     """Answers to a question that a group's model lacks are left out of that group's rows."""
-    groups = GroupModels(comparison)
+    groups = Models(comparison)
     survey, models = groups.read(data, engine, reading)
     log.info("%s", " ".join([f"{survey.counts}.".replace("imputed", "summed-out"), *survey.notes]))
     distributions = LocalEngine().tasks(lambda model: model.distribution.one_of(len(models)), models)

@@ -2,10 +2,13 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from loglin_spark.api import frames
+from loglin_spark.api.checking import check_models
+from loglin_spark.api.group_models import Models
 from loglin_spark.api.group_scores import score_groups
 from loglin_spark.api.model import Model, Text, scoring_engine
 from loglin_spark.errors import FitWarning, InputError, suggestion
@@ -108,12 +111,34 @@ class Groups(Mapping[str, Model]):
 
     def score(self, data: Any, **options: Any) -> Score:
         """As `Model.score`, with each row under its own group's model."""
+        with scoring_engine(data, options) as engine:
+            return score_groups(self._doubted(), data, engine, options)
+
+    def check(self, data: Any, **options: Any) -> pd.DataFrame:
+        """As `Model.check`, for each `group` under its own model."""
+        with scoring_engine(data, options) as engine:
+            return check_models(Models(self._comparison), data, engine, options)
+
+    def impute(self, data: Any, imputations: int = 5, seed: int = 0, **options: Any) -> Any:
+        """As `Model.impute`, with each row under its own group's model."""
+        return frames.completed(Models(self._doubted()), data, (imputations, seed), options)
+
+    def sample(
+        self,
+        rows: int,
+        seed: int = 0,
+        engine: Literal["local", "spark"] = "local",
+        given: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """As `Model.sample`. Each group gets its share of the rows, and `given` may name a group."""
+        return frames.sample(Models(self._doubted()), rows, seed, given, engine)
+
+    def _doubted(self) -> Comparison:
         from loglin_spark.report import comparison_view
 
         for fault in comparison_view.faults(self._comparison):
-            warnings.warn(fault, FitWarning, stacklevel=2)
-        with scoring_engine(data, options) as engine:
-            return score_groups(self._comparison, data, engine, options)
+            warnings.warn(fault, FitWarning, stacklevel=3)
+        return self._comparison
 
     def plot_networks(self) -> "Figure":
         """Each group's network, on one layout."""

@@ -10,8 +10,9 @@ import pandas as pd
 
 from loglin_spark import progress
 from loglin_spark.api import frames
+from loglin_spark.api.checking import check_models
+from loglin_spark.api.group_models import Models
 from loglin_spark.engine.base import Engine
-from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import FitWarning, InputError
 from loglin_spark.job.engines import engine_for
 from loglin_spark.model import association, nodes, queries, residuals, summary, tables
@@ -161,12 +162,26 @@ class Model:
             )
         return frames.with_columns(fitted, data, compute, options)
 
-    def sample(self, rows: int, seed: int = 0, engine: Literal["local", "spark"] = "local") -> Any:
+    def sample(
+        self,
+        rows: int,
+        seed: int = 0,
+        engine: Literal["local", "spark"] = "local",
+        given: Mapping[str, Any] | None = None,
+    ) -> Any:
         """Synthetic respondents, as a pandas DataFrame or, with `engine="spark"`, a Spark one."""
-        if engine not in ("local", "spark"):
-            raise InputError(f'engine is "local" or "spark", not {engine!r}.')
-        return frames.sample(
-            self._doubted(), rows, seed, LocalEngine() if engine == "local" else frames.lasting_engine()
+        return frames.sample(Models(self._doubted()), rows, seed, given, engine)
+
+    def check(self, data: Any = None, **options: Any) -> pd.DataFrame:
+        """How well the model matches each one-way and two-way table of the data, worst first."""
+        data = self._given_or_own(data)
+        with scoring_engine(data, options) as engine:
+            return check_models(Models(self._fitted), data, engine, options)
+
+    def impute(self, data: Any = None, imputations: int = 5, seed: int = 0, **options: Any) -> Any:
+        """The data with their gaps filled, once for each set."""
+        return frames.completed(
+            Models(self._doubted()), self._given_or_own(data), (imputations, seed), options
         )
 
     def probability(

@@ -2,25 +2,35 @@
 
 import json
 import sys
-from collections.abc import Iterable
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from loglin_spark import progress
-from loglin_spark.api import frames
+from loglin_spark.api import frames, samples
+from loglin_spark.api.checking import check_models
+from loglin_spark.api.completed import Completed
 from loglin_spark.api.functions import wrapped
+from loglin_spark.api.group_models import Models
 from loglin_spark.cli.terminal import printable
 from loglin_spark.engine import session
+from loglin_spark.engine.local import LocalBlocks
 from loglin_spark.errors import InputError, listing
 from loglin_spark.job import run
 from loglin_spark.job.engines import engine_for
 from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.options.fit import Options
+from loglin_spark.options.fit import EngineOptions, Options
 from loglin_spark.options.merge import options_from
 from loglin_spark.output import loading, places
 from loglin_spark.output.folder import replacing
+
+_SHOWN = 15
 
 
 def _warn(warnings: Iterable[str]) -> None:
@@ -73,33 +83,99 @@ def _warn_of_fault(model: Fitted) -> None:
         )
 
 
-def score(folder: str, data: str, flags: dict[str, Any]) -> None:
-    given = {name: value for name, value in flags.items() if value is not None}
-    options = options_from({name: value for name, value in given.items() if name != "prepared"})
-    with progress.shown(not options.quiet), _session_for(folder, options):
-        loaded = loading.load(folder)
-        for model in loaded.models.values() if isinstance(loaded, Comparison) else [loaded]:
-            _warn_of_fault(model)
-        print(json.dumps(dict(wrapped(loaded).score(data, **given))))
-
-
-def sample(folder: str, rows: int, out: str, seed: int, flags: dict[str, Any]) -> None:
-    options = options_from(flags)
+@contextmanager
+def _saved(
+    folder: str, flags: dict[str, Any], out: str | None = None
+) -> Iterator[tuple[Models, Options, Any]]:
+    """A saved output, the options, and the session if only Spark can reach `out`. Those of reading stay in `flags`."""
+    options = options_from({name: value for name, value in flags.items() if name != "prepared"})
+    for name in [
+        name for name, value in flags.items() if value is None or name in EngineOptions.model_fields
+    ]:
+        del flags[name]
     with (
         progress.shown(not options.quiet),
         _session_for(folder, options),
         _session_for(out, options) as spark,
     ):
-        places.check_lasting(out)
-        model = loading.load_one(folder)
-        _warn_of_fault(model)
+        if out is not None:
+            places.check_lasting(out)
+            if path := places.local_path(out):
+                frames.check_format(path)
+        models = Models(loading.load(folder))
+        for model in models.every:
+            _warn_of_fault(model)
+        yield models, options, spark
+
+
+def score(folder: str, data: str, flags: dict[str, Any]) -> None:
+    given = {name: value for name, value in flags.items() if value is not None}
+    with _saved(folder, flags) as (models, _, _):
+        print(json.dumps(dict(wrapped(models.fit).score(data, **given))))
+
+
+def check(folder: str, data: str, out: str | None, flags: dict[str, Any]) -> None:
+    path = None if out is None else places.local_path(out)
+    if out is not None and path is None:
+        raise InputError(f"{out} is not on this machine. Give --out the name of a .csv or .parquet file.")
+    _refuse_overwriting(data, path)
+    with _saved(folder, flags, out) as (models, options, _), engine_for(data, options) as engine:
+        table = check_models(models, data, engine, flags)
+    print(printable(table.head(_SHOWN).to_string(index=False, float_format="{:.3f}".format)))
+    print(f"\nThe worst of {len(table):,} tables. A ratio near 1 is what sampling noise alone would give.")
+    if path:
+        whole = pa.Table.from_pandas(table, preserve_index=False)
+        frames.write_tables([whole], whole.schema, path)
+
+
+def impute(folder: str, data: str, out: str, sets: tuple[int, int], flags: dict[str, Any]) -> None:
+    _refuse_overwriting(data, path := places.local_path(out))
+    with _saved(folder, flags, out) as (models, options, spark):
+        if path is None:
+            from loglin_spark.engine.store import write_frame
+
+            with frames.lasting_engine(spark) as engine:
+                write_frame(frames.completed(models, data, sets, flags, engine), out)
+        else:
+            with engine_for(data, options) as engine:
+                found = Completed(models, data, engine, flags, sets)
+                each = (found.tables([number]) for number in range(found.count))
+                tables = chain.from_iterable(
+                    own if isinstance(own, LocalBlocks) else own.collect() for own in each
+                )
+                frames.write_tables(tables, found.schema, path)
+        progress.log.info("Wrote %d completed sets to %s", sets[0], out)
+
+
+def _refuse_overwriting(data: str, out: Path | None) -> None:
+    if out and (source := places.local_path(data)) and out.resolve() == source.resolve():
+        raise InputError(f"--out would overwrite the data in {data}. Give it another name.")
+
+
+def sample(folder: str, draws: tuple[int, int], out: str, given: list[str], flags: dict[str, Any]) -> None:
+    """`draws` are their number and the seed."""
+    with _saved(folder, flags, out) as (models, _, spark):
+        answers = _answers(given, [field.name for field in samples.fields(models)])
         if path := places.local_path(out):
-            frames.write_sample(model, rows, seed, path)
+            frames.write_sample(models.fit, *draws, path, answers)
         else:
             from loglin_spark.engine.store import write_frame
 
-            write_frame(frames.sample(model, rows, seed, frames.lasting_engine(spark)), out)
-        progress.log.info("Wrote %s rows to %s", f"{rows:,}", out)
+            write_frame(frames.sample(models, *draws, answers, frames.lasting_engine(spark)), out)
+        progress.log.info("Wrote %s rows to %s", f"{draws[0]:,}", out)
+
+
+def _answers(given: list[str], names: list[str]) -> dict[str, str]:
+    """A question's name may hold an equals sign, and so may an answer."""
+    answers: dict[str, str] = {}
+    for text in given:
+        if "=" not in text:
+            raise InputError(f"--given takes question=answer, such as --given sex=female, and not {text!r}.")
+        name = max((own for own in names if text.startswith(f"{own}=")), key=len, default=text.split("=")[0])
+        name, answer = name.strip(), text[len(name) + 1 :].strip()
+        if answers.setdefault(name, answer) != answer:
+            raise InputError(f"--given has two answers to {name!r}. Nobody gives both: leave one out.")
+    return answers
 
 
 def inspect(data: str, out: str | None, config: str | None, flags: dict[str, Any]) -> None:

@@ -36,6 +36,9 @@ Data = Annotated[
 ]
 Saved = Annotated[str, typer.Argument(metavar="DIR", help="The output of `loglin fit`.", show_default=False)]
 Config = Annotated[str | None, typer.Option(metavar="FILE", help="A study file in TOML. Flags win over it.")]
+Prepared = Annotated[bool | None, typer.Option(help="Whether the data are already recoded.")]
+Rows = Annotated[str, typer.Option(metavar="FILE", help="A .csv or .parquet file, a URI, or table:name.")]
+Seed = Annotated[int, typer.Option(metavar="N", help="Seed of the random numbers.")]
 
 
 def _actions() -> Any:
@@ -78,7 +81,7 @@ def fit(
 def score(
     folder: Saved,
     data: Data,
-    prepared: Annotated[bool | None, typer.Option(help="Whether the data are already recoded.")] = None,
+    prepared: Prepared = None,
     **flags: Any,
 ) -> None:
     """Print the mean log-likelihood of new data, as JSON."""
@@ -86,16 +89,50 @@ def score(
 
 
 @app.command()
+@with_flags(["count", "weight", *_READING, *_RUNNING])
+def check(
+    folder: Saved,
+    data: Data,
+    out: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Write every table's row to a .csv or .parquet file.")
+    ] = None,
+    prepared: Prepared = None,
+    **flags: Any,
+) -> None:
+    """Show where a model does not match some data: every one-way and two-way table, worst first."""
+    _actions().check(folder, data, out, flags | {"prepared": prepared})
+
+
+@app.command()
+@with_flags([*_READING, *_RUNNING])
+def impute(
+    folder: Saved,
+    data: Data,
+    out: Rows,
+    imputations: Annotated[int, typer.Option(metavar="M", min=1, help="How many completed sets.")] = 5,
+    seed: Seed = 0,
+    prepared: Prepared = None,
+    **flags: Any,
+) -> None:
+    """Write the data with their gaps filled, once for each set."""
+    _actions().impute(folder, data, out, (imputations, seed), flags | {"prepared": prepared})
+
+
+@app.command()
 @with_flags(_RUNNING)
 def sample(
     folder: Saved,
     rows: Annotated[int, typer.Option(metavar="N", min=0, help="How many respondents.", show_default=False)],
-    out: Annotated[str, typer.Option(metavar="FILE", help="A .csv or .parquet file, a URI, or table:name.")],
-    seed: Annotated[int, typer.Option(metavar="N", help="Seed of the random numbers.")] = 0,
+    out: Rows,
+    seed: Seed = 0,
+    given: Annotated[
+        list[str] | None,
+        typer.Option(metavar="QUESTION=ANSWER", help="Only people with this answer. Repeat it for more."),
+    ] = None,
     **flags: Any,
 ) -> None:
-    """Write synthetic respondents."""
-    _actions().sample(folder, rows, out, seed, flags)
+    """Write synthetic respondents. They carry no privacy guarantee."""
+    _actions().sample(folder, (rows, seed), out, given or [], flags)
 
 
 @app.command()

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -27,6 +27,7 @@ from loglin_spark.table.zeros import Zeros
 
 ISLAND_CHAINS = 512
 _STEPS_PER_RESAMPLING, _SWEEPS_PER_JUMP = 8, 4
+_FILLING_ROWS, _FILLING_TURNS, _SWEEPS_PER_TURN = 8192, 4, 6
 
 
 def usual_steps(variables: int) -> int:
@@ -151,6 +152,32 @@ class Annealer:
                 jumps.sweep(columns, states)
             gibbs.sweep(columns, states, free=free)
             yield columns.T
+
+    def filled(self, cells: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Each row with its gaps drawn given its answers, by a chain of its own that has one of the `states`.
+
+        Sweeps take turns with proposals from the tree for all gaps at once, which tied answers need.
+        """
+        design, gap, cells = self.design, np.iinfo(cells.dtype).max, cells.copy()
+        gibbs, excess = Gibbs(design, self.theta, self.zeros), design.fold.values(self.theta - self.start[0])
+        lacking = np.flatnonzero((cells == gap).any(axis=1))
+        for start in range(0, len(lacking), _FILLING_ROWS):
+            rows = lacking[start : start + _FILLING_ROWS]
+            evidence, own = cells[rows], states[rows]
+            free, columns = np.ascontiguousarray(gap == evidence.T), evidence.T.copy()
+            for turn in range(_FILLING_TURNS):
+                proposed = np.where(
+                    free, self._first_tree.fill(evidence, keys.combine(own, turn), self.zeros)[0], columns
+                )
+                accepted: Any = True
+                if turn:
+                    new, old = (lookup.gather(design.fold.tables, excess, x) for x in (proposed, columns))
+                    accepted = np.log1p(-keys.uniforms(own, np.uint64(_FILLING_TURNS))) < new - old
+                np.copyto(columns, proposed, where=accepted)
+                for _ in range(_SWEEPS_PER_TURN):
+                    gibbs.sweep(columns, own, free=free)
+            cells[rows] = columns.T
+        return cells
 
 
 def _resampled(

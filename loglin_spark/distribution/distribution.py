@@ -1,10 +1,10 @@
 """The distribution that a model defines: exact through a junction tree, or else by annealing."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -12,6 +12,7 @@ from scipy.special import softmax
 from loglin_spark.distribution import gaps, junction_tree
 from loglin_spark.distribution.annealing import ISLAND_CHAINS, Annealer, Landmarks, Particles, usual_steps
 from loglin_spark.distribution.junction_tree import Calibrated, JunctionTree
+from loglin_spark.distribution.weighted_sample import WeightedSample
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.progress import log
 from loglin_spark.table import keys, lookup
@@ -23,21 +24,13 @@ from loglin_spark.table.zeros import Zeros
 _SWEEPS = 16
 """They part the samples that start from the same particle."""
 _SWEEPS_FOR_A_MARGIN, _SWEEPS_FOR_A_CHECK = 40, 6
+_LISTED_CELLS = 2**17
 _ISLANDS, _FEWEST_ISLANDS = 16, 4
 _LENGTHS, _GOOD_ERROR, _ROUGH_ERROR = (3, 16), 0.012, 0.1
 """Multiples of the usual annealing. The longer is taken if the shorter leaves log Z more than a good error.
 A check of margins can do with a rough one."""
 _GAP_CHAINS, _GAP_STEPS, _GAP_ROWS = 32, 150, 256
 """For each of many rows with gaps; and how many rows are annealed at once."""
-
-
-class WeightedSample(NamedTuple):
-    """Rows and their shares. They come from so many `chains`, which bounds what they tell of a mode."""
-
-    cells: np.ndarray
-    weights: np.ndarray
-    chains: int
-    log_z: float
 
 
 class Distribution:
@@ -209,28 +202,54 @@ class Distribution:
 
     def sample(self, start: int, stop: int, seed: int) -> np.ndarray:
         """Rows `start` to `stop` of the endless sample that a seed defines."""
-        states = self._states(start, stop, seed)
-        if self.tree is not None:
-            return self._calibrated.sample(states)
-        cumulative = np.cumsum(self._particles.weights)
-        cells = self._particles.cells[np.searchsorted(cumulative[:-1], keys.uniforms(states, np.uint64(0)))]
-        return next(islice(self._annealer.onward(cells, states), _SWEEPS - 1, None))
+        return self._sample(None, None if self.tree else self._particles, start, stop, seed)
 
-    def weighted_sample(self, cases: int) -> WeightedSample:
+    def sampler(self, given: Mapping[int, int]) -> Callable[[int, int, int], np.ndarray] | None:
+        """`sample` among those who give these answers, with any annealing done. None if nobody can."""
+        if not given:
+            return self.prepared().sample
+        row = self.row(given)
+        particles = None if self.tree else self._annealed(row[None])
+        log_sum = particles.log_weights.max() if particles else self._given(row).log_z
+        return partial(self._sample, row, particles) if log_sum > -np.inf else None
+
+    def _sample(
+        self, row: np.ndarray | None, particles: Particles | None, start: int, stop: int, seed: int
+    ) -> np.ndarray:
+        states = self._states(start, stop, seed)
+        if particles is None:
+            return (self._calibrated if row is None else self._given(row)).sample(states)
+        cumulative = np.cumsum(particles.weights)
+        cells = particles.cells[np.searchsorted(cumulative[:-1], keys.uniforms(states, np.uint64(0)))]
+        free = None if row is None else np.repeat((row >= self.design.sizes)[:, None], len(cells), axis=1)
+        return next(islice(self._annealer.onward(cells, states, free), _SWEEPS - 1, None))
+
+    def weighted_sample(
+        self, cases: int, fewest_islands: int = _FEWEST_ISLANDS, fewest_rows: int = 0
+    ) -> WeightedSample:
         """Rows whose margins are more precise than those of so many cases, up to some thousands."""
-        islands = 2 * min(_ISLANDS // 2, max(_FEWEST_ISLANDS // 2, cases // ISLAND_CHAINS))
+        islands = 2 * min(_ISLANDS // 2, max(fewest_islands // 2, cases // ISLAND_CHAINS))
         chains = islands * ISLAND_CHAINS
-        rows = chains * _SWEEPS_FOR_A_CHECK
+        sweeps = max(_SWEEPS_FOR_A_CHECK, fewest_rows // chains)
+        rows = chains * sweeps
         if self.tree is not None:
             return WeightedSample(self.sample(0, rows, 0), np.full(rows, 1 / rows), rows, self.log_z[0])
         particles = self._annealed(None, islands, _ROUGH_ERROR)
-        sweeps = islice(
-            self._annealer.onward(particles.cells, self._states(0, chains, 0)), _SWEEPS_FOR_A_CHECK
+        visited = islice(self._annealer.onward(particles.cells, self._states(0, chains, 0)), sweeps)
+        cells, weights = (
+            np.hstack([own.T.copy() for own in visited]).T,
+            np.tile(particles.weights / sweeps, sweeps),
         )
-        weights = np.tile(particles.weights / _SWEEPS_FOR_A_CHECK, _SWEEPS_FOR_A_CHECK)
-        return WeightedSample(
-            np.hstack([cells.T.copy() for cells in sweeps]).T, weights, chains, particles.log_sums()[0][0]
-        )
+        return WeightedSample(cells, weights, chains, particles.log_sums()[0][0])
+
+    def listed(self, most_cells: int = _LISTED_CELLS) -> WeightedSample | None:
+        """The whole table, if it is small."""
+        small = math.prod(self.design.sizes) <= most_cells
+        return WeightedSample(*self.table(), 0, self.log_z[0]) if small else None
+
+    def annealer_for(self, theta: np.ndarray) -> Annealer:
+        """Of a model nearby."""
+        return Annealer(self.design, theta, self.zeros, self._annealer.landmarks)
 
     @staticmethod
     def _states(start: int, stop: int, seed: int) -> np.ndarray:

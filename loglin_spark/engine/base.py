@@ -62,6 +62,10 @@ class Blocks(ABC, Generic[Block]):
         """The `add` of the function over all blocks, in one pass. None if there are no blocks."""
 
     @abstractmethod
+    def numbered(self, length: Callable[[Block], int]) -> "Blocks[tuple[int, Block]]":
+        """Each block after the total length of those that were read before it."""
+
+    @abstractmethod
     def collect(self) -> Iterator[Block]:
         """Every block, brought to this process."""
 

@@ -124,6 +124,15 @@ class LocalBlocks(Blocks[Block]):
         made = _in_parallel(lambda item: list(self._expand(item)), self._source())
         return self.engine.distribute(list(chain.from_iterable(made)))  # type: ignore[return-value]
 
+    def numbered(self, length: Callable[[Block], int]) -> "LocalBlocks[tuple[int, Block]]":
+        def in_order() -> Iterator[tuple[int, Block]]:
+            start = 0
+            for block in self:
+                yield start, block
+                start += length(block)
+
+        return LocalBlocks(in_order)
+
     def collect(self) -> Iterator[Block]:
         made = _in_parallel(lambda item: list(self._expand(item)), self._source(), math.inf)
         return chain.from_iterable(made)

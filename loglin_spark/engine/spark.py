@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
@@ -168,6 +169,16 @@ class SparkBlocks(Blocks[Block]):
         received = [value for _, value in _collect(partials)]
         self.engine.most_partials = max(self.engine.most_partials, len(received))
         return total(received)
+
+    def numbered(self, length: Callable[[Block], int]) -> "SparkBlocks[tuple[int, Block]]":
+        kept = self.engine.hold(self._stored().withColumn("key", sql.monotonically_increasing_id()))
+        lengths = sorted(_collect(_step(kept, lambda rows: ((key, length(own)) for key, own in _rows(rows)))))
+        starts = dict(
+            zip((key for key, _ in lengths), accumulate((n for _, n in lengths), initial=0), strict=False)
+        )
+        return SparkBlocks(
+            self.engine, kept, self.partitions, lambda rows: ((starts[key], own) for key, own in _rows(rows))
+        )
 
     def collect(self) -> Iterator[Block]:
         # Compressed, since all of them count against the driver's limit.

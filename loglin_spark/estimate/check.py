@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from loglin_spark.distribution.annealing import Landmarks
-from loglin_spark.distribution.distribution import Distribution, WeightedSample
+from loglin_spark.distribution.distribution import Distribution
+from loglin_spark.distribution.weighted_sample import WeightedSample
 from loglin_spark.errors import listing
 from loglin_spark.estimate.case_summary import CaseSummary
 from loglin_spark.estimate.stepper import DECIMALS
 from loglin_spark.penalty.prior import Prior
+from loglin_spark.plan.fit import ambition_of
 from loglin_spark.progress import log
 from loglin_spark.solve.margin_information import MarginInformation
 from loglin_spark.solve.newton import is_pinned
-from loglin_spark.table import lookup
 from loglin_spark.table.terms import Term
 
 NOT_CONVERGED = "The fit did not converge"
@@ -47,11 +48,10 @@ def check_margins(cases: CaseSummary, prior: Prior, landmarks: Landmarks, matche
     data, design = cases.data, cases.design
     theta = (prior.loading(design) @ prior.start).round(DECIMALS)
     landmarks = cases.landmarks_under(theta, landmarks)
-    sample = Distribution(design, theta, data.zeros, landmarks).weighted_sample(data.cases)
-    counts = lookup.tabulate(lookup.Tables.over(design.terms, design.sizes), sample.cells, sample.weights)
-    fitted = dict(
-        zip(design.terms, lookup.shaped(counts * data.cases, design.terms, design.sizes), strict=True)
+    sample = Distribution(design, theta, data.zeros, landmarks).weighted_sample(
+        data.cases, ambition_of(prior).fewest_batches
     )
+    fitted = {term: own * data.cases for term, own in sample.margins(design.terms, design.sizes).items()}
     gaps = {term: (cases.margins[term] - fitted[term]) / data.cases for term in design.terms}
 
     tolerance = max(_LEAST_TOLERANCE, _NOISE / sample.chains**0.5)

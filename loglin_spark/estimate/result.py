@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from loglin_spark.distribution.annealing import Landmarks
-from loglin_spark.distribution.distribution import WeightedSample
+from loglin_spark.distribution.weighted_sample import WeightedSample
 from loglin_spark.estimate.check import Check
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.penalty.penalty import ADAPTIVE, Penalty

@@ -46,7 +46,7 @@ def differences(domain: Domain, compared: Compared, profiles: Mapping[str, Profi
             np.append(np.zeros(alone.design.size - len(common)), effect - common) for effect in effects
         )
         spread = np.mean([alone.variance(departure, whole) for departure in departures]) ** 0.5
-        df = sum(ranks) - rank
+        df: float = sum(ranks) - rank
         p_value = chdtrc(df, statistic) if df else 1.0
         if shared and df:
             effect, redundancy, _ = corrections[number]

@@ -25,10 +25,11 @@ Prepare = Callable[[Group, Blocks[Cases]], Sides]
 
 
 class Piece(NamedTuple):
-    """A block of one group's rows."""
+    """A block of one group's rows. One with no gaps to fill is both `raw` and `completed`."""
 
     group: int
     side: Side
+    raw: bool
     completed: bool
     cases: Cases
 
@@ -97,15 +98,16 @@ class GroupRows:
         self.large[number] = sides
         self.fingerprints[number] = sum(rows.raw.sum(_fingerprint) for rows in sides.values()) % 2**64
 
-    def together(self, side: Side, change: Callable[[int, Cases], Cases]) -> Blocks[Cases]:
-        """The completed rows of all groups. `change` is given each block and its group."""
+    def together(self, side: Side, change: Callable[[int, Cases], Cases], raw: bool = False) -> Blocks[Cases]:
+        """The completed rows of all groups, or the `raw` ones. `change` is given each block and its group."""
 
         def own(piece: Piece | Failure) -> Iterator[Cases]:
-            if isinstance(piece, Piece) and piece.side == side and piece.completed:
+            if isinstance(piece, Piece) and piece.side == side and (piece.raw if raw else piece.completed):
                 yield change(piece.group, piece.cases)
 
         def of_large(number: int) -> Blocks[Cases]:
-            return self.large[number][side].first_set.map(lambda cases: [change(number, cases)])
+            rows = self.large[number][side]
+            return (rows.raw if raw else rows.first_set).map(lambda cases: [change(number, cases)])
 
         return reduce(lambda a, b: a.union(b), map(of_large, self.large), self.small.map(own))
 
@@ -140,9 +142,11 @@ def _pieces(groups: Sequence[Group], prepare: Prepare, cases: Cases) -> Iterator
         yield Failure(number, str(failure))
         return
     for side, rows in sides.items():
-        yield from (Piece(number, side, True, block) for block in rows.first_set.collect())
+        yield from (
+            Piece(number, side, not rows.completed, True, block) for block in rows.first_set.collect()
+        )
         if rows.completed:
-            yield from (Piece(number, side, False, block) for block in rows.raw.collect())
+            yield from (Piece(number, side, True, False, block) for block in rows.raw.collect())
 
 
 def _sides(pieces: list[Piece]) -> Sides:

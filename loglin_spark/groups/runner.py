@@ -44,7 +44,7 @@ class GroupRunner:
     def run_or_resume(
         self, step: str, work: Work, inputs: object = None, earlier: Callable[[str], Any] = lambda name: None
     ) -> dict[str, Any]:
-        """For results that are JSON. One found before, from the same rows, options and `inputs`, is reused."""
+        """For results that are JSON. One from the same rows, options and `inputs` is reused."""
         results, places = {}, {}
         for number in self._checkpoints.keys() - self.rows.failures.keys():
             name, place = self.groups[number].name, self._checkpoints[number].within(step, inputs)

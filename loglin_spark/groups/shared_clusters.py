@@ -1,14 +1,14 @@
 """Tests between groups that share their clusters, as the age groups of one sample do.
 
 The groups' estimates then move together, and a difference between them does not have the sum of their
-variances. So each group is first analysed as if it had no clusters. Each term's test then gets Rao and Scott's
-correction, from the clusters' scores in every group.
+variances. So each group is first analysed as if it had no clusters. Each term's test then gets Rao and
+Scott's correction, from the clusters' scores in every group.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
@@ -26,17 +26,17 @@ _MOST_VALUES, _FEWEST_UNITS = 2**20, 30
 """In one group's scores. More clusters than that allows are merged at random, and their strata set aside."""
 
 UnitScores = dict[int, np.ndarray]
-"""For each cluster, a matrix over the variables: each pair's score, and main effects' on the diagonal. They are
-in the standard deviations that their totals would have without clusters."""
+"""For each cluster, a matrix over the variables: each pair's score, and main effects' on the diagonal.
+They are in the standard deviations that their totals would have without clusters."""
 
 
 def without_clusters(data: Dataset) -> Dataset:
-    return replace(data, sampling=SamplingDesign(data.sampling.weight))
+    return replace(data, sampling=SamplingDesign(data.sampling.weight, answered=data.sampling.answered))
 
 
 class Correction(NamedTuple):
-    """For one term. `contrasts` is the design effect of the differences between groups, and `each` that of each
-    group's own estimate. `redundancy` is how much more the statistic varies than its df say."""
+    """For one term. `contrasts` is the design effect of the differences between groups, and `each`
+    that of each group's own estimate. `redundancy` is how much more the statistic varies than its df say."""
 
     contrasts: float
     redundancy: float
@@ -105,7 +105,7 @@ class SharedClusters:
         members, found = np.eye(len(strata))[stratum], []
         for term, own in zip(terms, variances.T, strict=True):
             effects = np.zeros((len(groups),) * 2)
-            for a, b in (pairs := list(combinations(term, 2)) or [term * 2]):
+            for a, b in (pairs := list(combinations(term, 2)) or [(term[0], term[0])]):
                 each = scores[:, :, a, b].astype(float)
                 totals = each @ members
                 effects += (each * (sizes / (sizes - 1).clip(1))[stratum]) @ each.T
@@ -124,7 +124,7 @@ class SharedClusters:
         spread = contrasts * np.vdot(left, left.T) / np.trace(left) ** 2 - (contrasts - 1) / self.df
         return Correction(float(np.trace(left) / contrasts), max(1.0, float(spread)), each)
 
-    def p_value(self, statistic: np.ndarray, df: np.ndarray, groups: np.ndarray | int) -> np.ndarray:
+    def p_value(self, statistic: Any, df: Any, groups: int) -> np.ndarray:
         """From an F distribution, since the design effect is an estimate."""
         units = min(self.df, (self._merged or self.clusters) - 1)
         df = np.maximum(df, 1e-9)

@@ -11,7 +11,7 @@ from loglin_spark.groups.rows import GroupRows
 from loglin_spark.groups.shared_clusters import SharedClusters
 from loglin_spark.groups.work import GroupWork
 from loglin_spark.shrink.empirical_bayes import EmpiricalBayes
-from loglin_spark.single.completion import Side
+from loglin_spark.single.completion import Side, imputes_by_model, with_answered
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import MISSING_LEVEL, Domain, Variable
@@ -59,6 +59,10 @@ class Stack:
                 own, cells=cells, cluster=cluster, weight=own.weight.astype(np.float32).astype(float)
             )
 
+        if imputes_by_model(self.work.options, self.questions):
+            sampling = with_answered(
+                sampling, self.rows.together(side, stacked, raw=True), self.questions.gap
+            )
         rows = self.rows.together(side, stacked)
         size = sum(min(size, most) for size in sizes)
         return Dataset.of(domain, rows, size, widened(self.work.spec.zeros, domain.sizes), sampling)
@@ -122,7 +126,9 @@ def _with_missing(variable: Variable) -> Variable:
 def _with_blanks(questions: Domain, asked: list[list[int]], number: int, cases: Cases) -> np.ndarray:
     blank = [v.levels.index(MISSING_LEVEL) if MISSING_LEVEL in v.levels else 0 for v in questions.variables]
     cells = np.tile(np.array(blank, questions.dtype), (len(cases), 1))
-    cells[:, asked[number]] = cases.cells
+    cells[:, asked[number]] = np.where(
+        cases.cells == np.iinfo(cases.cells.dtype).max, questions.gap, cases.cells.astype(cells.dtype)
+    )
     return cells
 
 

@@ -19,7 +19,7 @@ from loglin_spark.options.fit import Options
 from loglin_spark.select.facts import SearchFacts
 from loglin_spark.select.search import Selection
 from loglin_spark.single import fit as single
-from loglin_spark.single.completion import Rows, Sides
+from loglin_spark.single.completion import Rows, Sides, imputes_by_model, with_answered
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.survey import Group
 from loglin_spark.table.cases import Cases
@@ -54,8 +54,11 @@ class GroupWork:
     def dataset(self, kept: list[int], group: Group, rows: Rows) -> Dataset:
         """The first completed set, with some of the group's questions. Use it in a `with` block."""
         asked, domain, spec = self.asked(group), self.domain.subset(kept), self.specification(kept, group)
-        own = columns(rows.first_set, [asked.index(variable) for variable in kept], domain)
-        return Dataset.of(domain, own, group.counts.used, spec.zeros, spec.sampling)
+        rows = rows.changed(lambda own: columns(own, [asked.index(variable) for variable in kept], domain))
+        sampling = spec.sampling
+        if rows.completed and imputes_by_model(self.options, domain):
+            sampling = with_answered(sampling, rows.raw, domain.gap)
+        return Dataset.of(domain, rows.first_set, group.counts.used, spec.zeros, sampling)
 
     def search(self, group: Group, sides: Sides, checkpoint: Checkpoint) -> dict[str, Any]:
         kept = self.asked(group)

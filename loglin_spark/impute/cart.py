@@ -1,10 +1,11 @@
 """Imputation by chained equations, with classification trees that draw from the leaf."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from loglin_spark.impute.copies import one_each
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.compiled import kernel
@@ -14,8 +15,6 @@ from loglin_spark.table.zeros import Zeros
 TRAINING_CASES = 10_000
 _PREDICTORS = 32
 _LEAF = 5
-MOST_COPIES = 2000
-"""A row with a larger count is imputed this many times, and its count is shared out."""
 
 
 class Tree(NamedTuple):
@@ -44,7 +43,7 @@ class Imputer:
     def complete(self, cases: Cases, zeros: Zeros) -> Cases:
         """Replay the chain on any rows. On the training rows that gives the very answers that it drew."""
         incomplete = (cases.cells == self.gap).any(axis=1)
-        copies, states = _one_each(cases[incomplete], self.salt)
+        copies, states = one_each(cases[incomplete], self.salt)
         gaps = copies.cells == self.gap
         for tree in self.trees:
             _draw(tree, copies.cells, np.flatnonzero(gaps[:, tree.target]), states)
@@ -63,14 +62,6 @@ def _make_possible(cells: np.ndarray, gaps: np.ndarray, zeros: Zeros, states: np
                 cells[row, variables] = patterns[nearest[int(states[row]) % len(nearest)]]
 
 
-def _one_each(cases: Cases, salt: np.uint64) -> tuple[Cases, np.ndarray]:
-    number = np.minimum(cases.count, MOST_COPIES)
-    rows, own = cases.copies(number)
-    within = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    share, extra = np.divmod(cases.count[rows], number[rows])
-    return replace(cases[rows], count=share + (within < extra)), keys.combine(own, salt)
-
-
 def train(
     domain: Domain,
     cases: Cases,
@@ -80,7 +71,7 @@ def train(
     salt: np.uint64,
 ) -> Imputer:
     """Run the chain on a sample. `needed` lists the variables that have gaps anywhere in the data."""
-    cases, states = _one_each(cases, salt)
+    cases, states = one_each(cases, salt)
     order = np.argsort(states)
     cases, states = cases[order], states[order]
     gaps = cases.cells == domain.gap

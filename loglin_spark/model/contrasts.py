@@ -68,6 +68,14 @@ class Centring:
             return None
         return covariance.centred_variances(term, supersets, self.shares).clip(0)
 
+    def covariance(self, covariance: Covariance, term: Term, contrasts: np.ndarray) -> np.ndarray | None:
+        """That of some `contrasts` of the term's flat table."""
+        supersets = _supersets(self.design)[term]
+        if isinstance(covariance, Factored) and covariance.covers_terms(supersets):
+            return contrasts @ covariance.centred(term, supersets, self.shares) @ contrasts.T
+        positions, matrix = self.matrix(term)
+        return covariance.mapped(positions, contrasts @ matrix)
+
     def free_rows(self, term: Term) -> np.ndarray:
         """The entries of the flat table that determine the rest: those with no reference level."""
         return _free_rows(tuple(self.design.sizes[variable] for variable in term))
@@ -86,7 +94,7 @@ def reference_variances(covariance: Covariance, design: Design, term: Term) -> n
     if not covariance.covers_terms([term]):
         return None
     variances = covariance.centred_variances(term, _supersets(design)[term], _references(design.sizes))
-    return variances[Centring(design, _references(design.sizes)).free_rows(term)].clip(0)
+    return variances[_free_rows(tuple(design.sizes[variable] for variable in term))].clip(0)
 
 
 @lru_cache(maxsize=4)

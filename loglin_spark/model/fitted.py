@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from loglin_spark.distribution.annealing import Landmarks
-from loglin_spark.distribution.distribution import Distribution, WeightedSample
+from loglin_spark.distribution.distribution import Distribution
+from loglin_spark.distribution.weighted_sample import WeightedSample
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.select.facts import SearchFacts
@@ -75,7 +76,7 @@ class Fitted:
     predicted: np.ndarray | None = None
     """For each variable, how well the others predict it in the data: see `nodes.MEASURES`."""
     node_errors: np.ndarray | None = None
-    """For each variable, the bootstrap's errors of its strength and its predictability."""
+    """For each variable, the bootstrap's errors of its measures: see `nodes.bootstrap_errors`."""
     landmarks: Landmarks | None = None
     sample: WeightedSample | None = None
 
@@ -86,6 +87,12 @@ class Fitted:
             scopes = (term for term in self.design.terms if len(term) <= 2)
             landmarks = Landmarks.of(self.domain.sizes, {term: self.observed(term) for term in scopes})
         return Distribution(self.design, self.theta, self.zeros, landmarks)
+
+    @cached_property
+    def population(self) -> WeightedSample:
+        """Respondents of the model: every cell of a small table, or else the sample that checked the fit."""
+        distribution = self.distribution
+        return distribution.listed() or self.sample or distribution.weighted_sample(self.fit.cases or 10**6)
 
     def observed(self, term: Term) -> np.ndarray:
         """The counts of one variable or of two, from `pair_counts`."""

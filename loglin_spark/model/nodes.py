@@ -1,6 +1,8 @@
 """Each variable in a few numbers: how strongly it is tied, and how well the other answers predict it."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,15 +11,24 @@ from scipy.special import xlogy
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.likelihood.pseudo import PseudoLikelihood
-from loglin_spark.model import tables
+from loglin_spark.model import communities
+from loglin_spark.model.association import signs
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Variable
+from loglin_spark.table.terms import edges
 
 MEASURES = ("predictability", "accuracy", "base_accuracy", "r_squared")
 _CASES, _SIMULATED, _CHUNK = 100_000, 4000, 2048
 _NORMAL_95 = 1.96
+_BOOTSTRAPPED = {
+    "strength": (0, np.inf),
+    MEASURES[0]: (0, 1),
+    "expected_influence": (-np.inf, np.inf),
+    "bridge_strength": (0, np.inf),
+}
+"""The columns of a model's `node_errors`, with the range of each measure."""
 
 
 def nodes(model: Fitted) -> pd.DataFrame:
@@ -28,30 +39,74 @@ def nodes(model: Fitted) -> pd.DataFrame:
         predicted = predictions(
             model, Dataset.of(model.domain, LocalEngine().distribute([cases]), _SIMULATED)
         )
-    strength, degree = strength_and_degree(model)
-    table = pd.DataFrame({"variable": model.domain.names, "strength": strength, MEASURES[0]: predicted[:, 0]})
-    if model.node_errors is not None:
-        for name, error, most in zip(
-            ("strength", MEASURES[0]), model.node_errors.T, (np.inf, 1), strict=True
-        ):
-            table[f"{name}_lower"] = (table[name] - _NORMAL_95 * error).clip(0)
-            table[f"{name}_upper"] = (table[name] + _NORMAL_95 * error).clip(upper=most)
-    table = table.assign(
-        degree=degree,
-        **dict(zip(MEASURES[1:], predicted.T[1:], strict=True)),
-        label=[variable.label for variable in model.domain.variables],
+    weights, signed = _weights(model)
+    names = communities.communities(model, weights)
+    strength, influence, bridge = _sums_of_weights(weights, signed, names)
+    influence[[not variable.scale or variable.scale.estimated for variable in model.domain.variables]] = (
+        np.nan
     )
-    return table.assign(warning=model.fault) if model.fault else table
+    errors = dict(zip(_BOOTSTRAPPED, () if model.node_errors is None else model.node_errors.T, strict=False))
+
+    def intervals(**measures: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            f"{name}_{end}": (values + side * _NORMAL_95 * errors[name]).clip(*_BOOTSTRAPPED[name])
+            for name, values in measures.items()
+            for end, side in (("lower", -1), ("upper", 1))
+            if name in errors
+        }
+
+    first = {"strength": strength, MEASURES[0]: predicted[:, 0]}
+    last = {"expected_influence": influence, "bridge_strength": bridge}
+    return pd.DataFrame(
+        {"variable": model.domain.names, **first, **intervals(**first), "degree": _degrees(model)}
+        | dict(zip(MEASURES[1:], predicted.T[1:], strict=True))
+        | {"label": [variable.label for variable in model.domain.variables]}
+        | ({"warning": model.fault} if model.fault else {})
+        | {"community": names, **last, **intervals(**last)}
+    )
 
 
-def strength_and_degree(model: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """The sum of each variable's edges' strengths, and their number, less those only about who answered."""
-    strength, degree = np.zeros(len(model.domain)), np.zeros(len(model.domain), int)
-    for edge, own in tables.edge_strengths(model).items():
-        if edge not in model.nonresponse:
-            strength[list(edge)] += own
-            degree[list(edge)] += 1
-    return strength, degree
+def _degrees(model: Fitted) -> np.ndarray:
+    """Edges that are only about who answered do not count."""
+    about_answers = [edge for edge in edges(model.design.terms) if edge not in model.nonresponse]
+    return np.bincount(np.array(about_answers, int).ravel(), minlength=len(model.domain))
+
+
+def _weights(model: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    """The edges' strengths as a square, and the same with their signs. One that has no sign is 0 there."""
+    weights = communities.strengths(model)
+    signed = np.zeros(weights.shape)
+    for (a, b), sign in zip(
+        (term for term in model.design.terms if len(term) == 2), signs(model), strict=True
+    ):
+        signed[a, b] = signed[b, a] = (sign or 0) * weights[a, b]
+    return weights, signed
+
+
+def _sums_of_weights(weights: np.ndarray, signed: np.ndarray, names: Sequence[str | None]) -> np.ndarray:
+    """Rows of strength, expected influence and bridge strength. A variable of no community is one by itself."""
+    codes = pd.factorize(np.array(names, object))[0]
+    apart = (codes[:, None] != codes) | (codes < 0)
+    return np.array([weights.sum(axis=1), signed.sum(axis=1), (weights * apart).sum(axis=1)])
+
+
+def of_a_half(model: Fitted, data: Dataset) -> list[Any]:
+    """What `bootstrap_errors` needs of a fit to a random half, as JSON."""
+    weights, signed = _weights(model)
+    links = [[a, b, weights[a, b], signed[a, b]] for a, b in np.argwhere(weights).tolist()]
+    return [predictions(model, data)[:, 0].tolist(), links]
+
+
+def bootstrap_errors(model: Fitted, halves: Sequence[Any]) -> np.ndarray:
+    """For each variable, how the measures vary between random halves. The communities stay the model's own."""
+    names, measures = communities.communities(model, communities.strengths(model)), []
+    for predictability, links in halves:
+        squares = np.zeros((2, len(names), len(names)))
+        for a, b, *own in links:
+            squares[:, a, b] = own
+        strength, *others = _sums_of_weights(squares[0], squares[1], names)
+        measures.append([strength, predictability, *others])
+    return np.std(measures, axis=0, ddof=1).T
 
 
 def predictions(model: Fitted, data: Dataset) -> np.ndarray:

@@ -51,7 +51,7 @@ class Score(Estimated):
         return {name: getattr(self, name) for name in self.keys()}[key]
 
 
-def _codes(domain: Domain, answers: Mapping[str, Any] | None) -> dict[int, int]:
+def codes_of(domain: Domain, answers: Mapping[str, Any] | None) -> dict[int, int]:
     return {
         domain.position(name): domain[domain.position(name)].code(level)
         for name, level in (answers or {}).items()
@@ -59,7 +59,7 @@ def _codes(domain: Domain, answers: Mapping[str, Any] | None) -> dict[int, int]:
 
 
 def probability(model: Fitted, event: Mapping[str, Any], given: Mapping[str, Any] | None) -> Estimated:
-    asked, known = _codes(model.domain, event), _codes(model.domain, given)
+    asked, known = codes_of(model.domain, event), codes_of(model.domain, given)
     contradicts = any(known.get(variable, code) != code for variable, code in asked.items())
     variables = tuple(sorted(asked.keys() - known.keys()))
     distribution = model.distribution
@@ -91,7 +91,7 @@ def margin(model: Fitted, names: Sequence[str], given: Mapping[str, Any] | None)
         raise InputError(
             f"A margin takes one or more distinct variables, with at most {limits.TERM_CELLS:,} cells."
         )
-    if (found := model.distribution.margin(variables, _codes(model.domain, given))) is None:
+    if (found := model.distribution.margin(variables, codes_of(model.domain, given))) is None:
         raise InputError(_IMPOSSIBLE)
     index = pd.MultiIndex.from_product([model.domain[v].levels for v in variables], names=names)
     table = pd.DataFrame({"probability": found[0].ravel(), "std_error": found[1].ravel()}, index)

@@ -52,21 +52,24 @@ def to_json(model: Fitted) -> dict[str, Any]:
         "inclusion": _edges_json(model, model.inclusion),
         "stability": _edges_json(model, model.stability),
         "predicted": _rows_json(model.predicted),
-        "node_errors": _rows_json(model.node_errors),
+        "node_errors": _rows_json(None if model.node_errors is None else model.node_errors[:, :2]),
         "codebook": model.codebook,
         "pair_counts": None
         if model.pair_counts is None or len(model.pair_counts) > _KEPT_LEVELS
         else _packed(model.pair_counts),
         "covariance": _covariance_json(model),
         "landmarks": model.landmarks and _landmarks_json(model, model.landmarks),
+        "influence_errors": _rows_json(None if model.node_errors is None else model.node_errors[:, 2:]),
     }
 
 
+def saved_covariance(model: Fitted) -> Covariance | None:
+    most = _KEPT_IF_BULKY if model.fit.ridge_rule == ADAPTIVE else KEPT_COVARIANCE
+    return model.covariance if model.covariance and len(model.covariance.known) <= most else None
+
+
 def _covariance_json(model: Fitted) -> dict[str, Any] | None:
-    covariance = model.covariance
-    if not covariance or len(covariance.known) > (
-        _KEPT_IF_BULKY if model.fit.ridge_rule == ADAPTIVE else KEPT_COVARIANCE
-    ):
+    if not (covariance := saved_covariance(model)):
         return None
     known = covariance.known
     kept = {"triangle": covariance, "naive": model.naive if len(known) <= _KEPT_IF_BULKY else None}
@@ -114,7 +117,7 @@ def _edges_json(model: Fitted, shares: Mapping[Edge, float] | None) -> list[list
 
 
 def _rows_json(rows: np.ndarray | None) -> list[list[float | None]] | None:
-    return None if rows is None else np.where(np.isnan(rows), None, rows).tolist()  # type: ignore[call-overload]
+    return None if rows is None or not rows.size else np.where(np.isnan(rows), None, rows).tolist()  # type: ignore[call-overload]
 
 
 def _by_variable(rows: list[list[float | None]] | None, domain: Domain, width: int) -> np.ndarray | None:
@@ -190,6 +193,7 @@ class _SavedModel(_Saved):
     stability: list[tuple[str, str, float]] | None = None
     predicted: list[list[float | None]] | None = None
     node_errors: list[list[float | None]] | None = None
+    influence_errors: list[list[float | None]] | None = None
     codebook: dict[str, Any] = {}
     pair_counts: str | None = None
     covariance: _SavedCovariance | None = None
@@ -290,7 +294,7 @@ def _built(saved: _SavedModel) -> Fitted:
         saved.notes,
         naive=naive,
         predicted=_by_variable(saved.predicted, domain, 4),
-        node_errors=_by_variable(saved.node_errors, domain, 2),
+        node_errors=_node_errors(saved, domain),
         landmarks=_landmarks(saved.landmarks, domain, design) if saved.landmarks else None,
     )
 
@@ -325,3 +329,8 @@ def _edge_shares(rows: list[tuple[str, str, float]] | None, domain: Domain) -> d
         return None
     ends = ((domain.position(a), domain.position(b), share) for a, b, share in rows)
     return {(min(a, b), max(a, b)): share for a, b, share in ends}
+
+
+def _node_errors(saved: Any, domain: Domain) -> np.ndarray | None:
+    first, last = (_by_variable(rows, domain, 2) for rows in (saved.node_errors, saved.influence_errors))
+    return first if first is None or last is None else np.hstack([first, last])

@@ -51,16 +51,17 @@ def term_errors(fit: Estimate, domain: Domain, between: Covariance | None = None
 def _tests(fit: Estimate, domain: Domain, term: Term, between: Covariance | None) -> Iterator[Test]:
     """That the sum-to-zero effects vanish and, for an edge with non-answers, those among the answers."""
     centring = Centring(fit.design)
-    positions, matrix = centring.matrix(term)
-    hypotheses = [matrix[centring.free_rows(term)]]
+    effects = centring.effects(fit.theta, term).ravel()
+    hypotheses = [np.eye(len(effects))[centring.free_rows(term)]]
     if _has_non_answers(domain, term):
-        hypotheses.append(_among_answers(domain, term) @ matrix)
+        hypotheses.append(_among_answers(domain, term))
     for contrasts in hypotheses:
         total, apart, naive = (
-            own.mapped(positions, contrasts) if own else None for own in (fit.covariance, between, fit.naive)
+            centring.covariance(own, term, contrasts) if own else None
+            for own in (fit.covariance, between, fit.naive)
         )
         assert total is not None
-        yield wald_test(contrasts @ fit.theta[positions], total, apart, Reference.of(fit.facts), naive)
+        yield wald_test(contrasts @ effects, total, apart, Reference.of(fit.facts), naive)
 
 
 def _shrunk_tests(fit: Estimate, domain: Domain, term: Term, between: Covariance | None) -> Iterator[Test]:

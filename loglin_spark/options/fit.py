@@ -156,7 +156,14 @@ class Options(EngineOptions, EstimateOptions, SelectOptions, SurveyOptions):
         description='Terms that get standard errors in a model too large for all, such as "a:b".',
     )
     imputations: int = Field(default=1, ge=1, le=1000, description="Completed data sets to fit and pool.")
-    impute_iterations: int = Field(default=5, ge=1, le=1000, description="Rounds of the chained equations.")
+    impute_method: Literal["model", "cart"] = Field(
+        default="model",
+        description="How --missing impute fills gaps: from a loglinear model, or by chained trees, as the paper "
+        "does. Trees weaken the dependences.",
+    )
+    impute_iterations: int = Field(
+        default=5, ge=1, le=1000, description="Rounds of filling and refitting, for each completed set."
+    )
     graphs: Literal["auto", "pooled", "own", "shared"] = Field(
         default="auto",
         description="With --by: groups that borrow strength from a common network, or each fitted alone, "

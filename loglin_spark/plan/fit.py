@@ -92,8 +92,7 @@ class FitPlan:
         populations: tuple[PopulationSize, ...] = ()
         if method.reads is Reads.POPULATION:
             coordinates = design.size if joint is None else len(joint)
-            # A fit around a common network is one of many, and starts near its answer.
-            ambition = controls.ONE_OF_MANY if prior and prior.centre else controls.ONLY_ONE
+            ambition = ambition_of(prior)
             rows = hessian_rows(coordinates, ambition.hessian_rows)
             populations = controls.population_sizes(design, data.cases, data.census.rows, rows, ambition)
         return cls(likelihood, own, populations, errors, joint, known)
@@ -209,6 +208,11 @@ def is_crowded(data: Dataset, design: Design) -> bool:
 def slight_penalty(likelihood: str, empty_margins: bool) -> Penalty:
     exact = registry.method(likelihood).exact
     return Penalty(LOWEST_SAFE if empty_margins else SLIGHT_RIDGE if exact else _SLIGHT_IF_SAMPLED, SLIGHT)
+
+
+def ambition_of(prior: Prior | None) -> controls.Ambition:
+    """A fit around a common network is one of many, and starts near its answer."""
+    return controls.ONE_OF_MANY if prior and prior.centre else controls.ONLY_ONE
 
 
 def hessian_rows(coordinates: int, most: int = controls.ONLY_ONE.hessian_rows) -> int:

@@ -13,8 +13,8 @@ from loglin_spark.plan.fit import SMALL_TABLE, can_learn, named_likelihood
 SAMPLE_CASES = 50_000
 """The sample that a search works on, unless --search-cases gives another."""
 SMALLEST_GAIN = 2e-5
-"""In a respondent's log-likelihood. With millions of rows every term is significant, and one that adds less is
-too small to matter."""
+"""In a respondent's log-likelihood. With millions of rows every term is significant, and one that adds less
+is too small to matter."""
 TASK_CODES = 1e8
 """Cases and controls with more codes than this do not fit in one task."""
 _WHOLE_TABLE = 50_000

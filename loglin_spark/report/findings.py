@@ -1,7 +1,8 @@
-"""Dependences in plain words: a trend between scales, or else an odds ratio between common answers."""
+"""Dependences in plain words: one measure for every edge, and then two shares."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -10,7 +11,7 @@ from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.report import text
 from loglin_spark.report.effects import critical_value, well_populated
-from loglin_spark.sources.values import plain_number
+from loglin_spark.report.shares import Shares
 from loglin_spark.table.domain import Variable
 from loglin_spark.table.terms import Term
 
@@ -25,67 +26,61 @@ _MOST_MAPPED = 1000
 """The map from λ to a table grows as the square of its cells."""
 
 
+class _Contrast(NamedTuple):
+    """Those who give `first[0]` and not `first[1]` have higher odds of `second[0]` against `second[1]`.
+
+    Along a `trend`, these are typical high and low answers. `shape` warns of what the words would hide.
+    """
+
+    first: tuple[int, int]
+    second: tuple[int, int]
+    log_odds_ratio: float
+    trend: bool = False
+    shape: str = ""
+
+
 @dataclass(frozen=True)
 class Finding:
-    """Those who give `first_levels[0]` and not `[1]` have higher odds of `second_levels[0]` against `[1]`."""
+    """`shares` give one of the `answers` to the second question: among those who give `levels[0]` to the
+    first, and among people otherwise alike who give `levels[1]`.
+
+    `margin` is half the 95% interval of the `strength`. An edge holds `by_definition` if its questions all
+    but repeat each other.
+    """
 
     term: Term
     first: Variable
     second: Variable
-    first_levels: tuple[str, str]
-    second_levels: tuple[str, str]
-    log_odds_ratio: float
+    levels: tuple[str, str]
+    answers: list[str]
+    shares: tuple[float, float]
+    strength: float
     margin: float | None
     varies_with: list[str]
-    trend: bool = False
-    """The ratio is then read off a straight trend, between typical high and low answers."""
-    shape: str = ""
+    shape: str
+    by_definition: bool
 
     @property
     def sentence(self) -> str:
-        (a, not_a), (b, not_b), value = self.first_levels, self.second_levels, self.log_odds_ratio
-        first, second = text.question(self.first), text.question(self.second)
-        interval = ""
-        if self.margin:
-            interval = (
-                f" (95% interval {text.ratio(value - self.margin)} to {text.ratio(value + self.margin)})"
-            )
-        if self.trend:
-            words = (
-                f"People who {_leaning(self.first, a, not_a)} {first} tend to "
-                f"{_leaning(self.second, b, not_b)} {second}. "
-                f"With all other answers the same, “{a}” rather than “{not_a}” to the first goes with about "
-                f"{text.ratio(value)} times the odds of “{b}” rather than “{not_b}” to the second{interval}."
-            )
-        else:
-            words = (
-                "Among people alike in all other answers, "
-                f"those who answer “{a}” rather than “{not_a}” to {first} "
-                f"have {text.ratio(value)} times the odds of answering “{b}” "
-                f"rather than “{not_b}” to {second}{interval}."
-            )
-        parts = [words, self.shape] if self.trend else [self.shape, words]
+        quoted = [f"“{answer}”" for answer in self.answers]
+        answers = " or ".join(quoted) if len(quoted) < 3 else f"{quoted[0]} to {quoted[-1]}"
+        parts = [
+            f"Of those who answer “{self.levels[0]}” on {text.question(self.first)}, {_percent(self.shares[0])} "
+            f"answer {answers} on {text.question(self.second)}, against {_percent(self.shares[1])} of people "
+            f"otherwise alike who answer “{self.levels[1]}”.",
+            self.shape,
+        ]
         if self.varies_with:
             parts.append(f"This is an average: the model lets it vary with {', '.join(self.varies_with)}.")
         return " ".join(filter(None, parts))
 
 
+def _percent(share: float) -> str:
+    return "under 1%" if share < 0.005 else "over 99%" if share > 0.995 else f"{share:.0%}"
+
+
 def _is_binary(variable: Variable) -> bool:
     return variable.scale is not None and len(variable.scale.levels) == 2
-
-
-def _leaning(variable: Variable, level: str, other: str) -> str:
-    assert variable.scale
-    levels = [own for own in variable.scale.levels if own.lower() != "other" or own in (level, other)]
-    if _is_binary(variable):
-        return f"answer “{level}” to"
-    high = levels.index(level) > levels.index(other)
-    end = levels[-high]
-    return (
-        f"lean toward “{end}” on"
-        if plain_number(end) is None
-        else f"answer {'higher' if high else 'lower'} on"
-    )
 
 
 def _typical(shares: np.ndarray) -> tuple[int, int]:
@@ -102,8 +97,8 @@ def _typical(shares: np.ndarray) -> tuple[int, int]:
 class Findings:
     """Rare answers get no weight here, so neither the ranking nor the words rest on a handful of people."""
 
-    def __init__(self, model: Fitted) -> None:
-        self._model = model
+    def __init__(self, model: Fitted, brief: bool = False) -> None:
+        self._model, self._shares = model, Shares(model, brief)
         kept = [shares * well_populated(shares) for shares in model.answer_shares]
         self._centring = Centring(model.design, [shares / shares.sum() for shares in kept])
         self._answered = Centring(model.design, model.answer_shares)
@@ -118,25 +113,54 @@ class Findings:
         strengths = {pair: self._centring.variance(self._model.theta, pair) ** 0.5 for pair in pairs}
         pairs.sort(key=lambda pair: (strengths[pair] > REPEATING_STRENGTH, -strengths[pair]))
         findings = [found for pair in pairs[: 4 * most] if (found := self.about(pair))]
-        findings.sort(
-            key=lambda found: (
-                max(found.log_odds_ratio, self._in_the_data(found)) > _BY_DEFINITION
-                or strengths[found.term] > REPEATING_STRENGTH
-            )
-        )
-        return findings[:most]
-
-    def _in_the_data(self, found: Finding) -> float:
-        """A contrast's log odds ratio as counted. The model spreads a tie by definition over many edges."""
-        if found.trend or self._model.pair_counts is None:
-            return 0.0
-        rows, columns = map(found.first.code, found.first_levels), map(found.second.code, found.second_levels)
-        logs = np.log(self._model.observed(found.term)[np.ix_(list(rows), list(columns))] + 0.5)
-        return float(logs[0, 0] + logs[1, 1] - logs[0, 1] - logs[1, 0])
+        chosen = sorted(findings, key=lambda found: found.by_definition)[:most]
+        return sorted(chosen, key=lambda found: (found.by_definition, -found.strength))
 
     def about(self, pair: Term) -> Finding | None:
-        if pair in self._model.nonresponse:
+        model, (first, second) = self._model, (self._model.domain[variable] for variable in pair)
+        contrast = None if pair in model.nonresponse else self._telling_contrast(pair)
+        effects = self._answered.effects(model.theta, pair)
+        shares = self._shares.of(pair, effects, *contrast.first) if contrast else None
+        if contrast is None or shares is None:
             return None
+        answers = (
+            self._side(pair[1], *contrast.second)
+            if contrast.trend
+            else [int((shares[0] - shares[1]).argmax())]
+        )
+        closest = max(contrast.log_odds_ratio, self._in_the_data(pair, contrast))
+        return Finding(
+            pair,
+            first,
+            second,
+            (first.levels[contrast.first[0]], first.levels[contrast.first[1]]),
+            [second.levels[code] for code in answers],
+            (float(shares[0, answers].sum()), float(shares[1, answers].sum())),
+            model.term_variances[pair] ** 0.5,
+            self._margin(pair, effects),
+            self._others(pair),
+            contrast.shape,
+            closest > _BY_DEFINITION or self._centring.variance(model.theta, pair) > REPEATING_STRENGTH**2,
+        )
+
+    def _side(self, variable: int, toward: int, away: int) -> list[int]:
+        """The half of a scale that holds one level and not another, as nearly as its steps allow."""
+        own = self._model.domain[variable]
+        assert own.scale
+        codes = [own.code(level) for level in own.scale.levels]
+        low, high = sorted((codes.index(toward), codes.index(away)))
+        below = np.cumsum(self._model.answer_shares[variable][codes])
+        cut = low + 1 + int(np.abs(below[low:high] - below[-1] / 2).argmin())
+        return codes[:cut] if toward in codes[:cut] else codes[cut:]
+
+    def _in_the_data(self, pair: Term, contrast: _Contrast) -> float:
+        """A contrast's log odds ratio as counted. The model spreads a tie by definition over many edges."""
+        if contrast.trend or self._model.pair_counts is None:
+            return 0.0
+        logs = np.log(self._model.observed(pair)[np.ix_(contrast.first, contrast.second)] + 0.5)
+        return float(logs[0, 0] + logs[1, 1] - logs[0, 1] - logs[1, 0])
+
+    def _telling_contrast(self, pair: Term) -> _Contrast | None:
         variables = [self._model.domain[variable] for variable in pair]
         scales = all(v.scale and not v.scale.estimated for v in variables) and not all(
             map(_is_binary, variables)
@@ -144,14 +168,14 @@ class Findings:
         if not scales or not self._model.zeros.possible_margin(pair).all():
             return self._contrast(pair)
         found = self._trend(pair)
-        if isinstance(found, Finding):
+        if isinstance(found, _Contrast):
             return found
         contrast = self._contrast(pair)
         # Codes may be those of a list, which has no way to run.
         listed = any(v.scale and v.scale.source == "codes" for v in variables)
-        return contrast and replace(contrast, shape="" if listed else found)
+        return contrast and contrast._replace(shape="" if listed else found)
 
-    def _trend(self, pair: Term) -> Finding | str:
+    def _trend(self, pair: Term) -> _Contrast | str:
         """From the linear-by-linear part of the edge, or else why that would mislead."""
         model, (first, second) = self._model, (self._model.domain[variable] for variable in pair)
         assert first.scale and second.scale
@@ -167,8 +191,7 @@ class Findings:
         if min(spreads) <= 0:
             return ""
         slopes = [own * rank / spread for own, rank, spread in zip(shares, ranks, spreads, strict=True)]
-        whole = self._answered.effects(model.theta, pair)
-        table = whole[np.ix_(*codes)]
+        table = self._answered.effects(model.theta, pair)[np.ix_(*codes)]
         slope = float(slopes[0] @ table @ slopes[1])
         profiles = table @ slopes[1], slopes[0] @ table
         for variable, profile, own in zip((first, second), profiles, shares, strict=True):
@@ -180,29 +203,21 @@ class Findings:
         held = slope**2 * spreads[0] * spreads[1] / max(shares[0] @ table**2 @ shares[1], 1e-300)
         if held < _MOSTLY_TREND**3:
             return "The pattern is not monotone: hardly any of it is a trend."
-        contrast = np.zeros(whole.shape)
-        contrast[np.ix_(*codes)] = np.outer(*slopes)
         typical = [_typical(own) for own in shares]
         steps = math.prod(high - low for high, low in typical)
         (a, not_a), (b, not_b) = typical[0], typical[1][:: 1 if slope > 0 else -1]
-        return Finding(
-            pair,
-            first,
-            second,
-            (first.scale.levels[a], first.scale.levels[not_a]),
-            (second.scale.levels[b], second.scale.levels[not_b]),
-            abs(slope) * steps,
-            self._margin(self._answered, pair, steps * contrast.ravel()),
-            self._others(pair),
-            True,
-            "Much of the link is no straight trend: the heatmap shows the rest." * bool(held < _MOSTLY_TREND),
+        rest = "Much of the link is no straight trend: the heatmap shows the rest." * bool(
+            held < _MOSTLY_TREND
+        )
+        return _Contrast(
+            (codes[0][a], codes[0][not_a]), (codes[1][b], codes[1][not_b]), abs(slope) * steps, True, rest
         )
 
     def _others(self, pair: Term) -> list[str]:
         others = {v for term in self._higher if pair[0] in term and pair[1] in term for v in term} - set(pair)
         return [text.question(self._model.domain[variable]) for variable in sorted(others)]
 
-    def _contrast(self, pair: Term) -> Finding | None:
+    def _contrast(self, pair: Term) -> _Contrast | None:
         """The odds ratio that is largest for the number of people behind it, if there is one to quote."""
         model, shares = self._model, [self._centring.shares[variable] for variable in pair]
         rows, columns = (np.argsort(-s, kind="stable")[: min(_MOST_LEVELS, (s > 0).sum())] for s in shares)
@@ -214,28 +229,17 @@ class Findings:
         best = np.unravel_index(evidence.argmax(), evidence.shape)
         if evidence[best] <= 0:
             return None
-        contrast = np.zeros(table.shape)
-        contrast[np.ix_([i[best], j[best]], [k[best], m[best]])] = [[1, -1], [-1, 1]]
-        first, second = (model.domain[variable] for variable in pair)
-        return Finding(
-            pair,
-            first,
-            second,
-            (first.levels[i[best]], first.levels[j[best]]),
-            (second.levels[k[best]], second.levels[m[best]]),
-            float(ratios[best]),
-            self._margin(self._centring, pair, contrast.ravel()),
-            self._others(pair),
-        )
+        return _Contrast((int(i[best]), int(j[best])), (int(k[best]), int(m[best])), float(ratios[best]))
 
-    def _margin(self, centring: Centring, pair: Term, contrast: np.ndarray) -> float | None:
-        covariance = self._model.covariance
-        if covariance is None or len(contrast) > _MOST_MAPPED:
+    def _margin(self, pair: Term, effects: np.ndarray) -> float | None:
+        """By the delta method."""
+        model, strength = self._model, self._model.term_variances[pair] ** 0.5
+        if model.covariance is None or effects.size > _MOST_MAPPED or strength == 0:
             return None
-        positions, matrix = centring.matrix(pair)
-        if (variance := covariance.mapped(positions, (contrast @ matrix)[None])) is None:
+        gradient = np.outer(*(model.answer_shares[variable] for variable in pair)) * effects / strength
+        if (variance := self._answered.covariance(model.covariance, pair, gradient.reshape(1, -1))) is None:
             return None
-        return float(critical_value(self._model, pair).max() * max(0, variance[0, 0]) ** 0.5)
+        return float(critical_value(model, pair).max() * max(0, variance[0, 0]) ** 0.5)
 
 
 def _runs_back(profile: np.ndarray, shares: np.ndarray) -> bool:

@@ -32,7 +32,7 @@ def notes(model: Fitted) -> list[str]:
 def contents(model: Fitted, brief: bool = False) -> dict[str, Any]:
     """A `brief` page has only the strongest terms."""
     network = model_network(model, _BRIEF_TERMS) if brief else model_network(model)
-    findings, explorer = Findings(model), Explorer(model.domain, _BRIEF_CELLS if brief else MOST_CELLS)
+    findings, explorer = Findings(model, brief), Explorer(model.domain, _BRIEF_CELLS if brief else MOST_CELLS)
     strongest = findings.strongest(_FINDINGS)
     tests = dict(zip(model.design.terms, tables.tests(model).to_dict("records"), strict=True))
     ranked = sorted(tests, key=lambda term: -tests[term]["strength"])
@@ -83,7 +83,7 @@ def contents(model: Fitted, brief: bool = False) -> dict[str, Any]:
         "charts": charts.diagnostic_charts(model, check),
         "check": check,
         "worst_margins": check and _worst_margins(check),
-        "left_out": check and _left_out(check),
+        "left_out": check and _left_out(model, check),
         "near_misses": _near_misses(model),
         "methods": methods.model_methods(model),
     }
@@ -95,10 +95,13 @@ def _node_listing(table: pd.DataFrame) -> Listing:
         rows.to_dict("records"),
         Column("variable", "Variable"),
         Column("label", "Question"),
+        Column("community", "Community"),
         Column("degree", "Edges", decimals(0)),
         Column("strength", "Strength", decimals(2)),
         Column("strength_lower", "Strength from", decimals(2)),
         Column("strength_upper", "to", decimals(2)),
+        Column("expected_influence", "Expected influence", decimals(2)),
+        Column("bridge_strength", "Bridge strength", decimals(2)),
         Column("predictability", "Predictability", decimals(2)),
         Column("predictability_lower", "Predictability from", decimals(2)),
         Column("predictability_upper", "to", decimals(2)),
@@ -157,12 +160,13 @@ def _worst_margins(check: diagnostics.MarginFit) -> Listing:
     )
 
 
-def _left_out(check: diagnostics.MarginFit) -> Listing:
-    worst = check.left_out.head(_WORST).itertuples(index=False)
+def _left_out(model: Fitted, check: diagnostics.MarginFit) -> Listing:
+    worst = check.left_out.head(_WORST).to_dict("records")
     return listing(
-        ({"pair": text.term_name((a, b)), "misfit": misfit} for a, b, misfit in worst),
+        (row | {"pair": text.term_name(model.names(row["variables"]))} for row in worst),
         Column("pair", "Pair"),
-        Column("misfit", "Misfit (Cohen’s w)", decimals(3)),
+        Column("largest_gap", "Largest gap", "{:.1%}".format),
+        Column("ratio", "Misfit over noise", decimals(1)),
     )
 
 

@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-import networkx
 import numpy as np
 import pandas as pd
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import pdist
 
-from loglin_spark.model import tables
+from loglin_spark.model import communities, tables
 from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.contrasts import Centring
 from loglin_spark.model.fitted import Fitted
@@ -151,7 +151,10 @@ def model_network(
                     varies=names in varying,
                 )
             )
-    return _network(domain, links, most_links, threshold, len(domain) if variables else None)
+    names = model.domain.names
+    hubs = communities.hubs(communities.strengths(model))
+    around = {name: model.domain[hub] for name, hub in zip(names, hubs, strict=True) if hub is not None}
+    return _network(domain, links, around, _Limits(most_links, threshold, len(domain) if variables else None))
 
 
 def group_network(comparison: Comparison) -> Network:
@@ -164,16 +167,26 @@ def group_network(comparison: Comparison) -> Network:
         by_group = {g: x for g, x in zip(comparison.models, strengths, strict=True) if not np.isnan(x)}
         ends = domain.position(a), domain.position(b)
         links.append(Link(ends, float(np.nanmean(strengths)), kind, by_group))
-    return _network(domain, sorted(links, key=lambda link: -sum(link.by_group.values())), _MOST_COMPARED)
+    hubs = communities.hubs(_square(links, dict(enumerate(range(len(domain))))))
+    around = {name: domain[hub] for name, hub in zip(domain.names, hubs, strict=True) if hub is not None}
+    return _network(
+        domain, sorted(links, key=lambda link: -sum(link.by_group.values())), around, _Limits(_MOST_COMPARED)
+    )
+
+
+class _Limits(NamedTuple):
+    """Of what is drawn."""
+
+    links: int
+    threshold: float | None = None
+    nodes: int | None = None
 
 
 def _network(
-    domain: Domain,
-    every_link: list[Link],
-    most_links: int = MOST_LINKS,
-    threshold: float | None = None,
-    most_nodes: int | None = None,
+    domain: Domain, every_link: list[Link], around: Mapping[str, Variable], limits: _Limits
 ) -> Network:
+    """`around` has the hub of each variable's community."""
+    most_links, threshold, most_nodes = limits
     every_label = text.labels_of(domain.variables)
     wordy = 2 * sum(len(lines) > 1 for lines in every_label) > len(domain)
     most_nodes = most_nodes or (_MOST_WORDY_NODES if wordy else MOST_NODES)
@@ -190,7 +203,9 @@ def _network(
     closest = {end: link for link in reversed(among) for end in link.ends}
     strengths = _square([*links, *among[: _LAID_OUT_PER_NODE * len(shown)], *closest.values()], shown)
     variables = [domain[variable] for variable in shown]
-    topics, colouring = _topics(variables, [" ".join(every_label[variable]) for variable in shown], strengths)
+    topics, colouring = _topics(
+        variables, dict(zip(domain.names, map(" ".join, every_label), strict=True)), around
+    )
     named = {name for name, _ in Counter(filter(None, topics)).most_common(_MOST_TOPICS)}
     order = [topic for topic in dict.fromkeys(topics) if topic and topic in named]
     numbers = np.array([order.index(topic) if topic in named else -1 for topic in topics])
@@ -256,16 +271,14 @@ def matrix_order(network: Network) -> list[int]:
 
 
 def _topics(
-    variables: Sequence[Variable], labels: Sequence[str], strengths: np.ndarray
+    variables: Sequence[Variable], labels: Mapping[str, str], around: Mapping[str, Variable]
 ) -> tuple[list[str | None], str]:
     """Each variable's topic, and a sentence that says what the colours mean."""
     topics = [variable.topic for variable in variables]
     if any(topics):
         return topics, "Colour and shape show the topic."
-    if strengths.any(axis=0).sum() < _FEWEST_FOR_COMMUNITIES:
+    if len(around) < _FEWEST_FOR_COMMUNITIES:
         return topics, "No topics were given, so all variables have one colour."
-    for community in networkx.community.louvain_communities(networkx.from_numpy_array(strengths), seed=0):
-        hub = max(sorted(community), key=lambda member: strengths[member].sum())
-        for member in community if len(community) > 1 else ():
-            topics[member] = f"around {labels[hub]}"
+    hubs = (around.get(variable.name) for variable in variables)
+    topics = [hub and f"around {labels.get(hub.name, hub.name)}" for hub in hubs]
     return topics, "No topics were given, so colour and shape show communities detected in the network."

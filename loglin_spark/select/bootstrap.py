@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,13 @@ Outcome = tuple[list[Edge], list[Any] | None]
 """A resample's edges, and any measures of the model of a half."""
 
 
+class Halves(NamedTuple):
+    """What was measured on each. Their spread, times `scale`, is a standard error."""
+
+    measures: list[Any]
+    scale: float
+
+
 def stability(
     data: Dataset,
     search: Callable[[Dataset], list[Edge]],
@@ -35,8 +42,8 @@ def stability(
     resamples: int,
     seed: int,
     checkpoint: Checkpoint,
-) -> tuple[dict[Edge, float], np.ndarray | None]:
-    """Each edge's share of the resamples, and each measure's standard error.
+) -> tuple[dict[Edge, float], Halves | None]:
+    """Each edge's share of the resamples, and the measures of random halves.
 
     Each resample is a task. Data too large for one are first cut to a random part.
 
@@ -62,8 +69,8 @@ def stability(
             progress.counted(numbers.stop, resamples)
     kept = Counter((a, b) for graph, _ in outcomes for a, b in graph)
     measures = [own for _, own in outcomes if own is not None]
-    errors = np.std(measures, axis=0, ddof=1) * min(1, share) ** 0.5 if len(measures) > 1 else None
-    return {edge: times / resamples for edge, times in sorted(kept.items())}, errors
+    halves = Halves(measures, min(1, share) ** 0.5) if len(measures) > 1 else None
+    return {edge: times / resamples for edge, times in sorted(kept.items())}, halves
 
 
 def _with_replacement(random: np.random.Generator, counts: np.ndarray) -> np.ndarray:

@@ -170,7 +170,7 @@ class ByEvidence:
         return self._mattering(bayes, prior, bayes.judge_higher(prior, found, sorted(terms), grades, True))
 
     def _mattering(self, bayes: EmpiricalBayes, prior: Prior, judged: dict[Key, Part]) -> dict[Key, Part]:
-        """A part that is too small counts as one with no evidence. One in the model needs only half as much."""
+        """A part that is too small counts as having no evidence. One in the model needs half as much."""
         for key, part in judged.items():
             needed = SMALLEST_GAIN * bayes.data.effective_cases / (1 + (key.term in prior.coordinates.picks))
             if key.family == HIGHER:
@@ -185,8 +185,8 @@ class ByEvidence:
     def notes(self, terms: tuple[Term, ...]) -> tuple[str, ...]:
         left_out = self.too_small - set(terms)
         return (
-            f"With so many cases, even tiny effects are significant. The search left out {len(left_out):,} such "
-            "terms as too small to matter: edges with a strength under about "
+            f"With so many cases, even tiny effects are significant. The search left out "
+            f"{len(left_out):,} terms as too small to matter: edges with a strength under about "
             f"{(2 * SMALLEST_GAIN) ** 0.5:.3f}, and higher terms that add as little for their number of "
             "parameters. Name one with --require to keep it.",
         ) * bool(left_out)
@@ -220,12 +220,12 @@ class ByEvidence:
             for key in present - wanted - fixed - state.left
             if not _is_large(state.prior, key, judged[key])
         )
-        leaving = _few_for_each(
+        leaving = few_for_each(
             sorted(doubted, key=lambda key: (judged[key].log_factor, key)), 1 + (not growing)
         )
         chosen = (present - set(leaving)) | fixed
         waiting = sorted(wanted - chosen, key=lambda key: (-judged[key].log_factor, key)) if growing else []
-        for key in _few_for_each(waiting, _pace(len(state.trace))):
+        for key in few_for_each(waiting, _pace(len(state.trace))):
             if self._admitted([key.term, *(other.term for other in chosen | state.parts)], sizes):
                 chosen.add(key)
         return chosen
@@ -335,7 +335,7 @@ def _pace(step: int) -> int:
     return 2 if step < 2 else 3
 
 
-def _few_for_each(keys: Iterable[Key], most: int) -> list[Key]:
+def few_for_each(keys: Iterable[Key], most: int) -> list[Key]:
     taken: Counter[tuple[int, int]] = Counter()
     chosen = []
     for key in keys:

@@ -49,8 +49,7 @@ class Selection:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     prior: Prior | None = None
-    errors: np.ndarray | None = None
-    """Of what was measured under `--bootstrap`."""
+    halves: bootstrap.Halves | None = None
 
 
 def select(
@@ -70,7 +69,7 @@ def select(
     def again(resample: Dataset) -> Selection:
         return _search(resample, options, constraints.restarted(options.time_budget), start, NO_CHECKPOINT)
 
-    shares, errors = bootstrap.stability(
+    shares, halves = bootstrap.stability(
         data,
         lambda resample: edges(again(resample).terms),
         (lambda half: measure(half, again(half))) if measure else None,
@@ -78,7 +77,7 @@ def select(
         options.seed,
         checkpoint,
     )
-    return replace(chosen, stability=shares, errors=errors)
+    return replace(chosen, stability=shares, halves=halves)
 
 
 def _search(

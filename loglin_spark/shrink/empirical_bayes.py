@@ -251,11 +251,12 @@ class EmpiricalBayes:
     ) -> dict[Key, Part]:
         if not terms:
             return {}
-        columns = []
+        columns, imputed = [], self.data.sampling.imputation_effects(len(self.data.domain))
         for term, change in zip(terms, self._corrections(prior, terms), strict=True):
             picks = every_pick([np.arange(size) for size in change.step.shape])
             kinds = np.column_stack([self.scores.kinds[v][picks[:, axis]] for axis, v in enumerate(term)])
             clusters = found.design_effects[np.ix_(term, term)][np.triu_indices(len(term), 1)].mean()
+            clusters *= imputed[np.ix_(term, term)].max()
             estimate = change.step + _table(prior, term, change.step.shape)
             grade = mixture.grade_of(kinds, (picks == picks[:, :1]).all(axis=1))
             columns.append(

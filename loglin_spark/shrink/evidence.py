@@ -91,9 +91,13 @@ def evidence(
         values = weight * values
         return values + values.T
 
+    variance = mixed(np.sqrt(inflation / information)) ** 2
+    if data.sampling.answered is not None:
+        owner = np.repeat(np.arange(len(data.domain)), np.diff(scores.starts))
+        variance *= data.sampling.imputation_effects(len(data.domain))[np.ix_(owner, owner)]
     return Evidence(
         mixed(estimate),
-        mixed(np.sqrt(inflation / information)) ** 2,
+        variance,
         (curvature + curvature.T) / (2 * data.cases),
         mixed(information) / data.cases,
         design_effects,

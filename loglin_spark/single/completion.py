@@ -11,14 +11,17 @@ import numpy as np
 from loglin_spark.cases.dataset import NO_CASES, Dataset, collapsed
 from loglin_spark.engine.base import Blocks, Result
 from loglin_spark.errors import InputError, listing
-from loglin_spark.impute import cart
+from loglin_spark.impute import by_model, cart
+from loglin_spark.impute.copies import MOST_COPIES
 from loglin_spark.options.fit import Options
+from loglin_spark.plan.fit import can_learn
 from loglin_spark.progress import log
 from loglin_spark.specify.specification import Specification
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.sampling_design import SamplingDesign
+from loglin_spark.table.terms import hierarchy
 
 TASK_CODES = 10_000_000
 """Respondents with more answers than this between them are not fitted within one task."""
@@ -45,7 +48,7 @@ Sides = Mapping[Side, Rows]
 
 @dataclass(frozen=True)
 class Gaps:
-    """`together` counts, for each two variables, the rows that answer both."""
+    """`together` counts, for each two variables, those who answer both."""
 
     cases: int
     margins: list[np.ndarray]
@@ -88,23 +91,33 @@ class Completion:
         assert self.rows is not None
         rows, size = self.rows, self.size
         if self.gaps:
-            size = min(self.gaps.cases, size * cart.MOST_COPIES)
+            size = min(self.gaps.cases, size * MOST_COPIES)
         if self.first and number == 0:
             rows = self.first
         elif self.gaps:
             imputer, zeros = self._imputer(number), self.spec.zeros
             rows = rows.map(lambda cases: [imputer.complete(cases, zeros)])
-        return Dataset.of(self.domain, rows, size, self.spec.zeros, self.spec.sampling)
+        sampling = self.spec.sampling
+        if self.gaps and imputes_by_model(self.options, self.domain):
+            sampling = replace(sampling, answered=self.gaps.together / self.gaps.cases)
+        return Dataset.of(self.domain, rows, size, self.spec.zeros, sampling)
 
-    def _imputer(self, number: int) -> cart.Imputer:
+    def _imputer(self, number: int) -> by_model.Imputer | cart.Imputer:
         assert self.rows is not None and self.gaps is not None
         log.info("Imputing the missing answers, set %d", number + 1)
-        domain, gaps, options = self.domain, self.gaps, self.options
-        salt, share = keys.stream(options.seed, "impute", number), cart.TRAINING_CASES / gaps.cases
+        domain, gaps, turns, spec = self.domain, self.gaps, self.options.impute_iterations, self.spec
+        training = None
+        if imputes_by_model(self.options, domain):
+            named = spec.terms or hierarchy(spec.constraints.required, domain.sizes)
+            training = by_model.Training(domain, spec.zeros, spec.sampling, named, gaps.margins)
+        salt = keys.stream(self.options.seed, "impute", number)
+        share = (by_model if training else cart).TRAINING_CASES / gaps.cases
 
-        def trained(sample: Blocks[Cases], _: None) -> cart.Imputer:
+        def trained(sample: Blocks[Cases], _: None) -> by_model.Imputer | cart.Imputer:
             cases = Cases.concatenate(list(sample.collect()))
-            return cart.train(domain, cases, gaps.margins, gaps.needed, options.impute_iterations, salt)
+            if training:
+                return training.imputer(cases, turns, salt, resampled=number > 0)
+            return cart.train(domain, cases, gaps.margins, gaps.needed, turns, salt)
 
         with self.rows.map(
             lambda c: [c if share >= 1 else c.folds([share, 1 - share], salt, False)[0]]
@@ -143,6 +156,22 @@ class Completion:
             )
 
 
+def imputes_by_model(options: Options, domain: Domain) -> bool:
+    """Past the levels for which a prior is learned, trees take over."""
+    return options.missing == "impute" and options.impute_method == "model" and can_learn(domain)
+
+
+def with_answered(sampling: SamplingDesign, raw: Blocks[Cases], gap: int) -> SamplingDesign:
+    """For data that the model has completed, from their `raw` rows."""
+    cases, together = raw.sum(lambda cases: (int(cases.count.sum()), _together(cases, gap)))
+    return replace(sampling, answered=together / cases)
+
+
+def _together(cases: Cases, gap: int) -> np.ndarray:
+    answered = (cases.cells != gap).astype(float)
+    return (answered.T * cases.count) @ answered
+
+
 def split(
     domain: Domain, sampling: SamplingDesign, options: Options, rows: Blocks[Cases], size: int
 ) -> dict[Side, Blocks[Cases]]:
@@ -164,10 +193,11 @@ def _gap_sums(domain: Domain, cases: Cases) -> tuple[int, np.ndarray, np.ndarray
         np.bincount(cases.cells[known[:, v], v], cases.count[known[:, v]], size)
         for v, size in enumerate(domain.sizes)
     )
-    answered = known.astype(np.float32)
-    return int(cases.count.sum()), (~known).sum(axis=0), (answered.T @ answered).astype(float), margins
+    return int(cases.count.sum()), (~known).sum(axis=0), _together(cases, domain.gap), margins
 
 
 def check_options(options: Options) -> None:
     if options.imputations > 1 and options.missing != "impute":
         raise InputError("--imputations needs --missing impute.")
+    if options.impute_method != "model" and options.missing != "impute":
+        raise InputError("--impute-method needs --missing impute.")

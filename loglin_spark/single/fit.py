@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import NO_CHECKPOINT, Checkpoint
 from loglin_spark.engine.base import Blocks
@@ -62,7 +60,7 @@ def choose(data: Dataset, spec: Specification, options: Options, checkpoint: Che
 
 
 def _node_measures(options: Options, resample: Dataset, chosen: Selection) -> list[Any]:
-    """Each variable's strength and predictability. A search's own prior comes with a fit that will do."""
+    """For the variables' intervals. A search's own prior comes with a fit that will do."""
     design = design_of(resample.domain.sizes, chosen.terms)
     if chosen.prior and options.ridge == "auto":
         theta = chosen.prior.loading(design) @ chosen.prior.start
@@ -72,9 +70,7 @@ def _node_measures(options: Options, resample: Dataset, chosen: Selection) -> li
         resample = replace(resample, sampling=SamplingDesign(resample.sampling.weight))
         theta = estimate(resample, chosen.terms, plain).theta
     model = Fitted(resample.domain, design, theta, resample.zeros, FitFacts(), counts=resample.margins)
-    return np.column_stack(
-        [nodes.strength_and_degree(model)[0], nodes.predictions(model, resample)[:, 0]]
-    ).tolist()
+    return nodes.of_a_half(model, resample)
 
 
 def fit_rows(
@@ -131,7 +127,11 @@ def fit_sides(
         result, between = _pool(completion, recipe, first)
     if coding != domain:
         model, result, between = _converted(domain, model, result, between)
-    return _describe(model, result, between, chosen, completion)
+    model = _describe(model, result, between, chosen, completion)
+    if chosen and chosen.halves:
+        errors = nodes.bootstrap_errors(model, chosen.halves.measures) * chosen.halves.scale
+        model = replace(model, node_errors=errors)
+    return model
 
 
 @dataclass(frozen=True)
@@ -265,7 +265,6 @@ def _describe(
         selection=chosen.facts if chosen else None,
         inclusion=chosen.inclusion if chosen else None,
         stability=chosen.stability if chosen else None,
-        node_errors=chosen.errors if chosen else None,
         notes=chosen.notes if chosen else (),
         warnings=(
             *result.warnings,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -60,26 +60,45 @@ def read_answers(
     return Survey(domain, rows, counted.counts("level"), tuple(groups.values()), dict(codebook), tuple(notes))
 
 
+class RowsAndCodes(NamedTuple):
+    """Every input row with all its columns, beside its codes.
+
+    `columns` are those of the model's variables. `Cases.group` indexes the `groups`.
+    """
+
+    blocks: Blocks[tuple[pa.Table, Cases]]
+    columns: list[Column]
+    groups: list[str]
+
+
 def answers_with_rows(
     data: Any,
     domain: Domain,
     codebook: Mapping[str, Any],
     engine: Engine,
     overrides: Mapping[str, Any] | None = None,
-) -> Blocks[tuple[pa.Table, Cases]]:
-    """Every input row with all its columns, beside its codes. Filters, counts and weights play no part."""
+) -> RowsAndCodes:
+    """Filters, counts and weights play no part. Groups do if the `overrides` have a `by`."""
     new = _NewData.open(data, domain, codebook, engine, overrides or {})
-    plan = Plan(new.source.name, new.plan().variables)
+    plan = new.plan()
+    plan = Plan(new.source.name, plan.variables, plan.by if "by" in (overrides or {}) else ())
     if new.is_recoded(plan):
         with read_errors(new.source, engine):
             plan = new.settled(
                 plan, new.source.tables(plan.needed).map(plan.pack).sum(partial(Seen.in_block, plan))
             )
-    paired = partial(_paired, Coding(plan, domain, new.codes()), new.source.columns)
-    pairs = new.source.tables(list(new.source.by_name)).map(paired)
+    groups = {}
+    if plan.by:
+        with read_errors(new.source, engine):
+            counted = new.source.tables(plan.needed).map(plan.pack).sum(partial(tally, plan, "level"))
+        groups = make_groups(plan, checks.check_rows_left(plan, counted, "level"), domain, "level")[0]
+    coding = Coding(plan, domain, new.codes(), {group: number for number, group in enumerate(groups)})
+    pairs = new.source.tables(list(new.source.by_name)).map(partial(_paired, coding, new.source.columns))
     if isinstance(pairs, LocalBlocks) and engine.name != "local":
-        return engine.distribute(list(pairs))
-    return pairs
+        pairs = engine.distribute(list(pairs))
+    return RowsAndCodes(
+        pairs, [rule.column for rule in plan.variables], [own.name for own in groups.values()]
+    )
 
 
 def _paired(coding: Coding, columns: Sequence[Column], table: pa.Table) -> Iterator[tuple[pa.Table, Cases]]:

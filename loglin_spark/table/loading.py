@@ -98,7 +98,7 @@ class Loading:
 
 
 def _places(picks: Mapping[Term, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """How many scores each axis of each term uses, and each coordinate's place in its term's array of those."""
+    """How many scores each axis of each term uses, and each coordinate's place in its term's array."""
     used, places = [], []
     for order, run in groupby(picks.values(), lambda picked: picked.shape[1]):
         own = list(run)

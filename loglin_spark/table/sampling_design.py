@@ -1,7 +1,7 @@
 """How the respondents were sampled."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +35,8 @@ class SamplingDesign:
     units: tuple[tuple[int, int], ...] = ()
     df: int | None = None
     """The degrees of freedom, if the user or the replicate weights give them."""
+    answered: np.ndarray | None = field(default=None, compare=False, repr=False)
+    """Where a model filled the gaps: for each two variables, the share of the cases who answered both."""
 
     @property
     def weighted(self) -> bool:
@@ -52,6 +54,13 @@ class SamplingDesign:
     def simple(self) -> bool:
         """Whether the score's variance is the information, as it is for independent cases of equal weight."""
         return not (self.weighted or self.clustered or self.stratified)
+
+    def imputation_effects(self, variables: int) -> np.ndarray:
+        """For each two variables, how much more an estimate varies than its completed data would suggest.
+
+        A drawn answer is no evidence. It only repeats what the model learned from those who answered.
+        """
+        return np.ones((variables,) * 2) if self.answered is None else 1 / self.answered.clip(1e-6)
 
     def stratum_of(self, keys: np.ndarray) -> np.ndarray:
         return keys >> _HALF if self.stratified else np.zeros_like(keys)

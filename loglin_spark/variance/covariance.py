@@ -88,24 +88,35 @@ class Factored(Covariance):
     def centred_variances(
         self, term: Term, feeding: Sequence[Term], shares: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """Of a term's flat table of effects, centred under `shares`. The terms `feeding` hold it.
+        """Of a term's flat table of effects, centred under `shares`. The terms `feeding` hold it."""
+        return np.einsum("ij,ij->i", *self._centred(term, feeding, shares))
+
+    def centred(self, term: Term, feeding: Sequence[Term], shares: Sequence[np.ndarray]) -> np.ndarray:
+        """The covariance of that table."""
+        product, weights = self._centred(term, feeding, shares)
+        return product @ weights.T
+
+    def _centred(
+        self, term: Term, feeding: Sequence[Term], shares: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """W Σ and W, where the table is W β.
 
         A product of scores stays a product when it is centred, which makes this far quicker than `mapped`.
         """
         coordinates, weights = self.loading.coordinates, []
         for larger in feeding:
-            own = np.ones((1, len(coordinates.picks[larger])))
-            for variable, picked in zip(larger, coordinates.picks[larger].T, strict=True):
-                scores = coordinates.scores[variable][:, picked]
-                factors = (
-                    scores - shares[variable] @ scores
-                    if variable in term
-                    else (shares[variable] @ scores)[None]
-                )
-                own = (own[:, None] * factors).reshape(len(own) * len(factors), len(picked))
+            picks = coordinates.picks[larger]
+            own = np.ones((1, len(picks)))
+            for axis, variable in enumerate(larger):
+                scores = coordinates.scores[variable].take(picks[:, axis], axis=1)
+                mean = shares[variable] @ scores
+                if variable in term:
+                    own = (own[:, None] * (scores - mean)).reshape(len(own) * len(scores), len(picks))
+                else:
+                    own = own * mean
             weights.append(own)
-        stacked = np.hstack(weights)
-        return np.einsum("ij,ij->i", self._times(stacked, coordinates.positions(feeding)), stacked)
+        stacked = weights[0] if len(weights) == 1 else np.hstack(weights)
+        return self._times(stacked, coordinates.positions(feeding)), stacked
 
     def _times(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """`weights` times the covariance of some of β."""

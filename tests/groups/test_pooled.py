@@ -7,7 +7,7 @@ import pytest
 import loglin_spark as ll
 from loglin_spark.groups import rows as group_rows
 from loglin_spark.groups import stack
-from loglin_spark.impute import cart
+from loglin_spark.impute.by_model import Training
 from tests.commands import loglin
 from tests.truths import (
     countries_on_scales,
@@ -213,8 +213,10 @@ def test_common_errors_within_groups_are_those_of_the_exact_fit(design):
 
 @pytest.mark.parametrize("graphs", ["pooled", "shared"])
 def test_a_group_is_imputed_once(graphs, monkeypatch):
-    trained, train = [], cart.train
-    monkeypatch.setattr(cart, "train", lambda *arguments: trained.append(1) or train(*arguments))
+    trained, train = [], Training.imputer
+    monkeypatch.setattr(
+        Training, "imputer", lambda *given, **named: trained.append(1) or train(*given, **named)
+    )
     frame = SMALL.astype(object).assign(v0=SMALL["v0"].where(np.arange(len(SMALL)) % 5 > 0))
     assert not ll.fit(frame, by="country", missing="impute", graphs=graphs).failures
     assert len(trained) == 3

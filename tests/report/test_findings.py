@@ -12,6 +12,7 @@ from loglin_spark.model import tables
 from loglin_spark.report import effects, network
 from loglin_spark.report.findings import Findings, _runs_back
 from loglin_spark.table.zeros import Zeros
+from tests.truths import Truth, frame_of
 
 
 @pytest.fixture(scope="module")
@@ -25,13 +26,26 @@ def swamped():
     )._fitted
 
 
-def test_the_sentence_quotes_the_odds_ratio_of_common_answers_with_woolfs_interval(swamped):
+def test_with_no_other_question_the_shares_are_those_of_the_table(swamped):
     [finding] = Findings(swamped).strongest(5)
-    assert finding.log_odds_ratio == pytest.approx(math.log(400 * 350 / (100 * 150)), abs=1e-3)
-    assert finding.margin == pytest.approx(1.96 * (1 / 400 + 1 / 100 + 1 / 150 + 1 / 350) ** 0.5, abs=1e-3)
-    assert finding.first_levels == finding.second_levels
-    assert "9.3 times the odds" in finding.sentence
-    assert "no answer" not in finding.sentence
+    assert finding.shares == pytest.approx({"yes": (0.8, 0.3), "no": (0.7, 0.2)}[finding.levels[0]], abs=1e-4)
+    assert finding.answers == [finding.levels[0]] and "no answer" not in finding.sentence
+
+
+def test_the_strength_and_its_interval_are_a_quarter_of_woolfs_for_even_margins():
+    frame = pd.DataFrame({"a": list("xxyy"), "b": list("uvuv"), "n": [350, 150, 150, 350]})
+    [finding] = Findings(ll.fit(frame, count="n", model="a*b", ridge=0)._fitted).strongest(5)
+    assert finding.strength == pytest.approx(math.log(350**2 / 150**2) / 4, abs=1e-4)
+    assert finding.margin == pytest.approx(1.96 * (2 / 350 + 2 / 150) ** 0.5 / 4, abs=1e-4)
+
+
+def test_people_otherwise_alike_are_standardised_over_the_other_answers():
+    truth = Truth.random((2, 2, 3), [(0, 1), (0, 2), (1, 2)], scale=1.0)
+    model = ll.fit(frame_of(truth.sample(200_000)), model=truth.names, reference="first")._fitted
+    finding, table = Findings(model).about((0, 1)), truth.probabilities().reshape(truth.sizes)
+    (level, other), [answer] = map(int, finding.levels), map(int, finding.answers)
+    given, others = table / table.sum(axis=1, keepdims=True), table[level].sum(axis=0) / table[level].sum()
+    assert finding.shares == pytest.approx([given[a, answer] @ others for a in (level, other)], abs=0.01)
 
 
 def test_rare_levels_recede_and_do_not_set_the_colour_scale(swamped):
@@ -77,20 +91,18 @@ def by_table(written, table):
 
 def test_a_trend_is_told_in_the_questions_words_between_typical_answers(written):
     finding = Findings(by_table(written, -0.25 * np.outer(range(5), range(5)))).about((0, 1))
-    assert finding.log_odds_ratio == pytest.approx(0.25 * 2 * 2)
-    assert finding.sentence == (
-        "People who lean toward “always” on “Do you run?” tend to lean "
-        "toward “never” on “Do you smoke?”. With all "
-        "other answers the same, "
-        "“often” rather than “rarely” to the first goes with about 2.7 times the odds of "
-        "“rarely” rather than “often” to the second."
+    assert re.fullmatch(
+        "Of those who answer “often” on “Do you run\\?”, \\d+% answer “never” or “rarely” on “Do you smoke\\?”, "
+        "against \\d+% of people otherwise alike who answer “rarely”.",
+        finding.sentence,
     )
+    assert finding.shares[0] > finding.shares[1]
 
 
 @pytest.mark.parametrize("other", [[0, 1, 2, 3, 4], [4, 1, 0, 1, 4]])
 def test_a_pattern_that_is_not_monotone_says_so(written, other):
     finding = Findings(by_table(written, 0.1 * np.outer([4, 1, 0, 2, 5], other))).about((0, 1))
-    assert finding.sentence.startswith("The pattern is not monotone") and not finding.trend
+    assert "The pattern is not monotone" in finding.sentence and len(finding.answers) == 1
 
 
 def test_a_recoded_question_neither_leads_the_findings_nor_displaces_a_strong_edge(monkeypatch):
@@ -117,7 +129,7 @@ def test_answers_that_exclude_each_other_are_named_last_though_their_edge_is_shr
     frame = pd.DataFrame({"works": status == 0, "retired": status == 1, "mood": mood, "calm": calm})
     findings = Findings(ll.fit(frame, model="works*retired + mood*calm", ridge=20)._fitted).strongest(2)
     assert [found.term for found in findings] == [(2, 3), (0, 1)]
-    assert findings[0].log_odds_ratio < findings[1].log_odds_ratio < np.log(100)
+    assert findings[0].strength < findings[1].strength < np.log(100) / 4
 
 
 def test_a_profile_runs_back_where_isotonic_regression_leaves_much_of_it():

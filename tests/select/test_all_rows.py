@@ -105,5 +105,5 @@ def test_with_millions_of_rows_a_term_that_is_too_small_to_matter_is_left_out_wi
     rates = np.exp(0.02 * signs[:, 0] * signs[:, 1] + 0.003 * signs[:, 1] * signs[:, 2])
     frame = frame_of(cells).assign(n=np.round(2e7 * rates / rates.sum()))
     model = ll.fit(frame, count="n")
-    assert edges_of(model) == {(0, 1)} and "too small to matter" in model.summary()
+    assert edges_of(model) == {(0, 1)} and "too small to matter" in " ".join(model.summary().split())
     assert ll.fit(frame, count="n", require="v1:v2").edges()["p_value"].max() < 1e-20

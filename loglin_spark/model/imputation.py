@@ -1,0 +1,100 @@
+"""Filling gaps with draws from a fitted model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from loglin_spark.distribution.annealing import Annealer
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.parameter_draws import parameter_draws
+from loglin_spark.table import keys
+from loglin_spark.table.coordinates import reference_coded
+from loglin_spark.table.domain import MISSING_LEVEL, Domain
+
+_BARRED = -50.0
+"""The log rate of a level that a gap must not get. Only structural zeros can outweigh it."""
+_NEARLY_NOBODY, _OF_THE_EXPECTED, _FEWEST_EXPECTED = 0.05, 0.1, 5
+"""An answer routes people past a question if under the first share of them answer that. They must also be under
+the second share of those who would by chance, who must be so many."""
+
+Routing = dict[int, dict[int, np.ndarray]]
+"""For each routed question, and each question that routes past it, which levels do."""
+
+
+@dataclass(frozen=True)
+class CompletedSet:
+    """Draws one set. Under `real`, a gap gets only real answers, and under `first`, so do all but routed ones."""
+
+    domain: Domain
+    first: Annealer
+    real: Annealer
+    routing: Routing
+    salt: np.uint64
+
+    def answers(self, cells: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """The answer that each gap gets. Every other entry, and a gap that stays one, has the code of a gap."""
+        gap, variables = self.domain.gap, self.domain.variables
+        blank = [v.levels.index(MISSING_LEVEL) if MISSING_LEVEL in v.levels else gap for v in variables]
+        gaps, states = (cells == gap) | (cells == blank), keys.combine(ids, self.salt)
+        drawn = self.first.filled(np.where(gaps, gap, cells).astype(cells.dtype), states)
+        if self.routing:  # Now that the filter questions have answers, those who were asked must answer too.
+            again = gaps & self._is_non_answer(drawn) & ~self._skipped(drawn)
+            drawn = self.real.filled(np.where(again, gap, drawn).astype(cells.dtype), keys.combine(states, 1))
+        return np.where(gaps & ~self._is_non_answer(drawn) & ~self._skipped(drawn), drawn, gap).astype(
+            cells.dtype
+        )
+
+    def _is_non_answer(self, cells: np.ndarray) -> np.ndarray:
+        return np.column_stack(
+            [~v.answered[codes] for v, codes in zip(self.domain.variables, cells.T, strict=True)]
+        )
+
+    def _skipped(self, cells: np.ndarray) -> np.ndarray:
+        skipped = np.zeros(cells.shape, bool)
+        for question, gates in self.routing.items():
+            for gate, levels in gates.items():
+                skipped[:, question] |= levels[cells[:, gate]]
+        return skipped
+
+
+def completed_sets(model: Fitted, count: int, seed: int) -> list[CompletedSet]:
+    """Each has parameters of its own, so that Rubin's rules count the model's uncertainty too."""
+    routing, variables = _routing(model), model.domain.variables
+
+    def barring(questions: list[int]) -> np.ndarray:
+        return reference_coded(model.design, {(v,): _BARRED * ~variables[v].answered for v in questions})[0]
+
+    every = [v for v, variable in enumerate(variables) if variable.answered.any()]
+    bars = barring([v for v in every if v not in routing]), barring(every)
+    return [
+        CompletedSet(
+            model.domain,
+            model.distribution.annealer_for(theta + bars[0]),
+            model.distribution.annealer_for(theta + bars[1]),
+            routing,
+            keys.stream(seed, "completed set", number),
+        )
+        for number, theta in enumerate(parameter_draws(model, count, seed))
+    ]
+
+
+def _routing(model: Fitted) -> Routing:
+    """As the model's own data showed it or, where their counts were not kept, as the model has it."""
+    domain, found = model.domain, {}
+    answered = np.concatenate([variable.answered for variable in domain.variables])
+    if answered.all():
+        return {}
+    counts = model.pair_counts
+    if counts is None:
+        counts = model.population.pair_shares(domain.sizes)[0] * (
+            model.fit.cases or len(model.population.cells)
+        )
+    owner, totals = np.repeat(np.arange(len(domain)), domain.sizes), np.diag(counts)
+    for question in range(len(domain)):
+        answering = counts[(owner == question) & answered].sum(axis=0)
+        expected = totals * answering[owner == question].sum() / totals[owner == question].sum()
+        routes = answered & (owner != question) & (expected >= _FEWEST_EXPECTED)
+        routes &= answering < np.minimum(_NEARLY_NOBODY * totals, _OF_THE_EXPECTED * expected)
+        if routes.any():
+            found[question] = {gate: routes[owner == gate] for gate in np.unique(owner[routes]).tolist()}
+    return found
