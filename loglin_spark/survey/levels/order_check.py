@@ -95,8 +95,8 @@ class _Tables:
         low, middle, high = triples[:, (triples[0] < triples[1]) & (triples[1] < triples[2])]
         # Seen from either end, the middle should be nearer than the other end.
         end, other, middle = np.array([low, high]), np.array([high, low]), np.array([middle, middle])
-        near, far, error = np.zeros((3, *end.shape))
-        for profiles, totals in partners:
+        near, far, errors = np.zeros(end.shape), np.zeros(end.shape), []
+        for profiles, totals in partners.values():
             noise, dimensions = 1 / totals.clip(1), profiles.shape[1]
             squares = ((profiles[:, None] - profiles) ** 2).sum(axis=2) - dimensions * (
                 noise[:, None] + noise
@@ -106,11 +106,19 @@ class _Tables:
             a, b, c, squares = noise[end], noise[middle], noise[other], squares.clip(0)
             variance = 4 * (a * squares[middle, other] + b * squares[end, middle] + c * squares[end, other])
             variance += 2 * dimensions * (b**2 + c**2 + 2 * a * (b + c))
-            error += known * np.sqrt(variance)  # Partners go together, so their errors may add up in full.
+            errors.append(known * np.sqrt(variance))
+        ties = np.array([[self._tie(first, second) for first in partners] for second in partners])
+        error = np.sqrt(np.einsum("pet,pq,qet->et", errors, ties, errors))
         out = ((near - far > _CLEAR * error) & (near > proof.ratio**2 * far)).any(axis=0).sum()
         return bool(out and out >= proof.odds * (far - near > _LIKELY * error).all(axis=0).sum())
 
-    def _partners(self, name: str, scales: Collection[str]) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _tie(self, first: int, second: int) -> float:
+        """Pearson's φ of two variables, which bounds the correlation of any scores of theirs."""
+        table = self.counts[np.ix_(self.owner == first, self.owner == second)]
+        expected = np.outer(table.sum(axis=1), table.sum(axis=0)).clip(1e-9)
+        return float(np.sqrt(np.clip((table**2 / expected).sum() - 1, 0, 1)))
+
+    def _partners(self, name: str, scales: Collection[str]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """For each of the closest partners, the levels' profiles and their numbers of respondents.
 
         Of another scale only the mean counts. People who pick either end of one pick either end of the next,
@@ -131,7 +139,7 @@ class _Tables:
         df = (np.where(by_mean, 1, (shares > 0) @ members - 1) * ((totals > 0).sum(axis=0) - 1)).clip(1)
         clear = chdtrc(df, statistic) < _PARTNER_LEVEL / len(names)
         closest = [p for p in np.argsort(df - statistic, kind="stable") if clear[p] and names[p] != name]
-        return [
-            (means[:, [p]] if by_mean[p] else wholes[:, owner == p], totals[:, p])
-            for p in closest[:_PARTNERS]
-        ]
+        return {
+            p: (means[:, [p]] if by_mean[p] else wholes[:, owner == p], totals[:, p])
+            for p in map(int, closest[:_PARTNERS])
+        }
