@@ -169,7 +169,7 @@ def _array(values: Any, numeric: bool, single: bool) -> pa.Array:
     if not numeric:
         return pa.array(values, pa.string(), from_pandas=True)
     try:
-        if not any(isinstance(value, str) for value in set(values)):
+        if str not in set(map(type, values)):
             return pa.array(values, pa.float32() if single else None, from_pandas=True)
     except pa.ArrowException:
         pass

@@ -111,6 +111,8 @@ def _fixes(table: np.ndarray) -> bool:
     if not table.size:
         return False
     blind = table.sum() - table.sum(axis=0).max()
+    if _slips(table) > _SLIPS * blind:
+        return False
     guessed = np.bincount(table.argmax(axis=1), table.max(axis=1), table.shape[1])
     left, answers = _slips(table), table.sum(axis=0)
     # Two follow-ups share their filler, which would be enough if one of them had a lopsided answer.
@@ -118,7 +120,7 @@ def _fixes(table: np.ndarray) -> bool:
     # The first respondent in each row is guessed right for nothing, unless the guesses also keep their order.
     steps = np.diff(table.argmax(axis=1))
     free = 0 if (steps >= 0).all() or (steps <= 0).all() else len(table)
-    return bool(left <= _SLIPS * blind and blind - left - free >= _EVIDENCE and not missed.any())
+    return bool(blind - left - free >= _EVIDENCE and not missed.any())
 
 
 def _slips(table: np.ndarray) -> float:
@@ -246,8 +248,9 @@ def _is_total(target: _Column, terms: Sequence[_Term], weights: np.ndarray) -> b
 
 def _sums(terms: Sequence[_Term]) -> np.ndarray:
     """A code for each value of the sum."""
-    total = np.sum([sign * column.numbers for column, sign in terms if column.numbers is not None], axis=0)
-    return np.where(np.isnan(total), UNANSWERED, np.unique(total.round(9), return_inverse=True)[1])
+    total = sum(sign * column.numbers for column, sign in terms if column.numbers is not None)
+    known = np.isfinite(total := np.round(total, 9))
+    return np.where(known, np.unique(total[known]).searchsorted(total), UNANSWERED)
 
 
 def _fewest_terms(target: _Column, terms: list[_Term], weights: np.ndarray) -> list[_Term]:

@@ -38,6 +38,8 @@ class Quantity(NamedTuple):
 
 def in_band_order(labels: Sequence[str]) -> list[str] | None:
     """From least to most. None unless all are amounts, or all are rates, each with a place of its own."""
+    if not all(any(_may_be_quantity(_tokens(label, name)) for name in languages()) for label in labels):
+        return None
     language = min(languages(), key=lambda name: sum(_tokens(label, name).unknown for label in labels))
     lowest = languages()[language].quantities.lowest
     floors = {label: n for label in labels if (n := step(plain(label), lowest)) is not None}
@@ -52,6 +54,10 @@ def in_band_order(labels: Sequence[str]) -> list[str] | None:
         if tokens and (order := in_order(labels, places)):
             return order
     return None
+
+
+def _may_be_quantity(tokens: _Tokens) -> bool:
+    return not tokens.kinds or not set(tokens.kinds).isdisjoint("nur")
 
 
 def amount_of(label: str) -> Quantity | None:

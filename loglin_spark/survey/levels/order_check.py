@@ -7,6 +7,7 @@ those that are in place. Where the data say little, the order stands.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +84,7 @@ class _Tables:
         sizes = [len(own) for own in self.places.values()]
         self.owner = np.repeat(np.arange(len(sizes)), sizes)
         self.members = np.eye(len(sizes))[self.owner]
+        self._tie = cache(self._phi)
         marks = np.vstack([own[:, None] == places[name] for name, own in self.places.items()])
         rooted = marks * np.sqrt(weights, dtype=np.float32)
         self.counts = (rooted @ rooted.T).astype(float).round(2)
@@ -107,12 +109,12 @@ class _Tables:
             variance = 4 * (a * squares[middle, other] + b * squares[end, middle] + c * squares[end, other])
             variance += 2 * dimensions * (b**2 + c**2 + 2 * a * (b + c))
             errors.append(known * np.sqrt(variance))
-        ties = np.array([[self._tie(first, second) for first in partners] for second in partners])
+        ties = np.array([[self._tie(*sorted((first, second))) for first in partners] for second in partners])
         error = np.sqrt(np.einsum("pet,pq,qet->et", errors, ties, errors))
         out = ((near - far > _CLEAR * error) & (near > proof.ratio**2 * far)).any(axis=0).sum()
         return bool(out and out >= proof.odds * (far - near > _LIKELY * error).all(axis=0).sum())
 
-    def _tie(self, first: int, second: int) -> float:
+    def _phi(self, first: int, second: int) -> float:
         """Pearson's φ of two variables, which bounds the correlation of any scores of theirs."""
         table = self.counts[np.ix_(self.owner == first, self.owner == second)]
         expected = np.outer(table.sum(axis=1), table.sum(axis=0)).clip(1e-9)

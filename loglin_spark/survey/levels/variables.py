@@ -1,7 +1,7 @@
 """A variable's levels, their order and their reference, from frequencies alone."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from loglin_spark.errors import InputError, listing
@@ -84,8 +84,8 @@ def make_variable(
     return with_order(variable, rule, levels.respondents, levels.pooled_into, ordered)
 
 
-def _file_order(rule: Rule, levels: Iterable[str]) -> list[str]:
-    codes = list(rule.column.order)
+def _file_order(rule: Rule, levels: Collection[str]) -> list[str]:
+    codes = list(rule.column.order) if levels else []
     if rule.column.value_labels:  # A scale may have labels only at its ends.
         labels = set(rule.column.value_labels.values())
         unlabelled = [level for level in levels if level not in labels and plain_number(level) is not None]
