@@ -22,7 +22,6 @@ from tests.truths import (
     ring_with_chords,
     stratified,
     survey_of,
-    three_ballots,
 )
 
 
@@ -104,24 +103,6 @@ def replicates() -> None:
             timed(partial(fit, **design), 3)[0] for design in ({}, {"replicates": "W_FSTR*", "fay": 0.5})
         )
         show(name, f"{replicated:.1f} s, {replicated / alone:.2f} times {alone:.1f} s")
-
-
-def imputation_coverage() -> None:
-    """Pooled 95% intervals from 5 imputations of three-ballot data: 40 samples of 3,000."""
-    truth = Truth.random(
-        (2, 3, 4) * 3, [(v, (v + step) % 9) for v in range(9) for step in (1, 4)][::2] + [(0, 4)], scale=0.5
-    )
-    options = {
-        "model": truth.names,
-        "reference": "first",
-        "ridge": 0.01,
-        "missing": "impute",
-        "imputations": 5,
-    }
-    shares = [
-        _covered(ll.fit(three_ballots(truth, 3000, seed), seed=seed, **options), truth) for seed in range(40)
-    ]
-    show("coverage", f"{np.mean(shares):.3f}")
 
 
 def held_out() -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import pyarrow.compute as compute
 from loglin_spark.api.group_models import Models
 from loglin_spark.api.spelling import Examples, Spelling, examples, plain
 from loglin_spark.engine.base import Blocks, Engine
+from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError
 from loglin_spark.model.imputation import CompletedSet, completed_sets
 from loglin_spark.survey.read import answers_with_rows
@@ -45,7 +47,7 @@ class _Filling:
         answers = np.full(cases.cells.shape, self.domain.gap, cases.cells.dtype)
         for group in np.unique(cases.group):
             rows, own = np.flatnonzero(cases.group == group), self.sets[group][number]
-            at = np.ix_(rows, self.columns[group])
+            at = np.ix_(rows, np.array(self.columns[group]))
             drawn = own.answers(cases.cells[at].astype(own.domain.dtype), start + rows)
             answers[at] = np.where(drawn == own.domain.gap, self.domain.gap, drawn.astype(answers.dtype))
         return answers
@@ -106,16 +108,16 @@ class Completed:
     def like(self, data: pd.DataFrame) -> pd.DataFrame:
         """A filled answer is taken from another row of the user's column, which keeps its type."""
         filling, rows = self._filling, np.tile(np.arange(len(data)), self.count)
-        sets = (self.blocks.map(lambda block, n=n: [filling.answers(n, block)]) for n in range(self.count))  # type: ignore[misc]
-        answers = np.vstack([block for own in sets for block in own.collect()])
+        blocks = list(self.blocks.collect())
+        answers = np.vstack(
+            LocalEngine().tasks(lambda task: filling.answers(*task), list(product(range(self.count), blocks)))
+        )
+        given = np.vstack([cases.cells for _, (_, cases) in blocks])
         result = data.take(rows).reset_index(drop=True)
         for variable, (name, spelling) in enumerate(zip(filling.names, filling.spellings, strict=True)):
             codes = answers[:, variable]
             if name not in self._inputs:  # A tick box that was made from another column.
-                given = np.concatenate(
-                    list(self.blocks.map(lambda b, v=variable: [b[1][1].cells[:, v]]).collect())
-                )  # type: ignore[misc]
-                codes = np.where(codes == filling.domain.gap, given[rows], codes)
+                codes = np.where(codes == filling.domain.gap, given[rows, variable], codes)
                 result[name] = spelling.values.take(
                     pa.array(codes, mask=codes == filling.domain.gap)
                 ).to_pandas()

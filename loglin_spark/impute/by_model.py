@@ -6,6 +6,7 @@ since a dependence that it lacked would be weakened in the completed data.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -47,13 +48,14 @@ class Imputer:
 
 @dataclass(frozen=True)
 class Training:
-    """`named` are the user's terms. `margins` count the answers that were given."""
+    """`named` are the user's terms. `margins` count the given answers, and `together` those to each pair."""
 
     domain: Domain
     zeros: Zeros
     sampling: SamplingDesign
     named: tuple[Term, ...]
     margins: list[np.ndarray]
+    together: np.ndarray
 
     def imputer(self, cases: Cases, turns: int, salt: np.uint64, resampled: bool) -> Imputer:
         """The terms and their prior are learned first. Then come so many `turns` under that prior.
@@ -61,7 +63,9 @@ class Training:
         If `resampled`, those are on a Bayesian bootstrap, so that the parameters vary from set to set.
         """
         sizes, mains = self.domain.sizes, main_effects(self.domain.sizes)
-        counts = {(variable,): own.round(4) for variable, own in enumerate(self.margins)}
+        counts: dict[Term, np.ndarray] = {
+            (variable,): own.round(4) for variable, own in enumerate(self.margins)
+        }
         theta = np.concatenate([np.log((own[1:] + 0.5) / (own[0] + 0.5)) for own in counts.values()])
         model = Annealer(mains, theta.round(3), self.zeros, Landmarks.of(sizes, counts))
         cases, states = one_each(cases, salt)
@@ -101,8 +105,10 @@ class Training:
     def _learned(self, bayes: EmpiricalBayes, prior: Prior, grades: np.ndarray) -> Prior:
         sizes, present, found = self.domain.sizes, set(prior.coordinates.picks), bayes.evidence(prior)
         varied = np.array(sizes) > 1
-        allowed = np.triu(np.outer(varied, varied), 1)
-        named = [term for term in self.named if len(term) > 1 and varied[list(term)].all()]
+        allowed = np.triu(np.outer(varied, varied) & (self.together > 0), 1)
+        named = [
+            term for term in self.named if len(term) > 1 and all(map(allowed.item, combinations(term, 2)))
+        ]
         pairs = sorted({*bayes.promising(found, allowed), *edges([*present, *named])})
         judged = bayes.judge_pairs(found, pairs, grades, Search(int(allowed.sum()), None))
         judged |= bayes.judge_higher(prior, found, [term for term in named if len(term) > 2], grades, False)

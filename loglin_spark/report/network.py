@@ -151,9 +151,10 @@ def model_network(
                     varies=names in varying,
                 )
             )
-    names = model.domain.names
     hubs = communities.hubs(communities.strengths(model))
-    around = {name: model.domain[hub] for name, hub in zip(names, hubs, strict=True) if hub is not None}
+    around = {
+        name: model.domain[hub] for name, hub in zip(model.domain.names, hubs, strict=True) if hub is not None
+    }
     return _network(domain, links, around, _Limits(most_links, threshold, len(domain) if variables else None))
 
 
@@ -280,5 +281,5 @@ def _topics(
     if len(around) < _FEWEST_FOR_COMMUNITIES:
         return topics, "No topics were given, so all variables have one colour."
     hubs = (around.get(variable.name) for variable in variables)
-    topics = [hub and f"around {labels.get(hub.name, hub.name)}" for hub in hubs]
+    topics = [f"around {labels.get(hub.name, hub.name)}" if hub else None for hub in hubs]
     return topics, "No topics were given, so colour and shape show communities detected in the network."

@@ -109,7 +109,9 @@ class Completion:
         training = None
         if imputes_by_model(self.options, domain):
             named = spec.terms or hierarchy(spec.constraints.required, domain.sizes)
-            training = by_model.Training(domain, spec.zeros, spec.sampling, named, gaps.margins)
+            training = by_model.Training(
+                domain, spec.zeros, spec.sampling, named, gaps.margins, gaps.together
+            )
         salt = keys.stream(self.options.seed, "impute", number)
         share = (by_model if training else cart).TRAINING_CASES / gaps.cases
 

@@ -166,6 +166,22 @@ def test_samples_scores_and_strata_are_dataframes(spark):
     spark.catalog.clearCache()
 
 
+@pytest.mark.parametrize("by", [(), "part"])
+def test_checks_completed_sets_and_subgroups_agree(spark, by):
+    frame = three_ballots(WIDE, 600, 0).assign(part=["a", "b"] * 300, **{"a.b": np.arange(600)})
+    fit = ll.fit(
+        frame, model=WIDE.names, columns=list(frame.columns[:9]), by=by, graphs="own" if by else "auto"
+    )
+    rows = on_spark(spark, frame[::-1].astype(object).where(frame.notna(), None))
+    pd.testing.assert_frame_equal(fit.check(rows), fit.check(frame), atol=1e-6)
+    filled = fit.impute(rows, 2)
+    assert filled.columns == [".imp", ".id", *frame.columns]
+    assert sorted(map(list, filled.collect())) == fit.impute(frame, 2).to_numpy().tolist()
+    drawn = fit.sample(20, engine="spark", given={"v0": "1"})
+    assert list(map(list, drawn.collect())) == fit.sample(20, given={"v0": "1"}).to_numpy().tolist()
+    spark.catalog.clearCache()
+
+
 def test_tables_in_and_out(spark):
     on_spark(spark, FRAME).write.saveAsTable("answers")
     fit = "fit", "answers", "--model", "v0*v1", "--ridge", "1", "--out"
@@ -175,6 +191,8 @@ def test_tables_in_and_out(spark):
     assert spark.table("model_coefficients").count() == len(model.coefficients())
     assert loglin("sample", "table:model", "--rows", 7, "--out", "table:synthetic").status == 0
     assert spark.table("synthetic").count() == 7
+    assert loglin("impute", "table:model", "answers", "--imputations", 2, "--out", "table:filled").status == 0
+    assert spark.table("filled").count() == 2 * len(FRAME)
     refused = loglin(*fit, "table:answers")
     assert (
         refused.status == 2

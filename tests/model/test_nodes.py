@@ -1,4 +1,6 @@
+import shutil
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import pytest
 from scipy.special import entr
 
 import loglin_spark as ll
+from tests.commands import process
 from tests.truths import MIXED, frame_of, planted_scales, scale_slopes
 
 
@@ -51,3 +54,42 @@ def test_the_bootstraps_errors_match_the_spread_over_samples():
     for name in "strength", "predictability":
         error = (nodes[f"{name}_upper"] - nodes[name]) / 1.96
         assert 0.6 < error.mean() / np.std([own[name] for own in others], axis=0, ddof=1).mean() < 1.8
+
+
+@pytest.fixture(scope="module")
+def two_communities():
+    edges = {(a + start, b + start) for start in (0, 5) for a, b in combinations(range(5), 2)} | {(4, 5)}
+    return ll.fit(frame_of(planted_scales(scale_slopes(10, edges, 0, 0.2, 0.3), 3000, 5, 0)), bootstrap=6)
+
+
+def test_communities_bridges_and_their_intervals_are_saved(two_communities, tmp_path):
+    table = two_communities.nodes()
+    assert table.groupby("community")["variable"].agg("".join).sort_values().tolist() == [
+        "v0v1v2v3v4",
+        "v5v6v7v8v9",
+    ]
+    assert table.query("bridge_strength > 0")["variable"].tolist() == ["v4", "v5"]
+    for name in "expected_influence", "bridge_strength":
+        assert 0.01 < (table[f"{name}_upper"] - table[name])[4] < 0.2
+    two_communities.save(tmp_path)
+    pd.testing.assert_frame_equal(ll.load(tmp_path).nodes(), table)
+    assert all(name in (tmp_path / "report.html").read_text(encoding="utf-8") for name in table["community"])
+
+
+@pytest.mark.r
+def test_the_measures_are_qgraphs_and_igraphs(two_communities, tmp_path):
+    if not shutil.which("Rscript") or process("Rscript", "-e", "library(qgraph)").status:
+        pytest.skip("R's qgraph is not installed")
+    table = two_communities.nodes()
+    two_communities.edges().to_csv(tmp_path / "edges.csv"), table.to_csv(tmp_path / "nodes.csv")
+    script = """e <- read.csv("edges.csv"); n <- read.csv("nodes.csv")
+        w <- matrix(0, 10, 10, dimnames = list(n$variable, n$variable))
+        w[cbind(e$variable_a, e$variable_b)] <- e$strength * e$sign; w <- w + t(w)
+        own <- qgraph::centrality(w)
+        network <- function(x) igraph::graph_from_adjacency_matrix(abs(x), "undirected", weighted = TRUE)
+        members <- igraph::membership(igraph::cluster_louvain(network(w)))
+        cat(own$OutDegree, own$OutExpectedInfluence, igraph::strength(network(w * outer(members, members, "!="))))"""
+    found = np.array(process("Rscript", "-e", script, cwd=tmp_path).out.split(), float).reshape(3, -1)
+    np.testing.assert_allclose(
+        table[["strength", "expected_influence", "bridge_strength"]].T, found, atol=1e-5
+    )

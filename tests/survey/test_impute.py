@@ -6,18 +6,29 @@ import loglin_spark as ll
 from loglin_spark.estimate.facts import FitFacts
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.estimate.rubin import pooled
-from loglin_spark.impute import cart
+from loglin_spark.impute import by_model, cart
 from loglin_spark.variance.covariance import Covariance
-from tests.truths import Truth, frame_of, three_ballots
+from tests.truths import (
+    Truth,
+    edges_of,
+    frame_of,
+    planted_scales,
+    ring_with_chords,
+    scale_slopes,
+    three_ballots,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::loglin_spark.FitWarning")
 TRUTH = Truth.random((2, 3, 2, 3, 2, 3), [(0, 2), (2, 4), (1, 5), (3, 4), (0, 1)], seed=5, scale=0.7)
 OPTIONS = {"model": TRUTH.names, "missing": "impute", "ridge": 0.01, "reference": "first"}
 
 
-def test_pooled_intervals_cover_the_truth():
+@pytest.mark.parametrize("method", ["model", "cart"])
+def test_pooled_intervals_cover_the_truth(method):
     tables = [
-        ll.fit(three_ballots(TRUTH, 2400, seed), imputations=5, seed=seed, **OPTIONS).coefficients()[1:]
+        ll.fit(
+            three_ballots(TRUTH, 2400, seed), imputations=5, impute_method=method, seed=seed, **OPTIONS
+        ).coefficients()[1:]
         for seed in range(8)
     ]
     covered = [(table["lower"] < TRUTH.theta) & (table["upper"] > TRUTH.theta) for table in tables]
@@ -37,9 +48,10 @@ def test_rubins_rules():
     )
 
 
-def test_rows_beyond_the_training_sample_keep_their_dependence(monkeypatch):
-    monkeypatch.setattr(cart, "TRAINING_CASES", 5000)
-    model = ll.fit(three_ballots(TRUTH, 30_000, 0), **OPTIONS)
+@pytest.mark.parametrize(("method", "module"), [("model", by_model), ("cart", cart)])
+def test_rows_beyond_the_training_sample_keep_their_dependence(method, module, monkeypatch):
+    monkeypatch.setattr(module, "TRAINING_CASES", 5000)
+    model = ll.fit(three_ballots(TRUTH, 30_000, 0), impute_method=method, **OPTIONS)
     assert np.abs(model.coefficients()["estimate"][1:] - TRUTH.theta).mean() < 0.15
     assert model.info["rows"] == {"read": 30_000, "filtered": 0, "dropped": 0, "imputed": 30_000}
     assert model.info["cases"] == 30_000
@@ -61,3 +73,19 @@ def test_no_imputed_answer_makes_a_structural_zero():
     frame = three_ballots(TRUTH, 900, 0).query("v0 != '1' or v2 != '1'")
     model = ll.fit(frame, zeros="v0=1 & v2=1", **OPTIONS)
     assert model.info["cases"] == len(frame) and model.probability({"v0": "1", "v2": "1"}) == 0
+
+
+def test_the_model_keeps_the_dependence_that_trees_weaken_and_takes_no_drawn_answer_for_evidence():
+    edges = ring_with_chords(12, 3, 0)
+    whole = frame_of(planted_scales(scale_slopes(12, edges, 0, 0.25, 0.4), 2000, 5, 0))
+    frame = whole.mask(np.random.default_rng(0).random(whole.shape) < 0.3)
+    complete = ll.fit(whole, standard_errors=False)
+    model, trees = (
+        ll.fit(frame, missing="impute", impute_method=name, standard_errors=False)
+        for name in ("model", "cart")
+    )
+    kept = [
+        fit.edges()["strength"].nlargest(15).sum() / complete.edges()["strength"].nlargest(15).sum()
+        for fit in (model, trees)
+    ]
+    assert edges_of(model) == edges and kept[0] == pytest.approx(1, abs=0.07) and kept[1] < 0.96 * kept[0]
