@@ -24,7 +24,7 @@ from loglin_spark.estimate.fit import estimate
 from loglin_spark.options.fit import EstimateOptions, Options
 from loglin_spark.paper.simulations import Copula, dataset
 from loglin_spark.plan.controls import ControlPlan
-from loglin_spark.single.completion import Completion
+from loglin_spark.single.completion import Completion, Rows
 from loglin_spark.specify.specification import Specification
 from loglin_spark.survey.read import read_survey
 from loglin_spark.table.design import design_of
@@ -254,5 +254,5 @@ def imputation() -> None:
     options = options_from({}, ROOT / "conf/gss.toml")
     raw = read_survey(survey("gss_raw.csv.gz"), options, LocalEngine())
     spec = Specification.of(options, raw.domain, raw.sampling)
-    with Completion.of(raw.domain, spec, options, raw.rows, raw.counts.used) as completion:
+    with Completion.of(raw.domain, spec, options, Rows(raw.rows), raw.counts.used) as completion:
         show(f"{raw.counts.used:,} rows", f"{timed(completion.dataset)[0]:.1f} s")

@@ -58,9 +58,13 @@ class SamplingDesign:
     def imputation_effects(self, variables: int) -> np.ndarray:
         """For each two variables, how much more an estimate varies than its completed data would suggest.
 
-        A drawn answer is no evidence. It only repeats what the model learned from those who answered.
+        A drawn answer is no evidence, so only the share of the cases who answered counts. The draws add noise
+        too, of which each round of stochastic EM hands the missing share on to the next.
         """
-        return np.ones((variables,) * 2) if self.answered is None else 1 / self.answered.clip(1e-6)
+        if self.answered is None:
+            return np.ones((variables,) * 2)
+        missing = 1 - self.answered
+        return (1 + missing / (1 + missing)) / self.answered.clip(1e-6)
 
     def stratum_of(self, keys: np.ndarray) -> np.ndarray:
         return keys >> _HALF if self.stratified else np.zeros_like(keys)

@@ -32,7 +32,16 @@ JOBS = {
         "--bootstrap=2",
         "--controls=5",
     ],
-    "7847aa3/imputed": ["--config", HERE / "study.toml", "--model", "trust*vote + age*pet", "--ridge", 0.5],
+    # Trees were the default, and are now asked for.
+    "7847aa3/imputed": [
+        "--config",
+        HERE / "study.toml",
+        "--impute-method=cart",
+        "--model",
+        "trust*vote + age*pet",
+        "--ridge",
+        0.5,
+    ],
     "7847aa3/groups": [*THREE, "--by", "land", "--graphs", "own", "--model", "trust*vote", "--ridge", 0.5],
     "3f8f856/designed": [
         *FOUR,
