@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 BENCH ?= all
 
-.PHONY: demo test lowest quick lint bench
+.PHONY: demo test lowest quick lint bench docs keywords
 
 demo: $(VENV)/.demo
 	$(BIN)/loglin demo --out out/demo
@@ -27,6 +27,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site, in out/docs. A broken link fails it.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs out/docs
+
+# After a change to the options.
+keywords: $(VENV)/.dev
+	$(BIN)/python -m loglin_spark.options.write_keywords
 
 bench: $(VENV)/.dev $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(BENCH)

@@ -1,8 +1,6 @@
 """Loglinear models for huge contingency tables.
 
->>> import loglin_spark as ll
->>> model = ll.fit("survey.csv")
->>> print(model.summary())
+`fit` returns a `Model` or `Groups`, and `load` opens a saved one.
 """
 
 from importlib import import_module

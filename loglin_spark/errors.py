@@ -5,11 +5,23 @@ from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
-    """Bad data or options. The message names the cause and the fix, and the command exits with 2."""
+    """Bad data or a bad option. The message names what is wrong and how to mend it.
+
+    Example:
+        >>> ll.fit(survey, weight="w")
+        Traceback (most recent call last):
+        loglin_spark.errors.InputError: The DataFrame has no column 'w', which --weight names...
+    """
 
 
 class FitWarning(UserWarning):
-    """A result that should not be taken at face value."""
+    """A reason to doubt a fit. Its text also stays in the model's `warnings`.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=ll.FitWarning):  # Stop at any doubt.
+        ...     model = ll.fit(survey)
+    """
 
 
 def listing(items: Sequence[object], most: int = 8) -> str:

@@ -1,13 +1,12 @@
 """A model, or each group's, held against some data."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from loglin_spark.api.group_models import Models
-from loglin_spark.engine.base import Engine
+from loglin_spark.api.reading import Input
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError
 from loglin_spark.model.check import Observed, check
@@ -17,8 +16,8 @@ from loglin_spark.table.cases import Cases
 _ISLANDS_FOR_A_GROUP = 4
 
 
-def check_models(models: Models, data: Any, engine: Engine, reading: dict[str, Any]) -> pd.DataFrame:
-    survey, own = models.read(data, engine, reading)
+def check_models(models: Models, source: Input) -> pd.DataFrame:
+    survey, own = models.read(source)
     log.info("%s", " ".join([f"{survey.counts}.".replace("imputed", "missing"), *survey.notes]))
     parts, sizes, by_group = models.parts(own), [model.domain.sizes for model in own], bool(models.grouping)
 

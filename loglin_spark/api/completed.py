@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as compute
 
 from loglin_spark.api.group_models import Models
+from loglin_spark.api.reading import Input
 from loglin_spark.api.spelling import Examples, Spelling, examples, plain
-from loglin_spark.engine.base import Blocks, Engine
+from loglin_spark.engine.base import Blocks
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError
 from loglin_spark.model.imputation import CompletedSet, completed_sets
@@ -72,14 +73,13 @@ class _Filling:
 class Completed:
     """Reads the data once, to number the rows and learn how their columns write each answer."""
 
-    def __init__(
-        self, models: Models, data: Any, engine: Engine, reading: dict[str, Any], sets: tuple[int, int]
-    ) -> None:
-        """`sets` are their number and the seed."""
-        self.count, domain = sets[0], models.domain
+    def __init__(self, models: Models, source: Input, count: int, seed: int) -> None:
+        self.count, domain = count, models.domain
         if not isinstance(self.count, int | np.integer) or self.count < 1:
             raise InputError(f"The number of imputations must be a whole number from 1, not {self.count!r}.")
-        rows = answers_with_rows(data, domain, models.codebook, engine, reading | models.grouping)
+        rows = answers_with_rows(
+            source.data, domain, models.codebook, source.engine, source.options | models.grouping
+        )
         self.blocks: Blocks[Block] = rows.blocks.numbered(lambda pair: pair[0].num_rows)
         names, own = [column.name for column in rows.columns], models.named(rows.groups)
         if (found := self.blocks.sum(partial(_survey_of_block, names))) is None:
@@ -96,7 +96,7 @@ class Completed:
         ]
         fields |= {name: spelling.values.type for name, spelling in zip(names, spellings, strict=True)}
         self.schema, self._inputs = pa.schema(list(fields.items())), schema.names
-        drawn = [completed_sets(model, *sets) for model in own]
+        drawn = [completed_sets(model, count, seed) for model in own]
         self._filling = _Filling(domain, list(map(models.columns, own)), drawn, names, spellings, self.schema)
 
     def tables(self, numbers: Sequence[int] | None = None) -> Blocks[pa.Table]:

@@ -12,6 +12,7 @@ import pyarrow as pa
 from loglin_spark.api import samples
 from loglin_spark.api.completed import ROW, SET, Completed
 from loglin_spark.api.group_models import Models
+from loglin_spark.api.reading import Input, lasting_engine
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.controls.matched import Pilot
 from loglin_spark.engine import session
@@ -34,19 +35,6 @@ from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 from loglin_spark.table.samples import Strata
 from loglin_spark.table.sampling_design import SamplingDesign
-
-
-def lasting_engine(spark: Any = None) -> Engine:
-    """On a session that outlives the call, as a DataFrame that is returned needs."""
-    from loglin_spark.engine.spark import SparkEngine
-
-    return SparkEngine(spark or session.active_session() or session.start())
-
-
-def engine_of(data: Any) -> Engine:
-    if session.is_spark_frame(data):
-        return lasting_engine(data.sparkSession)
-    return LocalEngine()
 
 
 def _frame(tables: Blocks[pa.Table], fields: list[pa.Field], after: Any = None) -> Any:
@@ -75,12 +63,9 @@ def sample(
     return _frame(samples.sampled(models, rows, seed, given or {}, engine), samples.fields(models))
 
 
-def completed(
-    models: Models, data: Any, sets: tuple[int, int], reading: dict[str, Any], engine: Engine | None = None
-) -> Any:
-    """`sets` are their number and the seed."""
-    found = Completed(models, data, engine or engine_of(data), reading, sets)
-    if isinstance(data, pd.DataFrame):
+def completed(models: Models, source: Input, count: int, seed: int) -> Any:
+    found, data = Completed(models, source, count, seed), source.data
+    if isinstance(data, pd.DataFrame) and source.engine.name == "local":
         return found.like(data)
     frame = _frame(found.tables(), list(found.schema))
     if isinstance(frame, pd.DataFrame):
@@ -120,9 +105,9 @@ def write_sample(
     write_tables(tables, pa.schema(samples.fields(Models(fit))), path)
 
 
-def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions, reading: dict[str, Any]) -> Any:
+def with_columns(model: Fitted, source: Input, compute: RowScores | Predictions) -> Any:
     """The user's rows, each with what `compute` says of it."""
-    fields = compute.fields
+    fields, (data, reading, engine) = compute.fields, source
 
     def extended(rows: tuple[pa.Table, Cases]) -> list[pa.Table]:
         table, cases = rows
@@ -130,10 +115,8 @@ def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions, rea
             table = table.append_column(field, pa.array(values, field.type))
         return [table]
 
-    tables = answers_with_rows(data, model.domain, model.codebook, engine_of(data), reading).blocks.map(
-        extended
-    )
-    if isinstance(data, pd.DataFrame):
+    tables = answers_with_rows(data, model.domain, model.codebook, engine, reading).blocks.map(extended)
+    if isinstance(data, pd.DataFrame) and engine.name == "local":
         added = _frame(
             tables.map(
                 lambda table: [table.select(range(table.num_columns - len(fields), table.num_columns))]
@@ -141,10 +124,13 @@ def with_columns(model: Fitted, data: Any, compute: RowScores | Predictions, rea
             fields,
         )
         return data.assign(**{name: column.to_numpy() for name, column in added.items()})
-    return _frame(tables, fields, data if session.is_spark_frame(data) else None)
+    if engine.name == "local" or session.is_spark_frame(data):
+        return _frame(tables, fields, data)
+    schemas = tables.map(lambda table: [table.schema]).collect()
+    return _frame(tables, list(next(schemas, pa.schema(fields))))
 
 
-def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
+def strata(model: Fitted, source: Input) -> Any:
     """The cases and controls that the fit used, given its data.
 
     The default fit of a large table has none for each case, and gets matched ones with itself as their pilot.
@@ -166,7 +152,7 @@ def strata(model: Fitted, data: Any, reading: dict[str, Any]) -> Any:
         raise InputError(
             "A pooled group keeps no pilot, so its strata cannot be drawn again. Use --graphs own."
         )
-    engine, domain = engine_of(data), model.domain
+    (data, reading, engine), domain = source, model.domain
     survey = read_answers(data, domain, model.codebook, engine, {"cluster": fit.cluster_column} | reading)
     rows = survey.rows.map(lambda cases: [cases[(cases.cells != domain.gap).all(axis=1)]])
     if fit.pilot_levels and not own_pilot:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from loglin_spark.api.reading import Input
 from loglin_spark.cases.shuffle import grouped
-from loglin_spark.engine.base import Engine
 from loglin_spark.errors import InputError, listing, suggestion
 from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
@@ -56,9 +56,11 @@ class Models:
             )
         return [models[key(name)] for name in names]
 
-    def read(self, data: Any, engine: Engine, reading: dict[str, Any]) -> tuple[Survey, list[Fitted]]:
+    def read(self, source: Input) -> tuple[Survey, list[Fitted]]:
         """The rows, and the model of each of their groups."""
-        survey = read_answers(data, self.domain, self.codebook, engine, reading | self.grouping)
+        survey = read_answers(
+            source.data, self.domain, self.codebook, source.engine, source.options | self.grouping
+        )
         return survey, self.named([group.name for group in survey.groups])
 
     def columns(self, model: Fitted) -> list[int]:

@@ -1,11 +1,9 @@
 """The log-likelihood of new respondents, each under the model of their own group."""
 
-from typing import Any
-
 import numpy as np
 
 from loglin_spark.api.group_models import Models
-from loglin_spark.engine.base import Engine
+from loglin_spark.api.reading import Input
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError
 from loglin_spark.model import queries
@@ -14,10 +12,10 @@ from loglin_spark.progress import log
 from loglin_spark.table.cases import Cases
 
 
-def score_groups(comparison: Comparison, data: Any, engine: Engine, reading: dict[str, Any]) -> queries.Score:
+def score_groups(comparison: Comparison, source: Input) -> queries.Score:
     """Answers to a question that a group's model lacks are left out of that group's rows."""
     groups = Models(comparison)
-    survey, models = groups.read(data, engine, reading)
+    survey, models = groups.read(source)
     log.info("%s", " ".join([f"{survey.counts}.".replace("imputed", "summed-out"), *survey.notes]))
     distributions = LocalEngine().tasks(lambda model: model.distribution.one_of(len(models)), models)
     parts = groups.parts(models)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import pandas as pd
 
@@ -10,7 +10,9 @@ from loglin_spark.api import frames
 from loglin_spark.api.checking import check_models
 from loglin_spark.api.group_models import Models
 from loglin_spark.api.group_scores import score_groups
-from loglin_spark.api.model import Model, Text, scoring_engine
+from loglin_spark.api.keywords import ReadOptions
+from loglin_spark.api.model import Model, Text
+from loglin_spark.api.reading import Data, reading
 from loglin_spark.errors import FitWarning, InputError, suggestion
 from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
@@ -22,10 +24,14 @@ if TYPE_CHECKING:
 
 
 class Groups(Mapping[str, Model]):
-    """Made by `fit(..., by=...)` and `load`. Maps each group's name to its model.
+    """The models of several groups, as `fit` returns them with `by`. It maps each group's name to its
+    `Model`.
 
-    >>> countries = ll.fit("pisa.csv", by="country")
-    >>> countries["Mexico"].summary(), countries.distances()
+    Example:
+        >>> list(groups)
+        ['Australia', 'Norway', 'Sweden', 'USA']
+        >>> groups["Norway"].info["cases"]
+        1127
     """
 
     def __init__(self, comparison: Comparison) -> None:
@@ -55,14 +61,34 @@ class Groups(Mapping[str, Model]):
 
     @property
     def failures(self) -> dict[str, str]:
-        """The reason for each group that has no model."""
+        """The reason for each group that has no model.
+
+        Example:
+            >>> groups.failures
+            {}
+        """
         return dict(self._comparison.failures)
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Each reason to doubt the fits, with those of one kind gathered into one.
+
+        Example:
+            >>> groups.warnings
+            ()
+        """
         return self._comparison.warnings
 
     def summary(self) -> str:
+        """The groups in words: their fits, the edges that vary most, and the nearest groups.
+
+        Returns:
+            Text to print.
+
+        Example:
+            >>> print(groups.summary())
+            5,381 rows read...
+        """
         lines = [f"Warning: {warning}" for warning in self.warnings] + [str(self._comparison.rows)]
         lines += [
             f"{group}: {self[group].info['cases']:,} cases, {repr(self[group])[8:-1]}" for group in self
@@ -84,24 +110,67 @@ class Groups(Mapping[str, Model]):
         return Text("\n".join(lines + [f"Note: {note}" for note in self._comparison.notes]))
 
     def distances(self) -> pd.DataFrame:
-        """The Jeffreys divergence between each two groups, with its error and the part due to the margins."""
+        """How far apart each two groups' distributions are: the Jeffreys divergence, in nats.
+
+        Returns:
+            A row for each pair: `group_a`, `group_b`, `distance`, `std_error`, `lower` and `upper`, and the
+            part that is due to the `margins` alone, with its `margins_std_error`.
+
+        Example:
+            >>> groups.distances().nsmallest(1, "distance").iloc[0, :2].tolist()
+            ['Norway', 'Sweden']
+        """
         return self._comparison.distances.copy()
 
     def differences(self) -> pd.DataFrame:
-        """For each term, a test of whether it differs between the groups."""
+        """For each term, a test that it is the same in all groups.
+
+        Returns:
+            A row for each `term`: its `order`, the `spread` of the groups' effects, `wald`, `df`, `p_value`
+            and Holm's `p_adjusted`.
+
+        Example:
+            >>> "degree" in groups.differences().query("p_adjusted < 0.001")["term"].tolist()
+            True
+        """
         return self._comparison.differences.copy()
 
     def edges(self) -> pd.DataFrame:
-        """Every group's edges, marked as common to all or particular to one."""
+        """Every edge that some group has.
+
+        Returns:
+            A row for each: `variable_a`, `variable_b`, its `kind` (common, particular or some), the number of
+            `groups`, and a column of `strength` for each group. Pooled groups add `common_size`, `spread`,
+            `p_adjusted`, and the groups that it `differs_in`.
+
+        Example:
+            >>> "strength USA" in groups.edges()
+            True
+        """
         return self._comparison.edges.copy()
 
     @property
     def common(self) -> Model:
-        """The model of the average group, which pooled groups depart from."""
+        """The model of the average group, which pooled groups depart from.
+
+        Example:
+            >>> groups.common.graph.has_edge("religion", "gender")
+            True
+        """
         return Model(self._pooled()[0])
 
     def sizes(self) -> pd.DataFrame:
-        """Each edge's size in each pooled group, with intervals, and whether the group stands apart."""
+        """Each edge's size in each pooled group, along the pattern that the groups have in common.
+
+        Returns:
+            A row for each edge and `group`: `size` with its `lower` and `upper`; `own_size`, `own_lower` and
+            `own_upper` from that group's data alone; whether the group `differs`; and the edge's
+            `common_size`, `spread` and `p_adjusted`.
+
+        Example:
+            >>> len(groups.sizes().query("variable_a == 'religion' and variable_b == 'gender'"))
+            4
+        """
         return self._pooled()[1].copy()
 
     def _pooled(self) -> tuple[Fitted, pd.DataFrame]:
@@ -109,19 +178,60 @@ class Groups(Mapping[str, Model]):
             raise InputError('These groups were fitted one by one. Fit them with graphs="pooled".')
         return self._comparison.common, self._comparison.sizes
 
-    def score(self, data: Any, **options: Any) -> Score:
-        """As `Model.score`, with each row under its own group's model."""
-        with scoring_engine(data, options) as engine:
-            return score_groups(self._doubted(), data, engine, options)
+    def score(self, data: Data, **options: Unpack[ReadOptions]) -> Score:
+        """As `Model.score`, with each row under its own group's model.
 
-    def check(self, data: Any, **options: Any) -> pd.DataFrame:
-        """As `Model.check`, for each `group` under its own model."""
-        with scoring_engine(data, options) as engine:
-            return check_models(Models(self._comparison), data, engine, options)
+        Args:
+            data: As for `fit`, with the columns of `by`.
+            options: Any of `ReadOptions`.
 
-    def impute(self, data: Any, imputations: int = 5, seed: int = 0, **options: Any) -> Any:
-        """As `Model.impute`, with each row under its own group's model."""
-        return frames.completed(Models(self._doubted()), data, (imputations, seed), options)
+        Returns:
+            A float, which also has `rows` and `std_error`.
+
+        Example:
+            >>> groups.score(survey).rows
+            5381
+        """
+        with reading(data, options) as source:
+            return score_groups(self._doubted(), source)
+
+    def check(self, data: Data, **options: Unpack[ReadOptions]) -> pd.DataFrame:
+        """As `Model.check`, for each group under its own model.
+
+        Args:
+            data: As for `fit`, with the columns of `by`.
+            options: Any of `ReadOptions`.
+
+        Returns:
+            The columns of `Model.check`, after `group`.
+
+        Example:
+            >>> len(groups.check(survey))
+            40
+        """
+        with reading(data, options) as source:
+            return check_models(Models(self._comparison), source)
+
+    def impute(self, data: Data, imputations: int = 5, seed: int = 0, **options: Unpack[ReadOptions]) -> Any:
+        """As `Model.impute`, with each row under its own group's model.
+
+        A question that a group was not asked stays blank in that group.
+
+        Args:
+            data: As for `fit`, with the columns of `by`.
+            imputations: How many completed sets.
+            seed: Another seed gives other sets.
+            options: Any of `ReadOptions`.
+
+        Returns:
+            As `Model.impute`.
+
+        Example:
+            >>> len(groups.impute(survey, imputations=2))
+            10762
+        """
+        with reading(data, options, lasting=True) as source:
+            return frames.completed(Models(self._doubted()), source, imputations, seed)
 
     def sample(
         self,
@@ -130,7 +240,21 @@ class Groups(Mapping[str, Model]):
         engine: Literal["local", "spark"] = "local",
         given: Mapping[str, Any] | None = None,
     ) -> Any:
-        """As `Model.sample`. Each group gets its share of the rows, and `given` may name a group."""
+        """As `Model.sample`. Each group gets its share of the rows.
+
+        Args:
+            rows: How many.
+            seed: Another seed gives other respondents.
+            engine: "spark" draws them on the executors, and returns a Spark DataFrame.
+            given: Answers that all of them have. It may name a group too.
+
+        Returns:
+            A DataFrame with the columns of `by`, and then one for each variable.
+
+        Example:
+            >>> set(groups.sample(50, given={"country": "USA", "degree": "yes"})["country"])
+            {'USA'}
+        """
         return frames.sample(Models(self._doubted()), rows, seed, given, engine)
 
     def _doubted(self) -> Comparison:
@@ -141,16 +265,38 @@ class Groups(Mapping[str, Model]):
         return self._comparison
 
     def plot_networks(self) -> "Figure":
-        """Each group's network, on one layout."""
+        """Each group's network, on one layout.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> groups.plot_networks().savefig("networks.pdf")
+        """
         from loglin_spark.report import network_plots
 
         return network_plots.networks(self._comparison)
 
     def plot_distances(self) -> "Figure":
-        """A map of the groups, and their dendrogram."""
+        """A map of the groups, and their dendrogram.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> groups.plot_distances().savefig("distances.pdf")
+        """
         from loglin_spark.report import plots
 
         return plots.distances(self._comparison)
 
     def save(self, folder: places.Location) -> None:
+        """Write each group's model and report, the tables that compare them, and a report of all.
+
+        Args:
+            folder: A folder, a URI, or `table:name`. An earlier output there is replaced.
+
+        Example:
+            >>> groups.save("out/countries")
+        """
         places.save(self._comparison, folder)

@@ -1,9 +1,8 @@
 """A fitted loglinear model."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import networkx
 import pandas as pd
@@ -12,17 +11,14 @@ from loglin_spark import progress
 from loglin_spark.api import frames
 from loglin_spark.api.checking import check_models
 from loglin_spark.api.group_models import Models
-from loglin_spark.engine.base import Engine
+from loglin_spark.api.keywords import ReadOptions
+from loglin_spark.api.reading import Data, reading
 from loglin_spark.errors import FitWarning, InputError
-from loglin_spark.job.engines import engine_for
 from loglin_spark.model import association, nodes, queries, residuals, summary, tables
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.model.nested import NestedTest, nested_test
 from loglin_spark.model.saved_facts import fit_json, search_json
-from loglin_spark.options.fit import EngineOptions
-from loglin_spark.options.study import validate
 from loglin_spark.output import places
-from loglin_spark.survey.read import read_answers
 from loglin_spark.table.cases import Cases
 
 if TYPE_CHECKING:
@@ -37,19 +33,14 @@ class Text(str):
         return str(self)
 
 
-@contextmanager
-def scoring_engine(data: Any, options: dict[str, Any]) -> Iterator[Engine]:
-    """Takes the options that choose it out of `options`."""
-    running = validate(EngineOptions, {k: options.pop(k) for k in EngineOptions.model_fields if k in options})
-    with progress.shown(not running.quiet, silent_seconds=3), engine_for(data, running) as engine:
-        yield engine
-
-
 class Model:
-    """Made by `fit` and `load`.
+    """A fitted loglinear model, as `fit` and `load` return it.
 
-    >>> model = ll.fit("survey.csv")
-    >>> model.probability({"cappun": "favor"}, given={"partyid": "republican"})
+    If the fit separated or did not converge, each of its tables has a `warning` column that says so.
+
+    Example:
+        >>> ll.fit(survey, model="independence")
+        <Model: 5 variables, 0 edges, 8 parameters, converged>
     """
 
     def __init__(self, fitted: Fitted, data: Any = None) -> None:
@@ -75,92 +66,263 @@ class Model:
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
-        """Each variable's levels, with the reference first."""
+        """Each variable's levels, with the reference level first.
+
+        Example:
+            >>> model.variables["religion"]
+            ('yes', 'no')
+        """
         return {variable.name: variable.levels for variable in self._fitted.domain.variables}
 
     @property
     def terms(self) -> list[tuple[str, ...]]:
+        """Each term as a tuple of variables: the main effects, then the edges, then any higher terms.
+
+        Example:
+            >>> ("religion", "country") in model.terms
+            True
+        """
         return [self._fitted.names(term) for term in self._fitted.design.terms]
 
     @property
     def graph(self) -> networkx.Graph:
-        """The dependence network, with the columns of `edges()` on its edges."""
+        """The dependence network in networkx, with the columns of `edges` on its edges.
+
+        Example:
+            >>> model.graph.has_edge("religion", "country")
+            True
+        """
         return tables.graph(self._fitted)
 
     @property
     def info(self) -> dict[str, Any]:
-        """model.json's `fit` section, with `deviance`, `converged` and the like, and its `selection`."""
+        """The facts of the fit, as in model.json's `fit` section, and those of the search under `selection`.
+
+        Example:
+            >>> model.info["cases"], model.info["converged"]
+            (5381, True)
+        """
         return fit_json(self._fitted.fit) | {"selection": search_json(self._fitted.selection)}
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Each reason to doubt the fit, in words.
+
+        Example:
+            >>> model.warnings
+            ()
+        """
         return self._fitted.warnings
 
     def summary(self) -> str:
+        """The fit in words: the data, the method, its status and the strongest terms.
+
+        Returns:
+            Text to print.
+
+        Example:
+            >>> print(model.summary())
+            Rows        5,381 rows read...
+        """
         return Text(summary.summary(self._fitted))
 
     def coefficients(
         self, coding: Literal["reference", "sum"] = "reference", level: float = 0.95
     ) -> pd.DataFrame:
-        """Each effect with its error and interval, against the reference levels or summing to zero."""
+        """Every effect, with its uncertainty.
+
+        Args:
+            coding: "reference" compares each level with the variable's first. "sum" gives effects that sum to
+                zero over each variable, as R's `loglm` does.
+            level: The coverage of the intervals.
+
+        Returns:
+            A row for each effect: `term`, `levels`, `order` (the number of variables), `estimate`,
+            `std_error`, `lower`, `upper` and `p_value`. After several imputations, also
+            `missing_information`.
+
+        Example:
+            >>> model.coefficients("sum").query("term == 'gender'")["levels"].tolist()
+            ['female', 'male']
+        """
         return tables.coefficients(self._fitted, coding, level)
 
     def odds_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The two-way effects as odds ratios, with all other answers held fixed."""
+        """The two-way effects as odds ratios, with all other answers held fixed.
+
+        Args:
+            level: The coverage of the intervals.
+
+        Returns:
+            A row for each pair of levels: `term`, `levels`, the reference levels that they are `against`,
+            `odds_ratio`, `lower`, `upper` and `p_value`. If a higher term makes the ratio vary, `where` names
+            the answers at which it holds.
+
+        Example:
+            >>> ratios = model.odds_ratios().query("term == 'religion:gender'")
+            >>> ratios[["levels", "against"]].to_numpy().tolist()
+            [['no:male', 'yes:female']]
+        """
         return tables.odds_ratios(self._fitted, level)
 
     def tests(self, adjust: Literal["holm", "fdr"] = "holm") -> pd.DataFrame:
-        """A Wald test for each term, with adjusted p-values."""
+        """A Wald test that each term has no effect. After a search, the p-values are optimistic.
+
+        Args:
+            adjust: Holm's correction, or Benjamini and Hochberg's false discovery rate.
+
+        Returns:
+            A row for each term: `term`, `order`, `strength`, `wald`, `df`, `p_value` and `p_adjusted`.
+
+        Example:
+            >>> bool(model.tests().set_index("term").loc["religion:country", "p_adjusted"] < 0.001)
+            True
+        """
         return tables.tests(self._fitted, adjust)
 
     def edges(self) -> pd.DataFrame:
-        """The edges, strongest first."""
+        """The pairs of questions that depend on each other directly, strongest first.
+
+        Returns:
+            A row for each edge: `variable_a`, `variable_b`, `strength`, the `highest_order` of a term that
+            holds both, the test's `wald`, `df`, `p_value` and `p_adjusted`, the `sign` if both questions have
+            an order, and whether the edge is only about `nonresponse`. A bootstrap adds `stability`, and the
+            birth–death search `inclusion_probability`.
+
+        Example:
+            >>> "country" in model.edges().iloc[0][["variable_a", "variable_b"]].tolist()
+            True
+        """
         return tables.edges(self._fitted)
 
     def nodes(self) -> pd.DataFrame:
-        """Each variable's total strength, and how well the other answers predict it, from 0 to 1."""
+        """Each variable's place in the network, and how well the other answers predict it.
+
+        Returns:
+            A row for each `variable`: its `strength`, `predictability`, `degree`, `accuracy`,
+            `base_accuracy`, `r_squared`, `label`, `community`, `expected_influence` and `bridge_strength`. A
+            bootstrap adds intervals, in columns that end in `_lower` and `_upper`.
+
+        Example:
+            >>> model.nodes().set_index("variable")["strength"].idxmax()
+            'country'
+        """
         return nodes.nodes(self._fitted)
 
     def edge_scores(self, first: str, second: str) -> pd.DataFrame:
-        """An edge's row and column scores, their `association`, and the share of it `explained`."""
+        """An edge as one product of row and column scores, as in Goodman's RC model.
+
+        Args:
+            first: One variable of the edge.
+            second: The other.
+
+        Returns:
+            A row for each `variable` and `level`, with its `score`. Every row has the size of the
+            `association`, and the share of the edge that is `explained`.
+
+        Example:
+            >>> len(model.edge_scores("poverty", "country"))
+            7
+        """
         return association.edge_scores(self._fitted, first, second)
 
     def candidates(self) -> pd.DataFrame:
-        """The inclusion probability or bootstrap stability of every edge that was visited, chosen or not."""
+        """Every edge that a bootstrap or a birth–death search visited, chosen or not.
+
+        Returns:
+            A row for each: `variable_a`, `variable_b`, `in_model`, and `stability` or
+            `inclusion_probability`.
+
+        Example:
+            >>> float(ll.fit(survey, bootstrap=3).candidates()["stability"].max())
+            1.0
+        """
         return tables.candidates(self._fitted)
 
     def compare(self, other: "Model") -> NestedTest:
-        """Test the smaller of two nested models against the larger."""
+        """Test the smaller of two nested models against the larger.
+
+        Args:
+            other: A model of the same data, with more terms or fewer.
+
+        Returns:
+            A named tuple of the `method`, `statistic`, `df` and `p_value`, the `terms` that differ, and any
+            `warnings`.
+
+        Example:
+            >>> small, large = (ll.fit(survey, model=terms) for terms in ("independence", "religion*gender"))
+            >>> small.compare(large).df
+            1
+        """
         return nested_test(self._fitted, other._fitted)
 
-    def score(self, data: Any, **options: Any) -> queries.Score:
-        """The mean log-likelihood of new respondents: a float with `rows` and `std_error`.
+    def score(self, data: Data, **options: Unpack[ReadOptions]) -> queries.Score:
+        """The mean log-likelihood of new respondents. Higher is better.
 
-        `options` are those of `fit` that choose the engine or say how to read the data.
+        Args:
+            data: As for `fit`. The model applies its own filters, recodes and missing codes.
+            options: Any of `ReadOptions`.
+
+        Returns:
+            A float, which also has the number of `rows` and the Monte Carlo `std_error`.
+
+        Example:
+            >>> round(model.score(survey), 1)
+            -3.9
         """
         fitted = self._doubted()
-        with scoring_engine(data, options) as engine:
-            survey = read_answers(data, fitted.domain, fitted.codebook, engine, options)
+        with reading(data, options) as source:
+            survey, _ = Models(fitted).read(source)
             progress.log.info(
                 "%s", " ".join([f"{survey.counts}.".replace("imputed", "summed-out"), *survey.notes])
             )
             return queries.score(fitted.distribution, survey.rows)
 
-    def score_rows(self, data: Any, **options: Any) -> Any:
-        """The data with each row's log-likelihood: a Spark DataFrame for a Spark one, and else pandas."""
-        return frames.with_columns(
-            self._fitted, data, queries.RowScores(self._doubted().distribution.prepared()), options
-        )
+    def score_rows(self, data: Data, **options: Unpack[ReadOptions]) -> Any:
+        """Each respondent's log-likelihood. A low one marks an unusual pattern of answers.
 
-    def predict(self, data: Any, variable: str, **options: Any) -> Any:
-        """The data with the probabilities of one answer given each row's others, and the likeliest level."""
+        Args:
+            data: As for `fit`. Every row is kept, whatever the model's filters.
+            options: Any of `ReadOptions`.
+
+        Returns:
+            The data, with the columns `log_likelihood` and `log_likelihood_error`. A Spark DataFrame if
+            the data are one or the options ask for Spark, and else a pandas one.
+
+        Example:
+            >>> bool((model.score_rows(survey)["log_likelihood"] < 0).all())
+            True
+        """
+        with reading(data, options, lasting=True) as source:
+            return frames.with_columns(
+                self._fitted, source, queries.RowScores(self._doubted().distribution.prepared())
+            )
+
+    def predict(self, data: Data, variable: str, **options: Unpack[ReadOptions]) -> Any:
+        """The chances of each answer to one question, given each respondent's other answers.
+
+        Args:
+            data: As for `fit`. Every row is kept, whatever the model's filters.
+            variable: The question. Its own answers are ignored.
+            options: Any of `ReadOptions`.
+
+        Returns:
+            The data, with a column of probabilities for each level, and the likeliest level as `prediction`.
+            A Spark DataFrame if the data are one or the options ask for Spark, and else a pandas one.
+
+        Example:
+            >>> model.predict(survey, "religion")["prediction"].iloc[0]
+            'yes'
+        """
         fitted = self._doubted()
         compute = queries.Predictions(fitted.distribution, fitted.domain, fitted.domain.position(variable))
-        if isinstance(data, pd.DataFrame) and variable not in data.columns:
-            return frames.with_columns(fitted, data.assign(**{variable: None}), compute, options).drop(
-                columns=variable
-            )
-        return frames.with_columns(fitted, data, compute, options)
+        absent = isinstance(data, pd.DataFrame) and variable not in data.columns
+        rows = data.assign(**{variable: None}) if isinstance(data, pd.DataFrame) and absent else data
+        with reading(rows, options, lasting=True) as source:
+            found = frames.with_columns(fitted, source, compute)
+        if not absent:
+            return found
+        return found.drop(columns=variable) if isinstance(found, pd.DataFrame) else found.drop(variable)
 
     def sample(
         self,
@@ -169,75 +331,219 @@ class Model:
         engine: Literal["local", "spark"] = "local",
         given: Mapping[str, Any] | None = None,
     ) -> Any:
-        """Synthetic respondents, as a pandas DataFrame or, with `engine="spark"`, a Spark one."""
+        """Synthetic respondents. They carry no privacy guarantee: some can match real people.
+
+        Args:
+            rows: How many.
+            seed: Another seed gives other respondents.
+            engine: "spark" draws them on the executors, and returns a Spark DataFrame.
+            given: Answers that all of them have, however rare those are.
+
+        Returns:
+            A DataFrame with a column of levels for each variable.
+
+        Example:
+            >>> set(model.sample(100, given={"country": "Sweden"})["country"])
+            {'Sweden'}
+        """
         return frames.sample(Models(self._doubted()), rows, seed, given, engine)
 
-    def check(self, data: Any = None, **options: Any) -> pd.DataFrame:
-        """How well the model matches each one-way and two-way table of the data, worst first."""
-        data = self._given_or_own(data)
-        with scoring_engine(data, options) as engine:
-            return check_models(Models(self._fitted), data, engine, options)
+    def check(self, data: Data | None = None, **options: Unpack[ReadOptions]) -> pd.DataFrame:
+        """How well the model matches some data, in every one-way and two-way table.
 
-    def impute(self, data: Any = None, imputations: int = 5, seed: int = 0, **options: Any) -> Any:
-        """The data with their gaps filled, once for each set."""
-        return frames.completed(
-            Models(self._doubted()), self._given_or_own(data), (imputations, seed), options
-        )
+        Args:
+            data: As for `fit`. By default, those that were fitted, which a loaded model does not have.
+            options: Any of `ReadOptions`.
+
+        Returns:
+            A row for each variable and each pair, worst first: `term`, whether it is `in_model`, the
+            `largest_gap` between a fitted and an observed share, and `ratio`, the misfit over what sampling
+            noise would give. That is near 1 for new data from a true model.
+
+        Example:
+            >>> ll.fit(survey, model="independence").check(survey)["term"][0]
+            'poverty:country'
+        """
+        with reading(self._given_or_own(data), options) as source:
+            return check_models(Models(self._fitted), source)
+
+    def impute(
+        self, data: Data | None = None, imputations: int = 5, seed: int = 0, **options: Unpack[ReadOptions]
+    ) -> Any:
+        """The data with their gaps filled by draws from the model, for multiple imputation.
+
+        Given answers and other columns are untouched. A gap stays blank only where routing skipped the
+        question.
+
+        Args:
+            data: As for `fit`. By default, those that were fitted, which a loaded model does not have.
+            imputations: How many completed sets.
+            seed: Another seed gives other sets.
+            options: Any of `ReadOptions`.
+
+        Returns:
+            The rows once for each set, after the columns `.imp` (the set) and `.id` (the row), which count
+            from 1. A Spark DataFrame if the data are one or the options ask for Spark, and else a pandas one.
+
+        Example:
+            >>> gappy = survey.assign(degree=survey["degree"].where(survey.index % 10 > 0))
+            >>> completed = model.impute(gappy, imputations=2)
+            >>> len(completed), int(completed["degree"].isna().sum())
+            (10762, 0)
+        """
+        with reading(self._given_or_own(data), options, lasting=True) as source:
+            return frames.completed(Models(self._doubted()), source, imputations, seed)
 
     def probability(
         self, event: Mapping[str, Any], given: Mapping[str, Any] | None = None
     ) -> queries.Estimated:
-        """P(event | given): a float, with the Monte Carlo error as `std_error`."""
+        """The probability of some answers, given others.
+
+        Args:
+            event: A level for each of some variables.
+            given: The same, for the answers that are known.
+
+        Returns:
+            A float, which also has the Monte Carlo `std_error`. That is 0 where the sum is exact.
+
+        Example:
+            >>> round(model.probability({"religion": "yes"}, given={"country": "USA"}), 1)
+            0.8
+        """
         return queries.probability(self._doubted(), event, given)
 
     def margin(self, *variables: str, given: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """The joint distribution of a few variables."""
+        """The joint distribution of a few variables.
+
+        Args:
+            variables: Their names.
+            given: A level for each of some other variables.
+
+        Returns:
+            A row for each combination of levels, with its `probability` and Monte Carlo `std_error`.
+
+        Example:
+            >>> model.margin("religion", "gender", given={"country": "Norway"}).shape
+            (4, 4)
+        """
         return queries.margin(self._doubted(), variables, given)
 
     def fitted(self) -> pd.DataFrame:
-        """The fitted count of every cell of a small table."""
+        """The fitted count of every cell, for a table of up to two million cells.
+
+        Returns:
+            A row for each cell, with its levels and `fitted`.
+
+        Example:
+            >>> round(float(model.fitted()["fitted"].sum()))
+            5381
+        """
         return residuals.fitted_counts(self._fitted)
 
-    def residuals(self, data: Any = None, **options: Any) -> pd.DataFrame:
-        """Observed and fitted counts with Pearson and deviance residuals. A loaded model needs the data."""
-        data = self._given_or_own(data)
-        with engine_for(data, EngineOptions()) as engine:
-            survey = read_answers(data, self._fitted.domain, self._fitted.codebook, engine, options)
+    def residuals(self, data: Data | None = None, **options: Unpack[ReadOptions]) -> pd.DataFrame:
+        """Observed against fitted counts: for every cell of a small table, and else for the occupied ones.
+
+        Args:
+            data: As for `fit`. By default, those that were fitted, which a loaded model does not have.
+            options: Any of `ReadOptions`.
+
+        Returns:
+            A row for each cell, with its levels, `observed`, `fitted`, and the `pearson` and `deviance`
+            residuals.
+
+        Example:
+            >>> len(model.residuals(survey))
+            96
+        """
+        with reading(self._given_or_own(data), options) as source:
+            survey, _ = Models(self._fitted).read(source)
             cases = Cases.concatenate(survey.rows.sum(lambda block: [block.collapsed()]))
         dropped = self._fitted.fit.rows and self._fitted.fit.rows.dropped
         return residuals.residuals(
             self._fitted, cases[(cases.cells != survey.domain.gap).all(axis=1)] if dropped else cases
         )
 
-    def strata(self, data: Any = None, **options: Any) -> Any:
-        """The fit's cases and controls, labelled, with `stratum`, `is_case`, `offset` and `case_weight`."""
-        return frames.strata(self._fitted, self._given_or_own(data), options)
+    def strata(self, data: Data | None = None, **options: Unpack[ReadOptions]) -> Any:
+        """The cases and their controls, for an analysis of your own. These are not a survey's strata.
+
+        Args:
+            data: As for `fit`. By default, those that were fitted, which a loaded model does not have.
+            options: Any of `ReadOptions`.
+
+        Returns:
+            A row for each case and each control: `stratum`, `is_case`, `offset`, `case_weight`, and the
+            answers. A Spark DataFrame if the data are one or the options ask for Spark, and else a pandas
+            one.
+
+        Example:
+            >>> rows = ll.fit(survey, model="religion*gender", likelihood="ncc", controls=2).strata()
+            >>> round(float(rows["is_case"].mean()), 2)
+            0.33
+        """
+        with reading(self._given_or_own(data), options, lasting=True) as source:
+            return frames.strata(self._fitted, source)
 
     def plot_network(
         self, threshold: float | None = None, variables: Sequence[str] | None = None, ax: "Axes | None" = None
     ) -> "Figure":
-        """The edges of at least `threshold` strength among the `variables`, in a new figure or on `ax`.
+        """The network, with the report's layout and colours.
 
-        By default, as many of the strongest edges are drawn as can be read.
+        Args:
+            threshold: The least strength of an edge that is drawn. By default, as many as can be read.
+            variables: Only these.
+            ax: Matplotlib axes to draw on, in place of a new figure.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> model.plot_network(threshold=0.05).savefig("network.pdf")
         """
         from loglin_spark.report import network_plots
 
         return network_plots.network(self._fitted, threshold, variables, ax)
 
     def plot_scores(self, variable: str) -> "Figure":
-        """How far apart a variable's answers lie, in the way that they go with its neighbours."""
+        """How far apart a variable's answers lie, judged by how they go with its neighbours.
+
+        Args:
+            variable: Its name.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> model.plot_scores("poverty").savefig("scores.pdf")
+        """
         from loglin_spark.report import plots
 
         return plots.scores(self._fitted, variable)
 
     def plot_effect(self, *variables: str) -> "Figure":
-        """A heatmap of the sum-to-zero effects of two variables, or panels for three."""
+        """A term's sum-to-zero effects: dots for one variable, a heatmap for two, and panels for more.
+
+        Args:
+            variables: Those of a term of the model.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> model.plot_effect("poverty", "country").savefig("effect.pdf")
+        """
         from loglin_spark.report import plots
 
         return plots.effect(self._fitted, variables)
 
     def save(self, folder: places.Location) -> None:
-        """Write model.json, the tables and the report to a folder, a URI, or `table:name`."""
+        """Write model.json, the tables and the report.
+
+        Args:
+            folder: A folder, a URI, or `table:name`. An earlier output there is replaced.
+
+        Example:
+            >>> model.save("out/values")
+        """
         places.save(self._fitted, folder)
 
     def _given_or_own(self, data: Any) -> Any:

@@ -32,7 +32,8 @@ Examples = dict[int, dict[Any, Example]]
 
 def plain(values: pa.ChunkedArray) -> pa.Array:
     kind = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
-    return values.cast(pa.string() if pa.types.is_null(kind) else kind).combine_chunks()
+    # Arrow cannot take from the views that Polars keeps its text in.
+    return values.cast(pa.string() if str(kind) in ("null", "string_view") else kind).combine_chunks()
 
 
 def examples(values: pa.ChunkedArray, codes: np.ndarray, start: int) -> Examples:

@@ -17,6 +17,7 @@ from loglin_spark.api.checking import check_models
 from loglin_spark.api.completed import Completed
 from loglin_spark.api.functions import wrapped
 from loglin_spark.api.group_models import Models
+from loglin_spark.api.reading import Input, lasting_engine
 from loglin_spark.cli.terminal import printable
 from loglin_spark.engine import session
 from loglin_spark.engine.local import LocalBlocks
@@ -120,7 +121,7 @@ def check(folder: str, data: str, out: str | None, flags: dict[str, Any]) -> Non
         raise InputError(f"{out} is not on this machine. Give --out the name of a .csv or .parquet file.")
     _refuse_overwriting(data, path)
     with _saved(folder, flags, out) as (models, options, _), engine_for(data, options) as engine:
-        table = check_models(models, data, engine, flags)
+        table = check_models(models, Input(data, flags, engine))
     print(printable(table.head(_SHOWN).to_string(index=False, float_format="{:.3f}".format)))
     print(f"\nThe worst of {len(table):,} tables. A ratio near 1 is what sampling noise alone would give.")
     if path:
@@ -134,11 +135,11 @@ def impute(folder: str, data: str, out: str, sets: tuple[int, int], flags: dict[
         if path is None:
             from loglin_spark.engine.store import write_frame
 
-            with frames.lasting_engine(spark) as engine:
-                write_frame(frames.completed(models, data, sets, flags, engine), out)
+            with lasting_engine(spark) as engine:
+                write_frame(frames.completed(models, Input(data, flags, engine), *sets), out)
         else:
             with engine_for(data, options) as engine:
-                found = Completed(models, data, engine, flags, sets)
+                found = Completed(models, Input(data, flags, engine), *sets)
                 each = (found.tables([number]) for number in range(found.count))
                 tables = chain.from_iterable(
                     own if isinstance(own, LocalBlocks) else own.collect() for own in each
@@ -161,7 +162,7 @@ def sample(folder: str, draws: tuple[int, int], out: str, given: list[str], flag
         else:
             from loglin_spark.engine.store import write_frame
 
-            write_frame(frames.sample(models, *draws, answers, frames.lasting_engine(spark)), out)
+            write_frame(frames.sample(models, *draws, answers, lasting_engine(spark)), out)
         progress.log.info("Wrote %s rows to %s", f"{draws[0]:,}", out)
 
 
