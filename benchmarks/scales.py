@@ -3,12 +3,17 @@
 import shutil
 import subprocess
 import tempfile
+from collections import Counter
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import loglin_spark as ll
 from benchmarks.common import ROOT, Skipped, command, compile_kernels, released, show, survey, timed
+from benchmarks.simulated import chow_liu
 from tests.truths import (
     countries_on_scales,
     edges_of,
@@ -27,9 +32,10 @@ def _held_out(**options: object) -> None:
     for name in _SURVEYS:
         model = ll.fit(survey(f"{name}_train.csv.gz"), standard_errors=False, **options)
         score = model.score(survey(f"{name}_test.csv.gz"))
+        tree = chow_liu(answers(f"{name}_train.csv.gz")).score(survey(f"{name}_test.csv.gz"))
         show(
             name,
-            f"{score:.2f} (error {score.std_error:.3f}), {len(model.edges())} edges, "
+            f"a Chow–Liu tree {tree:.2f}, ours {score:.2f} (error {score.std_error:.3f}), {len(model.edges())} edges, "
             f"{len(model.warnings)} warnings",
         )
 
@@ -91,32 +97,67 @@ def against_release() -> None:
             show(name, f"{now}, {before.seconds / now.seconds:.2f} times as fast as {before}; {model!r}")
 
 
+def _by_qgraph(path: Path) -> tuple[float, set[frozenset[str]]]:
+    """The seconds and edges of R's qgraph::EBICglasso on cor_auto's correlations, as its users call it."""
+    script = (
+        "suppressMessages(library(qgraph)); d <- read.csv(commandArgs(TRUE)[1]);"
+        "t <- system.time(g <- EBICglasso(cor_auto(d, verbose = FALSE), nrow(d), verbose = FALSE));"
+        "cat(t[['elapsed']], which(upper.tri(g) & g != 0) - 1)"
+    )
+    done = shutil.which("Rscript") and subprocess.run(
+        ["Rscript", "-e", script, path], capture_output=True, text=True
+    )
+    if not done or done.returncode:
+        raise Skipped("R's qgraph is not installed")
+    (seconds, *places), names = done.stdout.split(), pd.read_csv(path, nrows=0).columns
+    return float(seconds), {frozenset(names[list(divmod(int(place), len(names)))]) for place in places}
+
+
 def qgraph() -> None:
-    """Edges and seconds of R's qgraph::EBICglasso on cor_auto's correlations, and of our fit."""
-    if not shutil.which("Rscript"):
-        raise Skipped("R is not installed")
+    """Edges and seconds of qgraph and of our default fit, with its errors, on three real surveys."""
+    ll.fit(survey("splits/bfi_train.csv.gz"))  # Loads the kernels.
     for name in _SURVEYS[:3]:
         path = survey(f"{name}_train.csv.gz")
-        script = (
-            "suppressMessages(library(qgraph)); d <- read.csv(commandArgs(TRUE)[1]);"
-            "t <- system.time(g <- EBICglasso(cor_auto(d, verbose = FALSE), nrow(d), verbose = FALSE));"
-            "cat(t[['elapsed']], which(upper.tri(g) & g != 0) - 1)"
-        )
-        done = subprocess.run(
-            ["Rscript", "-e", script, str(path)], capture_output=True, text=True, check=False
-        )
-        if done.returncode:
-            raise Skipped("R's qgraph is not installed")
-        theirs, *places = done.stdout.split()
-        seconds, model = timed(lambda path=path: ll.fit(path))  # type: ignore[misc]
-        names = list(model.variables)
-        kept = {frozenset(names[end] for end in divmod(int(place), len(names))) for place in places}
+        (theirs, kept), (seconds, model) = _by_qgraph(path), timed(partial(ll.fit, path))
         shared = sum(frozenset(edge) in kept for edge in model.graph.edges)
         show(
             name,
-            f"ours {len(model.edges())} edges in {seconds:.1f} s, "
-            f"qgraph {len(kept)} in {float(theirs):.1f} s, {shared} in both",
+            f"ours {len(model.edges())} edges in {seconds:.1f} s, qgraph {len(kept)} in {theirs:.1f} s, {shared} in both",
         )
+
+
+def planted_shapes() -> None:
+    """Edges that we and qgraph find among 30 simulated scales, a third of each shape: three surveys a size."""
+    scores = scale_scores(5)
+    bend = (scores**2 - 1) / (scores**2).std()
+    shapes = {"straight": np.outer(scores, scores), "U-shaped": np.outer(bend, scores), "irregular": None}
+    for rows in 500, 5000:
+        found: dict[str, Counter[str]] = {"ours": Counter(), "qgraph": Counter()}
+        for seed in range(3):
+            random, kinds, tables = np.random.default_rng(seed), {}, {}
+            for edge, kind in zip(sorted(ring_with_chords(30, 15, seed)), cycle(shapes)):
+                table = random.normal(size=(5, 5)) if shapes[kind] is None else shapes[kind]
+                table = table - table.mean(axis=0) - table.mean(axis=1)[:, None] + table.mean()
+                tables[edge] = table / table.std() * random.uniform(0.15, 0.4) * random.choice([-1, 1])
+                kinds[frozenset(f"v{v}" for v in edge)] = kind
+            cells = random.integers(5, size=(rows, 30))
+            for v in [*range(30)] * 30:
+                logits = sum(
+                    (own.T if a == v else own)[cells[:, a + b - v]]
+                    for (a, b), own in tables.items()
+                    if v in (a, b)
+                )
+                cells[:, v] = (logits + random.gumbel(size=(rows, 5))).argmax(axis=1)
+            with tempfile.TemporaryDirectory() as folder:
+                frame_of(cells).to_csv(path := Path(folder, "data.csv"), index=False)
+                ours = map(frozenset, ll.fit(path, standard_errors=False).graph.edges)
+                for name, edges in ("ours", ours), ("qgraph", _by_qgraph(path)[1]):
+                    found[name].update(kinds.get(edge, "false") for edge in edges)
+        for name, counts in found.items():
+            show(
+                f"{rows} people, {name}",
+                ", ".join(f"{counts[kind]} {kind}" for kind in (*shapes, "false")) + "; 45 of each planted",
+            )
 
 
 def pooled_simulation() -> None:

@@ -9,8 +9,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import networkx
 import numpy as np
+import pandas as pd
 from scipy import sparse
+from sklearn.metrics import mutual_info_score
 
 import loglin_spark as ll
 from benchmarks.common import survey
@@ -99,3 +102,18 @@ def pair_design(
     labels = np.arange(design.shape[0]) % 2
     design.data *= np.repeat(2.0 * labels - 1, np.diff(design.indptr))
     return design, labels
+
+
+def chow_liu(train: pd.DataFrame) -> ll.Model:
+    """The best model with no cycle, as a baseline."""
+    codes, graph = {name: pd.factorize(column)[0] for name, column in train.items()}, networkx.Graph()
+    graph.add_weighted_edges_from(
+        (a, b, mutual_info_score(codes[a], codes[b])) for a in codes for b in codes if a < b
+    )
+    return ll.fit(
+        train,
+        model=list(networkx.maximum_spanning_tree(graph).edges),
+        ridge=0.1,
+        include=list(train),
+        standard_errors=False,
+    )

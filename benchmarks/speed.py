@@ -50,36 +50,28 @@ def _largest_score(design: sparse.csr_matrix, labels: np.ndarray, theta: np.ndar
     return float(np.abs(design.T @ (labels - expit(design @ theta)) - 2 * RIDGE * theta).max())
 
 
-def _peer(solver: str, errors: bool, build: Any) -> np.ndarray:
+def _peer(solver: str, build: Any) -> np.ndarray:
+    """The estimates and, from glum, its own errors, clustered by case."""
     from glum import GeneralizedLinearRegressor
     from sklearn.linear_model import LogisticRegression
 
     design, labels, width = build()
     pairs = len(labels)
-    if solver == "glum":
-        model = GeneralizedLinearRegressor(
-            family="binomial",
-            alpha=2 * RIDGE / pairs,
-            l1_ratio=0,
-            fit_intercept=False,
-            gradient_tol=TOLERANCE / pairs,
-        )
-        theta = model.fit(design.tocsc(), labels).coef_
-    else:
+    if solver == "scikit-learn":
         model = LogisticRegression(
-            C=1 / (2 * RIDGE), fit_intercept=False, solver=solver, tol=TOLERANCE / pairs, max_iter=1000
+            C=1 / (2 * RIDGE), fit_intercept=False, tol=TOLERANCE / pairs, max_iter=1000
         )
-        theta = model.fit(design, labels).coef_[0]
-    if errors:
-        chance = expit(design @ theta)
-        dense = design.toarray()
-        scores = (dense * (labels - chance)[:, None]).reshape(-1, width - 1, len(theta)).sum(axis=1)
-        dense *= np.sqrt(chance * (1 - chance))[:, None]
-        bread = np.linalg.inv(dense.T @ dense + 2 * RIDGE * np.eye(len(theta)))
-        return np.append(
-            theta, np.sqrt(((scores @ bread) ** 2).sum(axis=0) + 2 * RIDGE * (bread**2).sum(axis=0))
-        )
-    return theta
+        return model.fit(design, labels).coef_[0]
+    model = GeneralizedLinearRegressor(
+        family="binomial",
+        alpha=2 * RIDGE / pairs,
+        l1_ratio=0,
+        fit_intercept=False,
+        gradient_tol=TOLERANCE / pairs,
+    )
+    design = design.tocsc()
+    model.fit(design, labels)
+    return np.append(model.coef_, model.std_errors(design, labels, clusters=np.arange(pairs) // (width - 1)))
 
 
 def peers() -> None:
@@ -98,21 +90,17 @@ def peers() -> None:
         build = partial(lambda *a: (*pair_design(*a), a[1]), strata, controls + 1, domain.sizes, terms)
         table = model.coefficients()
         show(name, f"{len(table):,} parameters, {len(frame) * controls:,} pairs")
-        for errors, solvers in (False, ["lbfgs"]), (True, ["newton-cholesky", "glum"]):
+        for errors, solver in (False, "scikit-learn"), (True, "glum"):
             seconds, _ = timed(partial(ours, standard_errors=errors, **given), 7)
             whole, _ = timed(partial(ll.fit, frame, model=names, standard_errors=errors, **given), 7)
+            theirs, found = timed(partial(_peer, solver, build), 1 if errors else 7)
+            gap = np.abs(found[: len(table)] - table["estimate"]).max()
+            score = _largest_score(*build()[:2], found[: len(table)])
             show(
-                f"  ours, errors {'on' if errors else 'off'}",
-                f"{seconds:.3f} s from codes, {whole:.3f} s from text",
+                f"  errors {'on' if errors else 'off'}",
+                f"ours {whole:.3f} s from a DataFrame and {seconds:.3f} s from codes; {solver} {theirs:.2f} s "
+                f"from codes, {theirs / whole:.1f} and {theirs / seconds:.1f} times ours (score {score:.1g}, gap {gap:.1g})",
             )
-            for solver in solvers:
-                theirs, found = timed(partial(_peer, solver, errors, build), 1 if errors else 7)
-                gap = np.abs(found - np.append(table["estimate"], table["std_error"])[: len(found)]).max()
-                score = _largest_score(*build()[:2], found[: len(table)])
-                show(
-                    f"    {solver}",
-                    f"{theirs:.2f} s, {theirs / seconds:.1f} times ours (score {score:.1g}, gap {gap:.1g})",
-                )
         ncc, dlogit = (
             timed(partial(ours, standard_errors=False, **given | {"likelihood": k}), 7)[0]
             for k in ("ncc", "dlogit")
@@ -165,7 +153,7 @@ def _vectors(strata: Any, sizes: tuple[int, ...], terms: tuple[Term, ...]) -> li
 
 
 def mllib() -> None:
-    """dlogit on 500,000 cases with 5 uniform controls each, on local[2], against MLlib on the same pairs."""
+    """dlogit on 200,000 cases with 5 uniform controls each, on local[2], against MLlib on the same pairs."""
     from pyspark.ml.classification import LogisticRegression
     from pyspark.ml.linalg import VectorUDT
     from pyspark.sql.types import DoubleType, StructField, StructType
@@ -173,13 +161,14 @@ def mllib() -> None:
     from loglin_spark.engine.spark import SparkEngine
 
     given = {"likelihood": "dlogit", "sampler": "uniform", "ridge": RIDGE, "standard_errors": False}
-    with parquet_survey(500_000) as folder, spark_on("local[2]", spark_driver_memory="14g") as spark:
+    cases = 200_000
+    with parquet_survey(cases) as folder, spark_on("local[2]", spark_driver_memory="14g") as spark:
         ll.fit(spark.read.parquet(folder).limit(5000), model=gss_model(), **given)
         seconds, model = timed(lambda: ll.fit(folder, model=gss_model(), **given))
         show("ours, from Parquet", f"{seconds:.0f} s (score {model.info['max_score']:.1g})")
         fitted = model._fitted
         with SparkEngine(spark) as engine:
-            data = Dataset.of(fitted.domain, read_survey(folder, Options(), engine).rows, 500_000)
+            data = Dataset.of(fitted.domain, read_survey(folder, Options(), engine).rows, cases)
             drawn = draw(data, ControlPlan("dlogit"), None)
             drawn.blocks.sum(len)
             schema = StructType([StructField("label", DoubleType()), StructField("features", VectorUDT())])
@@ -187,27 +176,19 @@ def mllib() -> None:
                 partial(_vectors, sizes=fitted.domain.sizes, terms=fitted.design.terms)
             ).as_frame(schema)
             peer = LogisticRegression(
-                regParam=2 * RIDGE / 2_500_000,
-                fitIntercept=False,
-                standardization=False,
-                tol=1e-13,
-                maxIter=150,
+                regParam=2 * RIDGE / (5 * cases), fitIntercept=False, standardization=False
             )
             peer.fit(pairs.limit(5000))
-            theirs, found = timed(lambda: peer.fit(pairs))
-            theta, design = found.coefficients.toArray(), fitted.design
-            score = drawn.blocks.sum(
-                lambda b, f=drawn.likelihood: design.totals(
-                    b.cells, f.derivatives(b, design.log_rates(theta, b.cells)).residual
+            # From MLlib's default tolerance, until its estimates are as good as ours to two decimals.
+            for tolerance in 1e-6, 1e-8, 1e-10:
+                theirs, found = timed(partial(peer.setTol(tolerance).setMaxIter(300).fit, pairs))
+                gap = np.abs(found.coefficients.toArray() - fitted.theta).max()
+                show(
+                    f"MLlib to {tolerance:g}",
+                    f"{theirs:.0f} s, {theirs / seconds:.1f} times ours (gap {gap:.1g})",
                 )
-            )
-        largest = np.abs(score - 2 * RIDGE * theta).max()
-        show(
-            "MLlib",
-            f"{theirs:.0f} s, {theirs / seconds:.1f} times ours, "
-            f"in {found.summary.totalIterations} iterations",
-        )
-        show("MLlib's largest score and gap", f"{largest:.2g}, {np.abs(theta - fitted.theta).max():.1g}")
+                if gap < 0.01:
+                    break
 
 
 def gss() -> None:

@@ -14,8 +14,9 @@ from loglin_spark.likelihood.pseudo import PseudoLikelihood
 from loglin_spark.model import communities
 from loglin_spark.model.association import signs
 from loglin_spark.model.fitted import Fitted
-from loglin_spark.table import keys
+from loglin_spark.table import keys, lookup
 from loglin_spark.table.cases import Cases
+from loglin_spark.table.compiled import kernel
 from loglin_spark.table.domain import Variable
 from loglin_spark.table.terms import edges
 
@@ -138,29 +139,52 @@ def _places(variable: Variable) -> np.ndarray:
 
 def _sums(model: Fitted, block: Cases) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     conditionals, variables = PseudoLikelihood(model.design), model.domain.variables
-    odds, ends = conditionals.odds(model.theta), np.cumsum(model.domain.sizes)[:-1]
-    sums, counts = np.zeros((len(variables), 3)), tuple(np.zeros(size) for size in model.domain.sizes)
+    odds, starts = conditionals.odds(model.theta), np.cumsum((0, *model.domain.sizes))
+    answered, places = (
+        np.concatenate(own) for own in zip(*((v.answered, _places(v)) for v in variables), strict=True)
+    )
+    sums, counts = np.zeros((len(variables), 3)), np.zeros(starts[-1])
     for start in range(0, len(block), _CHUNK):
         cases = block[start : start + _CHUNK]
-        each = np.split(conditionals.sums(odds, cases, False, True).chances, ends)
-        for v, (variable, chances) in enumerate(zip(variables, each, strict=True)):
-            given, places = cases.cells[:, v], _places(variable)
-            mass = cases.mass * variable.answered[given]
-            chances = chances * variable.answered[:, None] * _possible(model, cases.cells, v) + 1e-300
-            chances /= chances.sum(axis=0)
-            sums[v] += [
-                -mass @ np.log(chances[given, np.arange(len(given))]),
-                mass @ (chances.round(9).argmax(axis=0) == given),
-                mass @ (places[given] - places @ chances) ** 2,
-            ]
-            counts[v][:] += np.bincount(given, mass, len(places))
-    return sums, counts
+        chances = conditionals.sums(odds, cases, False, True).chances
+        for v in {variable for term in model.zeros.rules for variable in term}:
+            chances[starts[v] : starts[v + 1]] *= _possible(model, cases.cells, v)
+        _add_predictions(
+            chances, lookup.by_column(cases.cells), cases.mass, (starts, answered, places), sums, counts
+        )
+    return sums, tuple(np.split(counts, starts[1:-1]))
 
 
-def _possible(model: Fitted, cells: np.ndarray, variable: int) -> np.ndarray | bool:
+@kernel
+def _add_predictions(
+    chances: np.ndarray,
+    columns: np.ndarray,
+    mass: np.ndarray,
+    levels: tuple[np.ndarray, np.ndarray, np.ndarray],
+    sums: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """For each variable, among those who answered: the log loss, right guesses and squared errors of rank."""
+    starts, answered, places = levels
+    for variable in range(len(columns)):
+        for row in range(len(mass)):
+            given = starts[variable] + columns[variable, row]
+            if not answered[given]:
+                continue
+            total, mean, best, guess = 1e-300, 0.0, -1.0, 0
+            for level in range(starts[variable], starts[variable + 1]):
+                chance = chances[level, row] * answered[level]
+                total, mean = total + chance, mean + chance * places[level]
+                if chance > best * (1 + 1e-9):  # A tie goes to the first level.
+                    best, guess = chance, level
+            sums[variable, 0] -= mass[row] * np.log((chances[given, row] + 1e-300) / total)
+            sums[variable, 1] += mass[row] * (guess == given)
+            sums[variable, 2] += mass[row] * (places[given] - mean / total) ** 2
+            counts[given] += mass[row]
+
+
+def _possible(model: Fitted, cells: np.ndarray, variable: int) -> np.ndarray:
     """For each level and case, whether no structural zero rules it out."""
-    if not any(variable in term for term in model.zeros.rules):
-        return True
     changed, possible = cells.copy(), []
     for level in range(model.domain.sizes[variable]):
         changed[:, variable] = level

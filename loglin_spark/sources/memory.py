@@ -1,6 +1,7 @@
 """pandas DataFrames and Arrow tables."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import pyarrow as pa
@@ -60,8 +61,10 @@ def from_pandas(frame: Any) -> Source:
     columns, notes = distinctly_named(columns, "The DataFrame")
     by_name = {column.name: values for column, values in zip(columns, series, strict=True)}
 
+    converted = cache(lambda name: _as_arrow(by_name[name]))
+
     def read(names: Sequence[str]) -> Iterator[pa.Table]:
-        return in_blocks([pa.table({name: _as_arrow(by_name[name]) for name in names})])
+        return in_blocks([pa.table({name: converted(name) for name in names})])
 
     index = [repr(name) for name in frame.index.names if name is not None and name not in frame.columns]
     note = f"The DataFrame's index ({', '.join(index)}) is not read. To use it, call reset_index()."

@@ -4,6 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cache
 from itertools import pairwise, permutations
 
 from loglin_spark import limits
@@ -214,6 +215,7 @@ def value_notes(
 def _near_copies(rule: Rule, found: Mapping[str, int]) -> list[str]:
     """Only named, since Iran may be rare beside Iraq."""
 
+    @cache
     def plain(level: str) -> str:
         letters = unicodedata.normalize("NFKD", level).casefold()
         return "".join(

@@ -44,7 +44,7 @@ class Variable:
         """How many scores tell its answers apart. They come before those of its non-answers."""
         return (int(self.answered.sum()) or len(self.levels)) - 1
 
-    @property
+    @cached_property
     def answered(self) -> np.ndarray:
         """For each code, whether its level is an answer."""
         return np.array([level not in self.non_answers for level in self.levels])

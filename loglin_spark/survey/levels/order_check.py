@@ -7,7 +7,6 @@ those that are in place. Where the data say little, the order stands.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +83,7 @@ class _Tables:
         sizes = [len(own) for own in self.places.values()]
         self.owner = np.repeat(np.arange(len(sizes)), sizes)
         self.members = np.eye(len(sizes))[self.owner]
-        self._tie = cache(self._phi)
+        self.steps = np.concatenate(list(self.places.values())).astype(float)
         marks = np.vstack([own[:, None] == places[name] for name, own in self.places.items()])
         rooted = marks * np.sqrt(weights, dtype=np.float32)
         self.counts = (rooted @ rooted.T).astype(float).round(2)
@@ -109,16 +108,17 @@ class _Tables:
             variance = 4 * (a * squares[middle, other] + b * squares[end, middle] + c * squares[end, other])
             variance += 2 * dimensions * (b**2 + c**2 + 2 * a * (b + c))
             errors.append(known * np.sqrt(variance))
-        ties = np.array([[self._tie(*sorted((first, second))) for first in partners] for second in partners])
+        ties = self._phi(list(partners))
         error = np.sqrt(np.einsum("pet,pq,qet->et", errors, ties, errors))
         out = ((near - far > _CLEAR * error) & (near > proof.ratio**2 * far)).any(axis=0).sum()
         return bool(out and out >= proof.odds * (far - near > _LIKELY * error).all(axis=0).sum())
 
-    def _phi(self, first: int, second: int) -> float:
-        """Pearson's φ of two variables, which bounds the correlation of any scores of theirs."""
-        table = self.counts[np.ix_(self.owner == first, self.owner == second)]
-        expected = np.outer(table.sum(axis=1), table.sum(axis=0)).clip(1e-9)
-        return float(np.sqrt(np.clip((table**2 / expected).sum() - 1, 0, 1)))
+    def _phi(self, variables: list[int]) -> np.ndarray:
+        """Pearson's φ of each two of these, which bounds the correlation of any scores of theirs."""
+        levels = np.flatnonzero(self.members[:, variables].any(axis=1))
+        counts, members = self.counts[levels[:, None], levels], self.members[levels][:, variables]
+        margins = counts @ members @ members.T
+        return np.sqrt((members.T @ (counts**2 / (margins * margins.T).clip(1e-9)) @ members - 1).clip(0, 1))
 
     def _partners(self, name: str, scales: Collection[str]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """For each of the closest partners, the levels' profiles and their numbers of respondents.
@@ -132,8 +132,7 @@ class _Tables:
         totals, margin = rows @ members, rows.sum(axis=0)
         shares = margin / (margin @ members).clip(1e-9)[owner]
         gaps = rows / totals.clip(1e-9)[:, owner] - shares * (totals[:, owner] > 0)
-        steps = np.concatenate(list(self.places.values())).astype(float)
-        steps -= ((shares * steps) @ members)[owner]
+        steps = self.steps - ((shares * self.steps) @ members)[owner]
         means = (gaps * steps) @ members / np.sqrt((shares * steps**2) @ members).clip(1e-9)
         wholes = gaps / np.sqrt(shares).clip(1e-9)
         by_mean = np.array([other in scales for other in names])
