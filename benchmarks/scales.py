@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import loglin_spark as ll
-from benchmarks.common import ROOT, Skipped, command, compile_kernels, released, show, survey, timed
+from benchmarks.common import ROOT, Skipped, answers, command, compile_kernels, released, show, survey, timed
 from benchmarks.simulated import chow_liu
 from tests.truths import (
     countries_on_scales,
@@ -35,8 +35,8 @@ def _held_out(**options: object) -> None:
         tree = chow_liu(answers(f"{name}_train.csv.gz")).score(survey(f"{name}_test.csv.gz"))
         show(
             name,
-            f"a Chow–Liu tree {tree:.2f}, ours {score:.2f} (error {score.std_error:.3f}), {len(model.edges())} edges, "
-            f"{len(model.warnings)} warnings",
+            f"a Chow–Liu tree {tree:.2f}, ours {score:.2f} (error {score.std_error:.3f}), "
+            f"{len(model.edges())} edges, {len(model.warnings)} warnings",
         )
 
 
@@ -122,12 +122,13 @@ def qgraph() -> None:
         shared = sum(frozenset(edge) in kept for edge in model.graph.edges)
         show(
             name,
-            f"ours {len(model.edges())} edges in {seconds:.1f} s, qgraph {len(kept)} in {theirs:.1f} s, {shared} in both",
+            f"ours {len(model.edges())} edges in {seconds:.1f} s, "
+            f"qgraph {len(kept)} in {theirs:.1f} s, {shared} in both",
         )
 
 
 def planted_shapes() -> None:
-    """Edges that we and qgraph find among 30 simulated scales, a third of each shape: three surveys a size."""
+    """Edges that we and qgraph find among 30 simulated scales, a third of each shape: three surveys."""
     scores = scale_scores(5)
     bend = (scores**2 - 1) / (scores**2).std()
     shapes = {"straight": np.outer(scores, scores), "U-shaped": np.outer(bend, scores), "irregular": None}

@@ -98,8 +98,9 @@ def peers() -> None:
             score = _largest_score(*build()[:2], found[: len(table)])
             show(
                 f"  errors {'on' if errors else 'off'}",
-                f"ours {whole:.3f} s from a DataFrame and {seconds:.3f} s from codes; {solver} {theirs:.2f} s "
-                f"from codes, {theirs / whole:.1f} and {theirs / seconds:.1f} times ours (score {score:.1g}, gap {gap:.1g})",
+                f"ours {whole:.3f} s from a DataFrame and {seconds:.3f} s from codes; "
+                f"{solver} {theirs:.2f} s, {theirs / whole:.1f} and {theirs / seconds:.1f} times ours "
+                f"(score {score:.1g}, gap {gap:.1g})",
             )
         ncc, dlogit = (
             timed(partial(ours, standard_errors=False, **given | {"likelihood": k}), 7)[0]

@@ -126,7 +126,7 @@ def imputed_edges() -> None:
 
 
 def _sequential_trees(train: pd.DataFrame, rows: int, seed: int) -> pd.DataFrame:
-    """As synthpop's default: each column from a tree on those before, with leaves of 5, by a donor in the leaf."""
+    """As in synthpop: each column from a donor in the leaf of a tree on those before, with leaves of 5."""
     random, indicators = np.random.default_rng(seed), pd.get_dummies(train)
     donors = [random.integers(len(train), size=rows)]
     ends = np.cumsum(train.nunique().to_numpy())
@@ -146,7 +146,7 @@ def _sequential_trees(train: pd.DataFrame, rows: int, seed: int) -> pd.DataFrame
 
 
 def synthetic() -> None:
-    """Samples of acs beside sequential trees: the k-marginal score on held-out rows, and unique rows copied."""
+    """Samples of acs beside sequential trees: the held-out k-marginal score, and unique rows copied."""
     train, test = (answers(f"hard/acs_{part}.csv.gz").replace("", "(missing)") for part in ("train", "test"))
     model, area = ll.fit(survey("hard/acs_train.csv.gz"), include=list(train.columns)), train.columns[0]
     unique = train.drop_duplicates(keep=False)
@@ -165,7 +165,8 @@ def synthetic() -> None:
         copied = np.mean([len(unique.merge(rows.drop_duplicates())) / len(unique) for rows in samples])
         show(
             name,
-            f"score {np.mean(list(map(score, samples))):.1f} over {area}, {copied:.1%} of the unique rows copied",
+            f"score {np.mean(list(map(score, samples))):.1f} over {area}, "
+            f"{copied:.1%} of the unique rows copied",
         )
 
 

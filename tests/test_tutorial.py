@@ -1,4 +1,4 @@
-"""The tutorial's commands and code, run as they are printed."""
+"""The tutorials' commands and code, run as they are printed."""
 
 import os
 import re
@@ -9,14 +9,13 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-TUTORIAL = (Path(__file__).parents[1] / "docs/tutorial.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[1] / "docs"
 
 
-@pytest.mark.slow
-def test_the_tutorial_leads_from_a_raw_file_to_a_figure(tmp_path):
+def follow(page, tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     said = ""
-    for language, text in re.findall(r"(?s)```(\w+)\n(.*?)```", TUTORIAL):
+    for language, text in re.findall(r"(?s)```(\w+)\n(.*?)```", (DOCS / page).read_text(encoding="utf-8")):
         if language == "toml":
             (tmp_path / "study.toml").write_text(text, encoding="utf-8")
             continue
@@ -26,7 +25,20 @@ def test_the_tutorial_leads_from_a_raw_file_to_a_figure(tmp_path):
         )
         assert done.returncode == 0, done.stderr
         said += done.stdout + done.stderr
+    return said
 
+
+@pytest.mark.slow
+def test_the_study_of_countries_finds_what_it_says(tmp_path):
+    assert "Warning" not in follow("countries.md", tmp_path)
+    distances = pd.read_csv(tmp_path / "out/distances.csv").sort_values("distance")
+    assert list(distances.iloc[0, :2]) == ["Norway", "Sweden"]
+    assert distances["margins"].sum() > 0.5 * distances["distance"].sum()
+
+
+@pytest.mark.slow
+def test_the_tutorial_leads_from_a_raw_file_to_a_figure(tmp_path):
+    said = follow("tutorial.md", tmp_path)
     assert "identifiers: 'rownames'; continuous numbers: 'age'" in said
     assert "Warning" not in said
     strongest = pd.read_csv(tmp_path / "out/edges.csv").iloc[0]

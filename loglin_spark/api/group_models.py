@@ -1,4 +1,4 @@
-"""New data for a model, or for groups: which model each row belongs to, and its answers as that model codes them."""
+"""New data for a model, or for groups: each row's model, and its answers as that model codes them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace

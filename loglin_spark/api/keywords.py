@@ -1,4 +1,4 @@
-"""The options as keywords, for editors and type checkers. `make keywords` writes this file: do not edit it."""
+"""The options, for editors and type checkers. Do not edit: `make keywords` writes this."""
 
 import os
 from collections.abc import Mapping, Sequence

@@ -55,7 +55,7 @@ class Spelling(NamedTuple):
 
     @classmethod
     def of(cls, variable: Variable, column: Column, kind: pa.DataType, found: Examples) -> "Spelling":
-        """A level that the column lacks is written by its name. If the type cannot hold that, all become text."""
+        """A level that the column lacks goes by its name. If the type cannot hold that, all become text."""
         codes = {label: code for code, label in column.value_labels.items()}
         values: list[Any] = []
         rows = np.full(len(variable.levels), -1)

@@ -88,7 +88,10 @@ def _warn_of_fault(model: Fitted) -> None:
 def _saved(
     folder: str, flags: dict[str, Any], out: str | None = None
 ) -> Iterator[tuple[Models, Options, Any]]:
-    """A saved output, the options, and the session if only Spark can reach `out`. Those of reading stay in `flags`."""
+    """A saved output, the options, and the session if only Spark can reach `out`.
+
+    Afterwards `flags` has only those that were given and say how to read data.
+    """
     options = options_from({name: value for name, value in flags.items() if name != "prepared"})
     for name in [
         name for name, value in flags.items() if value is None or name in EngineOptions.model_fields

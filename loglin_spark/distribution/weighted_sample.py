@@ -31,7 +31,7 @@ class WeightedSample(NamedTuple):
         return dict(zip(terms, lookup.shaped(shares, terms, sizes), strict=True))
 
     def pair_shares(self, sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """The share of each pair of levels, and its Monte Carlo variance, from independent islands of chains."""
+        """The share of each pair of levels, and its Monte Carlo variance between islands of chains."""
 
         def shares(rows: np.ndarray | slice) -> np.ndarray:
             return pair_counts(sizes, pair_sums(sizes, self.cells[rows], self.weights[rows] * _MANY)) / _MANY

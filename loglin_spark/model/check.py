@@ -46,7 +46,7 @@ def check(model: Fitted, observed: Observed, fewest_islands: int = 16) -> pd.Dat
 def misfits(model: Fitted, counts: np.ndarray, fitted: np.ndarray, noise: np.ndarray) -> pd.DataFrame:
     """From squares over all levels: the observed `counts`, the `fitted` shares, and the variance of those.
 
-    `ratio` is a χ² over what it would be on average if the model were true. A table that nobody answered has none.
+    `ratio` is a χ² over what it would be on average if the model were true. An empty table has none.
     """
     sizes = model.domain.sizes
     starts, owner = np.cumsum((0, *sizes[:-1])), np.repeat(np.arange(len(sizes)), sizes)

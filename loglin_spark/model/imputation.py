@@ -14,8 +14,8 @@ from loglin_spark.table.domain import MISSING_LEVEL, Domain
 _BARRED = -50.0
 """The log rate of a level that a gap must not get. Only structural zeros can outweigh it."""
 _NEARLY_NOBODY, _OF_THE_EXPECTED, _FEWEST_EXPECTED = 0.05, 0.1, 5
-"""An answer routes people past a question if under the first share of them answer that. They must also be under
-the second share of those who would by chance, who must be so many."""
+"""An answer routes people past a question if under the first share of them answer that. They must also
+be under the second share of those who would by chance, who must be so many."""
 
 Routing = dict[int, dict[int, np.ndarray]]
 """For each routed question, and each question that routes past it, which levels do."""
@@ -23,7 +23,7 @@ Routing = dict[int, dict[int, np.ndarray]]
 
 @dataclass(frozen=True)
 class CompletedSet:
-    """Draws one set. Under `real`, a gap gets only real answers, and under `first`, so do all but routed ones."""
+    """Draws one set. The model `real` gives only real answers. `first` may leave a routed question blank."""
 
     domain: Domain
     first: Annealer
@@ -32,7 +32,7 @@ class CompletedSet:
     salt: np.uint64
 
     def answers(self, cells: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        """The answer that each gap gets. Every other entry, and a gap that stays one, has the code of a gap."""
+        """The answer that each gap gets. Wherever nothing is filled in, this has the code of a gap."""
         gap, variables = self.domain.gap, self.domain.variables
         blank = [v.levels.index(MISSING_LEVEL) if MISSING_LEVEL in v.levels else gap for v in variables]
         gaps, states = (cells == gap) | (cells == blank), keys.combine(ids, self.salt)

@@ -85,7 +85,7 @@ def _weights(model: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sums_of_weights(weights: np.ndarray, signed: np.ndarray, names: Sequence[str | None]) -> np.ndarray:
-    """Rows of strength, expected influence and bridge strength. A variable of no community is one by itself."""
+    """Rows of strength, expected influence and bridge strength. A variable may be its own community."""
     codes = pd.factorize(np.array(names, object))[0]
     apart = (codes[:, None] != codes) | (codes < 0)
     return np.array([weights.sum(axis=1), signed.sum(axis=1), (weights * apart).sum(axis=1)])
@@ -99,7 +99,7 @@ def of_a_half(model: Fitted, data: Dataset) -> list[Any]:
 
 
 def bootstrap_errors(model: Fitted, halves: Sequence[Any]) -> np.ndarray:
-    """For each variable, how the measures vary between random halves. The communities stay the model's own."""
+    """For each variable, how the measures vary between random halves. The communities stay fixed."""
     names, measures = communities.communities(model, communities.strengths(model)), []
     for predictability, links in halves:
         squares = np.zeros((2, len(names), len(names)))

@@ -12,7 +12,7 @@ from loglin_spark.table.coordinates import reference_coded
 from loglin_spark.table.terms import parameters
 
 _LARGEST_VARIANCE = 1.0
-"""In any direction. An empty cell's effect has a huge error, but only toward the side on which it stays empty."""
+"""In any direction. An empty cell's effect has a huge error, but only toward staying empty."""
 _MOST_INFLATION = 20.0
 
 
@@ -29,10 +29,10 @@ def parameter_draws(model: Fitted, count: int, seed: int) -> Iterator[np.ndarray
 
 
 def _term_by_term(model: Fitted, random: np.random.Generator) -> np.ndarray:
-    """For a model too large to keep its covariance. Each cell of a margin varies as the log of its count would.
+    """Where no covariance is kept, each cell of a margin varies as the log of its count would.
 
-    A shrunk term keeps only its effective share of that. The tests show how far the design and the other terms
-    inflate it.
+    A shrunk term keeps only its effective share of that. The tests show how far the design and the
+    other terms inflate it.
     """
     cases, tables = model.fit.cases or np.inf, {}
     tested = [(term, own.wald) for term, own in model.errors.items() if len(term) > 1 and own.wald]

@@ -158,8 +158,8 @@ class Options(EngineOptions, EstimateOptions, SelectOptions, SurveyOptions):
     imputations: int = Field(default=1, ge=1, le=1000, description="Completed data sets to fit and pool.")
     impute_method: Literal["model", "cart"] = Field(
         default="model",
-        description="How --missing impute fills gaps: from a loglinear model, or by chained trees, as the paper "
-        "does. Trees weaken the dependences.",
+        description="How --missing impute fills gaps: from a loglinear model, or by chained trees, "
+        "as the paper does. Trees weaken the dependences.",
     )
     impute_iterations: int = Field(
         default=5, ge=1, le=1000, description="Rounds of filling and refitting, for each completed set."

@@ -1,4 +1,4 @@
-"""Writes api/keywords.py from the options' declarations, since a type checker cannot read those: `make keywords`."""
+"""Writes api/keywords.py from the options' declarations, which a type checker cannot read."""
 
 import textwrap
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 from loglin_spark.options.fit import EngineOptions, Options
 from loglin_spark.options.survey import SurveyOptions
 
-_HEAD = '''"""The options as keywords, for editors and type checkers. `make keywords` writes this file: do not edit it."""
+_HEAD = '''"""The options, for editors and type checkers. Do not edit: `make keywords` writes this."""
 
 import os
 from collections.abc import Mapping, Sequence

@@ -65,9 +65,9 @@ class Finding:
         quoted = [f"“{answer}”" for answer in self.answers]
         answers = " or ".join(quoted) if len(quoted) < 3 else f"{quoted[0]} to {quoted[-1]}"
         parts = [
-            f"Of those who answer “{self.levels[0]}” on {text.question(self.first)}, {_percent(self.shares[0])} "
-            f"answer {answers} on {text.question(self.second)}, against {_percent(self.shares[1])} of people "
-            f"otherwise alike who answer “{self.levels[1]}”.",
+            f"Of those who answer “{self.levels[0]}” on {text.question(self.first)}, "
+            f"{_percent(self.shares[0])} answer {answers} on {text.question(self.second)}, "
+            f"against {_percent(self.shares[1])} of people otherwise alike who answer “{self.levels[1]}”.",
             self.shape,
         ]
         if self.varies_with:

@@ -21,7 +21,7 @@ class Shares:
 
     @cached_property
     def _people(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """Their answers, their weights, and their chance of each level of each variable given their others."""
+        """Their answers, their weights, and their chance of each level given their other answers."""
         model = self._model
         most = min(_MOST_ROWS, _MOST_VALUES // sum(model.domain.sizes))
         sample = model.distribution.listed(most)

@@ -88,7 +88,8 @@ def test_the_measures_are_qgraphs_and_igraphs(two_communities, tmp_path):
         own <- qgraph::centrality(w)
         network <- function(x) igraph::graph_from_adjacency_matrix(abs(x), "undirected", weighted = TRUE)
         members <- igraph::membership(igraph::cluster_louvain(network(w)))
-        cat(own$OutDegree, own$OutExpectedInfluence, igraph::strength(network(w * outer(members, members, "!="))))"""
+        bridges <- igraph::strength(network(w * outer(members, members, "!=")))
+        cat(own$OutDegree, own$OutExpectedInfluence, bridges)"""
     found = np.array(process("Rscript", "-e", script, cwd=tmp_path).out.split(), float).reshape(3, -1)
     np.testing.assert_allclose(
         table[["strength", "expected_influence", "bridge_strength"]].T, found, atol=1e-5

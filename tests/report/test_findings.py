@@ -92,8 +92,8 @@ def by_table(written, table):
 def test_a_trend_is_told_in_the_questions_words_between_typical_answers(written):
     finding = Findings(by_table(written, -0.25 * np.outer(range(5), range(5)))).about((0, 1))
     assert re.fullmatch(
-        "Of those who answer “often” on “Do you run\\?”, \\d+% answer “never” or “rarely” on “Do you smoke\\?”, "
-        "against \\d+% of people otherwise alike who answer “rarely”.",
+        "Of those who answer “often” on “Do you run\\?”, \\d+% answer “never” or “rarely” "
+        "on “Do you smoke\\?”, against \\d+% of people otherwise alike who answer “rarely”.",
         finding.sentence,
     )
     assert finding.shares[0] > finding.shares[1]
