@@ -44,12 +44,15 @@ class GroupWork:
 
     def prepare(self, group: Group, rows: Blocks[Cases]) -> Sides:
         """From here on, a group's rows have only the questions that it was asked."""
-        kept, size = self.asked(group), group.counts.used
-        domain, spec = self.domain.subset(kept), self.specification(kept, group)
-        sides = single.sides_of(domain, columns(rows, kept, domain), size, spec, self.options)
-        return {
-            side: single.with_first_set(domain, own, size, spec, self.options) for side, own in sides.items()
-        }
+        analysis = self._analysis(group)
+        sides = analysis.sides(columns(rows, self.asked(group), analysis.domain))
+        return {side: analysis.with_first_set(own) for side, own in sides.items()}
+
+    def _analysis(self, group: Group) -> single.Analysis:
+        kept = self.asked(group)
+        return single.Analysis(
+            self.domain.subset(kept), group.counts.used, self.specification(kept, group), self.options
+        )
 
     def dataset(self, kept: list[int], group: Group, rows: Rows) -> Dataset:
         """The first completed set, with some of the group's questions. Use it in a `with` block."""
@@ -78,9 +81,7 @@ class GroupWork:
         return storage.to_json(self.fitted(chosen, group, sides, checkpoint))
 
     def fitted(self, chosen: Selection | None, group: Group, sides: Sides, checkpoint: Checkpoint) -> Fitted:
-        kept = self.asked(group)
-        domain, spec = self.domain.subset(kept), self.specification(kept, group)
-        model = single.fit_sides(domain, sides, group.counts.used, spec, self.options, checkpoint, chosen)
+        model = self._analysis(group).fit(sides, checkpoint, chosen)
         facts = replace(model.fit, rows=group.counts, engine=self.engine, job=checkpoint.scope)
         notes = (f"Not asked in this group, and so left out: {listing(group.not_asked)}.",) * bool(
             group.not_asked

@@ -67,7 +67,8 @@ def _fitted(
     spec, options = Specification.of(options, survey.domain, survey.sampling), single.portable(options)
     if options.by:
         return fit_groups(survey, spec, options, checkpoint, earlier)
-    model = single.fit_rows(survey.domain, survey.rows, survey.counts.used, spec, options, checkpoint)
+    analysis = single.Analysis(survey.domain, survey.counts.used, spec, options)
+    model = analysis.fit(analysis.sides(survey.rows), checkpoint)
     model = replace(
         model,
         fit=replace(model.fit, rows=survey.counts),

@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from loglin_spark.cases.dataset import Dataset
@@ -22,7 +22,7 @@ from loglin_spark.plan.fit import draws_from_a_model
 from loglin_spark.progress import log
 from loglin_spark.select.search import Selection, select
 from loglin_spark.single.coding import Conversion, codes_in, recoded
-from loglin_spark.single.completion import Completion, Rows, Side, Sides, split
+from loglin_spark.single.completion import Completion, Rows, Sides, split
 from loglin_spark.single.penalties import penalty_for
 from loglin_spark.specify.specification import Specification
 from loglin_spark.table.cases import Cases
@@ -73,65 +73,72 @@ def _node_measures(options: Options, resample: Dataset, chosen: Selection) -> li
     return nodes.of_a_half(model, resample)
 
 
-def fit_rows(
-    domain: Domain,
-    rows: Blocks[Cases],
-    size: int,
-    spec: Specification,
-    options: Options,
-    checkpoint: Checkpoint,
-) -> Fitted:
-    """`size` bounds the number of rows."""
-    return fit_sides(domain, sides_of(domain, rows, size, spec, options), size, spec, options, checkpoint)
+@dataclass(frozen=True)
+class Analysis:
+    """What is to be done to one survey or group, which has at most `size` rows."""
 
+    domain: Domain
+    size: int
+    spec: Specification
+    options: Options
 
-def sides_of(domain: Domain, rows: Blocks[Cases], size: int, spec: Specification, options: Options) -> Sides:
-    coding = _coding(domain, spec, options)
-    sides = split(coding, spec.sampling, options, recoded(rows, domain, coding), size)
-    return {side: Rows(recoded(own, coding, domain)) for side, own in sides.items()}
+    def sides(self, rows: Blocks[Cases]) -> Sides:
+        sides = split(self._coding, self.spec.sampling, self.options, self._to_coding(rows), self.size)
+        return {side: Rows(self._from_coding(own)) for side, own in sides.items()}
 
+    def with_first_set(self, rows: Rows) -> Rows:
+        """Checked, collapsed and kept, with any gaps filled as `fit` would fill them."""
+        with self._completion(rows) as completion:
+            first = self._from_coding(completion.dataset().stored)
+            return Rows(rows.raw.keep(), first) if completion.gaps else Rows(first)
 
-def with_first_set(domain: Domain, rows: Rows, size: int, spec: Specification, options: Options) -> Rows:
-    """Checked, collapsed and kept, with any gaps filled as `fit_sides` would fill them."""
-    coding = _coding(domain, spec, options)
-    rows = rows.changed(partial(recoded, source=domain, target=coding))
-    with Completion.of(coding, spec, options, rows, size) as completion:
-        first = completion.dataset().stored
-        kept = Rows(rows.raw.keep(), first) if completion.gaps else Rows(first)
-    return kept.changed(partial(recoded, source=coding, target=domain))
+    def fit(self, sides: Sides, checkpoint: Checkpoint, chosen: Selection | None = None) -> Fitted:
+        """The search is skipped if its result, `chosen`, is given."""
+        if chosen and chosen.prior:
+            chosen = replace(chosen, prior=chosen.prior.for_codes(codes_in(self.domain, self._coding)))
+        with self._completion(sides["fitted"]) as completion, completion.dataset() as data:
+            checkpoint = checkpoint.within(
+                data.census.fingerprint, identity(self.domain, self.spec, self.options)
+            )
+            if self.spec.terms is None and chosen is None:
+                chosen, checkpoint = self._search(data, sides, checkpoint)
+            recipe = _Recipe.of(data, self.spec, self.options, chosen, checkpoint)
+            first = recipe.fit(data, checkpoint)
+            model = _of_first_set(data, first)
+            result, between = _pool(completion, recipe, first)
+        if self._coding != self.domain:
+            model, result, between = _converted(self.domain, model, result, between)
+        model = _describe(model, result, between, chosen, completion)
+        if chosen and chosen.halves:
+            errors = nodes.bootstrap_errors(model, chosen.halves.measures) * chosen.halves.scale
+            model = replace(model, node_errors=errors)
+        return model
 
+    def _search(self, data: Dataset, sides: Sides, checkpoint: Checkpoint) -> tuple[Selection, Checkpoint]:
+        """Its result, and a checkpoint that depends on the rows that it saw."""
+        if "searched" not in sides:
+            return choose(data, self.spec, self.options, checkpoint), checkpoint
+        with self._completion(sides["searched"]) as completion, completion.dataset() as searched:
+            checkpoint = checkpoint.within(searched.census.fingerprint)
+            return choose(searched, self.spec, self.options, checkpoint), checkpoint
 
-def fit_sides(
-    domain: Domain,
-    sides: Sides,
-    size: int,
-    spec: Specification,
-    options: Options,
-    checkpoint: Checkpoint,
-    chosen: Selection | None = None,
-) -> Fitted:
-    """The search is skipped if its result, `chosen`, is given."""
-    coding = _coding(domain, spec, options)
-    if chosen and chosen.prior:
-        chosen = replace(chosen, prior=chosen.prior.for_codes(codes_in(domain, coding)))
-    recode = partial(recoded, source=domain, target=coding)
-    job = _Job(coding, {side: rows.changed(recode) for side, rows in sides.items()}, size, spec, options)
-    with job.complete("fitted") as completion, completion.dataset() as data:
-        checkpoint = checkpoint.within(data.census.fingerprint, identity(domain, spec, options))
-        searching = spec.terms is None and chosen is None
-        if searching:
-            chosen, checkpoint = job.choose(data, checkpoint)
-        recipe = _Recipe.of(data, spec, options, chosen, checkpoint)
-        first = recipe.fit(data, checkpoint)
-        model = _of_first_set(data, first)
-        result, between = _pool(completion, recipe, first)
-    if coding != domain:
-        model, result, between = _converted(domain, model, result, between)
-    model = _describe(model, result, between, chosen, completion)
-    if chosen and chosen.halves:
-        errors = nodes.bootstrap_errors(model, chosen.halves.measures) * chosen.halves.scale
-        model = replace(model, node_errors=errors)
-    return model
+    def _completion(self, rows: Rows) -> AbstractContextManager[Completion]:
+        return Completion.of(self._coding, self.spec, self.options, rows.changed(self._to_coding), self.size)
+
+    @cached_property
+    def _coding(self) -> Domain:
+        """With the commonest levels first, where random draws would make the fit depend on --reference."""
+        domain, spec = self.domain, self.spec
+        drawn = draws_from_a_model(self.options, domain) and not (spec.zeros or spec.errors_for)
+        if self.options.ridge != "auto" or not drawn:
+            return domain
+        return domain.coded(variable.modal_first or variable.levels for variable in domain.variables)
+
+    def _to_coding(self, rows: Blocks[Cases]) -> Blocks[Cases]:
+        return recoded(rows, self.domain, self._coding)
+
+    def _from_coding(self, rows: Blocks[Cases]) -> Blocks[Cases]:
+        return recoded(rows, self._coding, self.domain)
 
 
 @dataclass(frozen=True)
@@ -163,26 +170,6 @@ class _Recipe:
         )
 
 
-@dataclass(frozen=True)
-class _Job:
-    domain: Domain
-    sides: Sides
-    size: int
-    spec: Specification
-    options: Options
-
-    def complete(self, side: Side) -> AbstractContextManager[Completion]:
-        return Completion.of(self.domain, self.spec, self.options, self.sides[side], self.size)
-
-    def choose(self, data: Dataset, checkpoint: Checkpoint) -> tuple[Selection, Checkpoint]:
-        """The search, and a checkpoint that depends on the rows that it saw."""
-        if self.options.split is None:
-            return choose(data, self.spec, self.options, checkpoint), checkpoint
-        with self.complete("searched") as completion, completion.dataset() as searched:
-            checkpoint = checkpoint.within(searched.census.fingerprint)
-            return choose(searched, self.spec, self.options, checkpoint), checkpoint
-
-
 def _of_first_set(data: Dataset, fit: Estimate) -> Fitted:
     """With what only the data can tell: their counts, and how well each answer is predicted."""
     model = Fitted(
@@ -203,14 +190,6 @@ def _pool(completion: Completion, recipe: _Recipe, first: Estimate) -> tuple[Est
         log.info("Imputing and fitting %d more sets", completion.imputations - 1)
     recipe = replace(recipe, penalty=first.penalty)
     return pooled([first, *completion.each(recipe.fit, range(1, completion.imputations))])
-
-
-def _coding(domain: Domain, spec: Specification, options: Options) -> Domain:
-    """The default one, where the draws would otherwise make the fit depend on the reference."""
-    drawn = draws_from_a_model(options, domain) and not (spec.zeros or spec.errors_for)
-    if options.ridge != "auto" or not drawn:
-        return domain
-    return domain.coded(variable.modal_first or variable.levels for variable in domain.variables)
 
 
 def _converted(

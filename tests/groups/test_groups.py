@@ -136,15 +136,15 @@ def test_one_failure_loses_no_other_group_and_a_rerun_does_what_is_left(tmp_path
     countries(a=(NORTH, 300), b=(NORTH, 400), **{"../c": (SOUTH, 500)}).to_csv(
         tmp_path / "data.csv", index=False
     )
-    fit_rows, sizes, broken = single.fit_sides, [], {400}
+    fit_rows, sizes, broken = single.Analysis.fit, [], {400}
 
-    def watched(domain, rows, size, *rest):
-        sizes.append(size)
-        if size in broken:
+    def watched(analysis, *rest):
+        sizes.append(analysis.size)
+        if analysis.size in broken:
             raise RuntimeError("the disk caught fire")
-        return fit_rows(domain, rows, size, *rest)
+        return fit_rows(analysis, *rest)
 
-    monkeypatch.setattr(single, "fit_sides", watched)
+    monkeypatch.setattr(single.Analysis, "fit", watched)
     command = "fit", tmp_path / "data.csv", "--by", "country", "--model", "v0*v1", "--out", tmp_path / "out"
     command += "--graphs", graphs
     failed = loglin(*command)
