@@ -14,7 +14,7 @@ import pytest
 from sklearn.utils import murmurhash3_32
 
 import loglin_spark as ll
-from loglin_spark.engine import pieces, session
+from loglin_spark.engine import pieces, placement, session
 from loglin_spark.engine import spark as spark_engine
 from loglin_spark.output import places
 from loglin_spark.table import gram
@@ -76,9 +76,7 @@ def test_no_worker_needs_a_task_context():
 
 
 def test_the_hash_is_sparks():
-    assert [spark_engine._murmur3(n) for n in range(3000)] == [
-        murmurhash3_32(n, seed=42) for n in range(3000)
-    ]
+    assert placement._murmur3(np.arange(3000)).tolist() == [murmurhash3_32(n, seed=42) for n in range(3000)]
 
 
 @pytest.mark.parametrize("top", [1, 2, 5, 16, 255, 999])
@@ -204,6 +202,8 @@ def test_parquet_keeps_its_factors_and_rarer_types(lake, tmp_path, way):
         table = table.append_column("form", pa.array(["{}", "[1]"] * 30, pa.json_()))
         expected |= {"site": set(map(str, ids)), "form": {"{}", "[1]"}}
     pq.write_table(table, tmp_path / "s.parquet", version="2.6")
-    model = ll.fit(f"{lake if way == 'uri' else tmp_path}/s.parquet", exclude="when", model="independence")
+    model = ll.fit(
+        f"{lake if way == 'uri' else tmp_path}/s.parquet", columns=["size", *expected], model="independence"
+    )
     assert model._fitted.domain[0].scale.levels == ("tiny", "middling", "huge")
     assert {name: set(levels) for name, levels in model.variables.items() if name != "size"} == expected

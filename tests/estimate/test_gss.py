@@ -4,7 +4,6 @@ import pytest
 
 import loglin_spark as ll
 from loglin_spark.distribution.distribution import Distribution
-from loglin_spark.engine.local import LocalEngine
 
 
 @pytest.fixture(scope="module")
@@ -37,10 +36,9 @@ def test_annealing_is_near_the_exact_log_z(gss):
     assert annealed.log_z[0] == pytest.approx(exact.log_z[0], abs=0.05)
 
 
-def test_the_default_beats_decomposable_models_however_the_rows_are_split(gss, monkeypatch):
+def test_the_default_beats_decomposable_models_however_the_rows_are_split(gss, spark):
     model = ll.fit(gss[0], standard_errors=False)
     assert model.score(gss[1]) > -53.5
-    monkeypatch.setattr(LocalEngine, "buckets", lambda *_: 3)
-    other = ll.fit(gss[0], standard_errors=False)
+    other = ll.fit(gss[0], engine="spark", partitions=3, standard_errors=False)
     assert (other.terms, other.info["ridge"]) == (model.terms, model.info["ridge"])
     assert other._fitted.theta == pytest.approx(model._fitted.theta, abs=1e-4)

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
-from loglin_spark.groups import differences, distances
-from loglin_spark.model.comparison import Comparison
+from loglin_spark.model.comparison import DIFFERENCE_COLUMNS, DISTANCE_COLUMNS, Comparison
 from loglin_spark.model.storage import from_json
 from loglin_spark.survey.survey import RowCounts
 from loglin_spark.table.domain import Domain
@@ -109,8 +108,8 @@ def compared():
             ("land",),
             {name: replace(model, group=name) for name, model in models.items()},
             failures or {},
-            pd.DataFrame(rows, columns=distances.COLUMNS),
-            pd.DataFrame([], columns=differences.COLUMNS),
+            pd.DataFrame(rows, columns=DISTANCE_COLUMNS),
+            pd.DataFrame([], columns=DIFFERENCE_COLUMNS),
             RowCounts(100),
         )
 

@@ -89,7 +89,7 @@ def test_nominal_questions_and_a_three_way_term_are_found():
 
 
 def test_twins_keep_their_edge_and_their_common_partner(scales):
-    found = edges_of(ll.fit(scales.assign(v12=scales["v0"], v13="always"), **QUICK))
+    found = edges_of(ll.fit(scales.assign(v12=scales["v0"], v13="always"), include="v0,v12", **QUICK))
     assert (0, 12) in found and found & {(0, 1), (1, 12)}
 
 

@@ -95,7 +95,7 @@ def test_every_row_comes_back_beside_its_codes(saved, tmp_path, read):
     trained = read(RAW, **STUDY)
     RAW.to_parquet(tmp_path / "s.parquet")
     data = tmp_path / "s.parquet" if saved else RAW
-    ((table, cases),) = answers_with_rows(data, trained.domain, trained.codebook, LocalEngine())
+    ((table, cases),) = answers_with_rows(data, trained.domain, trained.codebook, LocalEngine()).blocks
     pd.testing.assert_frame_equal(table.to_pandas(), RAW)
     parties = [trained.domain[1].levels[code] for code in cases.cells[:, 1]]
     assert parties == ["red", "rest", "red", "red", "(missing)", "rest"]
@@ -106,5 +106,7 @@ def test_a_spark_frame_is_coded_alike(spark, on_spark, read, content_of):
     frame = spark.createDataFrame(RAW.astype(object).where(RAW.notna(), None).values.tolist(), list(RAW))
     assert content_of(code(frame, trained, on_spark)) == content_of(trained)
     pairs = answers_with_rows(frame, trained.domain, trained.codebook, on_spark)
-    found = pairs.sum(lambda pair: list(zip(pair[0]["age"].to_pylist(), pair[1].cells[:, 0], strict=True)))
+    found = pairs.blocks.sum(
+        lambda pair: list(zip(pair[0]["age"].to_pylist(), pair[1].cells[:, 0], strict=True))
+    )
     assert sorted(found) == sorted((age, int(age >= 40)) for age in RAW.age)
