@@ -48,8 +48,6 @@ Near separation the normal approximation sees little.
 _MOST_READING_PRICE = 4.5
 """A higher term makes a model harder to read, the more so the more parameters it has. So its log Bayes factor
 must pass an edge's by twice the log of their number, up to this."""
-_USUAL_PARAMETERS = 4
-"""A higher term must add the smallest gain for every so many parameters that it needs."""
 _HIGHER_CANDIDATES, _HIGHER_COORDINATES, _HIGHER_CELLS = 400, 150_000, 2048
 _HIGHER_STEPS = 3
 
@@ -170,13 +168,14 @@ class ByEvidence:
         return self._mattering(bayes, prior, bayes.judge_higher(prior, found, sorted(terms), grades, True))
 
     def _mattering(self, bayes: EmpiricalBayes, prior: Prior, judged: dict[Key, Part]) -> dict[Key, Part]:
-        """A part that is too small counts as having no evidence. One in the model needs half as much."""
+        """A part that is too small counts as having no evidence. One in the model needs half as much.
+
+        A higher term must add the smallest gain for each parameter that it needs.
+        """
         for key, part in judged.items():
             needed = SMALLEST_GAIN * bayes.data.effective_cases / (1 + (key.term in prior.coordinates.picks))
             if key.family == HIGHER:
-                needed *= max(
-                    1, (part.variances * part.information * bayes.cases > FREE).sum() / _USUAL_PARAMETERS
-                )
+                needed *= max(1, (part.variances * part.information * bayes.cases > FREE).sum())
             if STRONG < needed > part.log_factor and key.family != BY_GROUP:
                 judged[key] = part._replace(log_factor=0.0, probability=0.0)
                 self.too_small.update([key.term] * (part.log_factor > STRONG + _MOST_READING_PRICE))
@@ -187,7 +186,7 @@ class ByEvidence:
         return (
             f"With so many cases, even tiny effects are significant. The search left out "
             f"{len(left_out):,} terms as too small to matter: edges with a strength under about "
-            f"{(2 * SMALLEST_GAIN) ** 0.5:.3f}, and higher terms that add as little for their number of "
+            f"{(2 * SMALLEST_GAIN) ** 0.5:.3f}, and higher terms that add as little for each of their "
             "parameters. Name one with --require to keep it.",
         ) * bool(left_out)
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from loglin_spark.penalty.prior import Prior
 from loglin_spark.solve.conjugate import conjugate_gradients
@@ -72,8 +72,10 @@ def errors_under(
         filling = unbiased * moments.meat + np.diag(dispersion * precision) + (share or 0) * information
         matrix = bread @ filling @ bread
     elif share:
-        root = bread * np.sqrt(precision)
-        matrix += share * (bread - root @ root.T)
+        # A⁻¹ H A⁻¹ is A⁻¹ less A⁻¹ P A⁻¹. These matrices are large, so all is done in place.
+        root = np.multiply(bread, np.sqrt(precision), out=information)
+        matrix *= 1 + share / dispersion
+        matrix = symmetric(blas.dsyrk(-share, root.T, 1.0, matrix.T, trans=1, lower=1, overwrite_c=1).T)
     bread *= dispersion
     if prior.coordinates.are_indicators:
         return Errors(Covariance.full(matrix), Covariance.full(bread), monte_carlo_share=share)
