@@ -41,6 +41,13 @@ class Population(NamedTuple):
     cells: np.ndarray
     weights: np.ndarray
 
+    def thinned(self, rows: int) -> "Population":
+        """With no fewer than so many cells."""
+        step = max(1, len(self.cells) // rows)
+        return self._replace(
+            cells=self.cells[::step], weights=self.weights[::step] / self.weights[::step].sum()
+        )
+
 
 def draw_population(
     annealer: Annealer, size: PopulationSize, leverage: Leverage, salt: np.uint64, engine: Engine

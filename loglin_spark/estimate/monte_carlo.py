@@ -14,7 +14,7 @@ from loglin_spark.estimate.rounds import maximise_by_rounds
 from loglin_spark.likelihood.sandwich import Meat, projected_meat
 from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.penalty.prior import Prior
-from loglin_spark.plan.fit import FitPlan, engine_for_hessian, share_of_units
+from loglin_spark.plan.fit import FitPlan, ambition_of, engine_for_hessian, hessian_rows, share_of_units
 from loglin_spark.progress import log
 from loglin_spark.solve.margin_information import MarginInformation
 from loglin_spark.table.cases import Cases
@@ -47,6 +47,7 @@ def _errors(cases: CaseSummary, plan: FitPlan, prior: Prior, population: Populat
     data, columns = cases.data, plan.columns(cases.design, prior)
     if prior.covariate is not None:
         columns = replace(columns, within=WithinGroups.of(prior.covariate, prior.coordinates, cases.margins))
+    population = population.thinned(hessian_rows(len(columns), ambition_of(prior).hessian_rows))
     engine = engine_for_hessian(data.stored.engine, len(population.cells), len(columns))
     found = moments.of_population(population, data.cases, columns, engine)
     if not data.sampling.simple:

@@ -14,7 +14,7 @@ from loglin_spark.errors import InputError, listing
 from loglin_spark.groups.common import Common, common_network
 from loglin_spark.groups.cross_fitting import expected_rest, loose_variances, pooled_profile
 from loglin_spark.groups.distances import distances
-from loglin_spark.groups.own_estimates import GroupEstimates, group_estimates
+from loglin_spark.groups.own_estimates import GroupEstimates, bayes_for, fitted, group_estimates
 from loglin_spark.groups.pooling import Pooling, other_pairs
 from loglin_spark.groups.profile import Profile
 from loglin_spark.groups.runner import GroupRunner
@@ -118,6 +118,8 @@ class _Steps:
     ) -> dict[str, Any]:
         asked = self.work.asked(group)
         prior = pooling.prior_of(group.name, counts[group.name]).among(asked)[0]
+        with self._data(group, sides) as data:  # The rounds start at the pseudo-likelihood's estimate.
+            prior = fitted(bayes_for(data, prior, data.cases), prior, prior.dispersion)
         prior = prior.for_codes([np.arange(self.work.domain.sizes[variable]) for variable in asked])
         chosen = Selection(tuple(prior.coordinates.picks), prior=prior)
         model = self.work.fitted(chosen, group, sides, checkpoint)

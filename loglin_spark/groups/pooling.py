@@ -138,7 +138,7 @@ class Pooling:
             expected = own.sum() * self.common.counts[variable] / self.common.counts[variable].sum()
             if ((own == 0) & (expected > _MISSED_CASES)).any():
                 variances[self.prior.coordinates.spans[variable,]] = MAIN_VARIANCE
-        start = self.prior.start + self.found.mean[row]
+        start = self.prior.start + self.found.mean[row] * ~mains
         return replace(self.prior, variances=variances, start=start, dispersion=self.dispersions[row])
 
     def _spreads(self) -> dict[Term, float]:

@@ -26,7 +26,8 @@ more entries of tables than the second."""
 _SWEEPS, _MOST_CHAIN_SWEEPS, _MANY_CHAINS = 8, 64, 2**15
 """Controls from one chain. Past many chains, they grow longer rather than more, which saves annealing."""
 _BATCH_ISLANDS, _MOST_BATCHES = 8, 256
-_STEERING_ROWS = 2**14
+_STEERING_ROWS, _MOST_STEERING_ROWS, _DRAWS_PER_STEERING_ROW = 2**14, 2**18, 32
+"""Controls that are kept for a step's curvature. A large round keeps more, as a better step can save a round."""
 SECONDS_PER_LOOKUP = 7e-10
 
 
@@ -108,4 +109,5 @@ def _size(design: Design, draws: int, rows: int, fewest_batches: int) -> Populat
     islands = math.ceil(islands / batches)
     sweeps = math.ceil(draws / (batches * islands * ISLAND_CHAINS))
     draws = batches * islands * ISLAND_CHAINS * sweeps
+    rows = max(rows, min(_MOST_STEERING_ROWS, draws // _DRAWS_PER_STEERING_ROW))
     return PopulationSize(batches, islands, usual_steps(len(design.sizes)), sweeps, draws, rows)

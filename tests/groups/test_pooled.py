@@ -220,3 +220,12 @@ def test_a_group_is_imputed_once(graphs, monkeypatch):
     frame = SMALL.astype(object).assign(v0=SMALL["v0"].where(np.arange(len(SMALL)) % 5 > 0))
     assert not ll.fit(frame, by="country", missing="impute", graphs=graphs).failures
     assert len(trained) == 3
+
+
+def test_an_answer_that_only_the_later_waves_offer_is_fitted_in_every_wave():
+    slopes = scale_slopes(10, ring_with_chords(10, 25, 0), 0)
+    frame = frame_of(planted_scales(slopes, 24_000, 5, 0)).assign(wave=np.arange(24_000) % 6)
+    frame.loc[(frame["wave"] < 5) & (frame["v0"] == "4"), "v0"] = "3"
+    groups = ll.fit(frame, by="wave", likelihood="mcml", standard_errors=False)
+    assert not groups.warnings and max(model.info["iterations"] for model in groups.values()) <= 6
+    assert groups["5"].probability({"v0": "4"}) == pytest.approx((frame["v0"] == "4").mean() * 6, abs=0.02)
