@@ -27,7 +27,7 @@ _SWEEPS, _MOST_CHAIN_SWEEPS, _MANY_CHAINS = 8, 64, 2**15
 """Controls from one chain. Past many chains, they grow longer rather than more, which saves annealing."""
 _BATCH_ISLANDS, _MOST_BATCHES = 8, 256
 _STEERING_ROWS, _MOST_STEERING_ROWS, _DRAWS_PER_STEERING_ROW = 2**14, 2**18, 32
-"""Controls that are kept for a step's curvature. A large round keeps more, as a better step can save a round."""
+"""Controls that are kept for the curvature. A large round keeps more, as a better step can save a round."""
 SECONDS_PER_LOOKUP = 7e-10
 
 
