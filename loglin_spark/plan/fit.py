@@ -41,7 +41,7 @@ _SLIGHT_IF_SAMPLED = 0.005
 _FEWEST_CROWDING, _CASES_PER_PARAMETER = 50, 3
 FREE, _SOMEWHAT_FREE, _MOST_SOMEWHAT_FREE = 2.0, 0.3, 2000
 """A coordinate of this `Prior.freedom` gets a joint covariance, as do the somewhat free, up to so many."""
-_HESSIAN_PRODUCTS, _ROWS_PER_COORDINATE = 1e11, 8
+_HESSIAN_PRODUCTS, _ROWS_PER_COORDINATE = 4e10, 8
 """A Hessian averages as many rows as that many products allow, and never fewer for each coordinate."""
 _FEWEST_UNITS, _UNITS_PER_COORDINATE = 150_000, 100
 """Past this, the cases or strata behind a variance are thinned."""

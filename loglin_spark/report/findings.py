@@ -120,7 +120,7 @@ class Findings:
         model, (first, second) = self._model, (self._model.domain[variable] for variable in pair)
         contrast = None if pair in model.nonresponse else self._telling_contrast(pair)
         effects = self._answered.effects(model.theta, pair)
-        shares = self._shares.of(pair, effects, *contrast.first) if contrast else None
+        shares = self._shares.of(pair, *contrast.first) if contrast else None
         if contrast is None or shares is None:
             return None
         answers = (

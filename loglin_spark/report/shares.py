@@ -18,6 +18,7 @@ class Shares:
 
     def __init__(self, model: Fitted, brief: bool = False) -> None:
         self._model, self._brief = model, brief
+        self._higher = [term for term in model.design.terms if len(term) > 2]
 
     @cached_property
     def _people(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
@@ -38,18 +39,31 @@ class Shares:
         chances = conditionals.sums(conditionals.odds(model.theta), Cases.of(cells), False, True).chances
         return cells, weights, np.split(chances, np.cumsum(model.domain.sizes)[:-1])
 
-    def of(self, pair: Term, effects: np.ndarray, level: int, other: int) -> np.ndarray | None:
+    def of(self, pair: Term, level: int, other: int) -> np.ndarray | None:
         """The answers to the second question: of those who give `level` to the first, and of people who are
-        the same in all else but give `other`. `effects` is the edge's table."""
+        the same in all else but give `other`."""
         cells, weights, chances = self._people
         rows = np.flatnonzero(cells[:, pair[0]] == level)
         own = chances[pair[1]][:, rows] * self._model.domain[pair[1]].answered[:, None]
-        possible, change = self._model.zeros.possible_margin(pair), effects[other] - effects[level]
+        possible, change = (
+            self._model.zeros.possible_margin(pair),
+            self._change(pair, cells[rows], level, other),
+        )
         both = (
             own * possible[level][:, None],
-            own * (possible[other] * np.exp(change - change.max()))[:, None],
+            own * possible[other][:, None] * np.exp(change - change.max(axis=0)),
         )
         weights = weights[rows] * both[0].sum(axis=0)
         if weights.sum() <= 0:
             return None
         return np.array([(odds / odds.sum(axis=0).clip(1e-300)) @ weights / weights.sum() for odds in both])
+
+    def _change(self, pair: Term, cells: np.ndarray, level: int, other: int) -> np.ndarray:
+        """In each person's log odds on the second question, if they gave the other answer to the first."""
+        model = self._model
+        change = np.zeros((model.domain.sizes[pair[1]], len(cells)))
+        for term in [pair, *(term for term in self._higher if set(pair) < set(term))]:
+            table = np.moveaxis(model.design.table(model.theta, term), [term.index(v) for v in pair], (0, 1))
+            rest = tuple(cells[:, variable] for variable in term if variable not in pair)
+            change += (table[other] - table[level])[(slice(None), *(rest or [None]))]
+        return change

@@ -39,8 +39,9 @@ def test_the_strength_and_its_interval_are_a_quarter_of_woolfs_for_even_margins(
     assert finding.margin == pytest.approx(1.96 * (2 / 350 + 2 / 150) ** 0.5 / 4, abs=1e-4)
 
 
-def test_people_otherwise_alike_are_standardised_over_the_other_answers():
-    truth = Truth.random((2, 2, 3), [(0, 1), (0, 2), (1, 2)], scale=1.0)
+@pytest.mark.parametrize("terms", [[(0, 1), (0, 2), (1, 2)], [(0, 1, 2)]])
+def test_people_otherwise_alike_are_standardised_over_the_other_answers(terms):
+    truth = Truth.random((2, 2, 3), terms, scale=1.0)
     model = ll.fit(frame_of(truth.sample(200_000)), model=truth.names, reference="first")._fitted
     finding, table = Findings(model).about((0, 1)), truth.probabilities().reshape(truth.sizes)
     (level, other), [answer] = map(int, finding.levels), map(int, finding.answers)
