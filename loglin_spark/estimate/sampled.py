@@ -57,6 +57,7 @@ def fit_sampled(cases: CaseSummary, plan: FitPlan, penalty: Penalty, checkpoint:
         start = np.array(checkpoint.once("pilot", lambda: pilot_coordinates(cases, penalty).tolist()))
         prior = prior and replace(prior, start=start)
         pilot = Pilot(cases.design, prior.loading(cases.design) @ start if prior else start)
+    log.info("  drawing the controls")
     with draw(data, plan.controls, pilot) as drawn:
         objective = Sampled(drawn.likelihood, cases.design.with_intercept(drawn.likelihood.has_intercept))
         prior = _first_prior(cases, drawn, objective, replace(penalty, prior=prior), pilot)

@@ -46,7 +46,7 @@ def test_a_driver_killed_under_spark_submit_resumes_from_its_checkpoint(tmp_path
         text=True,
         start_new_session=True,
     ) as first:
-        assert any("largest score" in line for line in first.stdout)
+        assert any("drawing the controls" in line for line in first.stdout)
         os.killpg(first.pid, signal.SIGKILL)
     assert not (tmp_path / "out").exists()
     second = process(*command, cwd=tmp_path, **home)
