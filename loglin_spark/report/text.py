@@ -21,16 +21,6 @@ def number(value: float | None, decimals: int = 2) -> str:
     return (f"{value:z,.{decimals}f}" if abs(value) < 1e9 else f"{value:.2g}").replace("-", "−")
 
 
-def ratio(logarithm: float) -> str:
-    """A ratio to two figures, or to three near 1."""
-    if abs(logarithm) > math.log(1e6):
-        return "over a million" if logarithm > 0 else "almost 0"
-    if 0 <= logarithm < math.log(2):
-        return f"{math.exp(logarithm):.2f}"
-    value = float(f"{math.exp(logarithm):.2g}")
-    return f"{value:,.0f}" if value >= 10 else f"{value:#.2g}"
-
-
 def p_value(value: float) -> str:
     return "< 0.001" if value < 0.001 else number(value, 3)
 
