@@ -22,11 +22,13 @@ from loglin_spark.distribution.jumps import Jumps
 from loglin_spark.table import keys, lookup
 from loglin_spark.table.coordinates import reference_coded
 from loglin_spark.table.design import Design
-from loglin_spark.table.domain import code_dtype
+from loglin_spark.table.domain import Domain, code_dtype
 from loglin_spark.table.zeros import Zeros
 
 ISLAND_CHAINS = 512
 _STEPS_PER_RESAMPLING, _SWEEPS_PER_JUMP = 8, 4
+_PERSISTENCE = 0.75
+"""After a non-answer, the tree's odds on another are multiplied by this power of the pair's lift."""
 _FILLING_ROWS, _FILLING_TURNS, _SWEEPS_PER_TURN = 8192, 4, 6
 
 
@@ -47,6 +49,29 @@ class Landmarks(NamedTuple):
         edges = ChowLiuTree.of(sizes, counts).log_tables
         kept = {term: table.round(3) for term, table in counts.items() if len(term) == 1 or term in edges}
         return cls(kept, np.zeros((0, len(sizes)), code_dtype(sizes)))
+
+    @classmethod
+    def of_survey(cls, domain: Domain, counts: Counts) -> "Landmarks":
+        """The same, with longer runs of non-answers than the pairs alone would give.
+
+        Somebody who has skipped ten questions will skip the next, but a tree remembers only one. It would all
+        but rule out a break-off, and no chain would start there. Too many such starts do little harm.
+        """
+        tree, landmarks = ChowLiuTree.of(domain.sizes, counts), cls.of(domain.sizes, counts)
+        for child, parent in enumerate(tree.parents.tolist()):
+            if parent != child:
+                table = landmarks.counts[min(parent, child), max(parent, child)]
+                both = np.outer(~domain[parent].answered, ~domain[child].answered)
+                _lengthen_runs(table if parent < child else table.T, both)
+        return landmarks
+
+
+def _lengthen_runs(table: np.ndarray, cells: np.ndarray) -> None:
+    """Raise these cells of a table of counts in place, and keep the total of each row."""
+    totals = table.sum(axis=1, keepdims=True)
+    lift = table * table.sum() / (totals * table.sum(axis=0)).clip(1e-9)
+    raised = table * np.where(cells, lift.clip(1) ** _PERSISTENCE, 1)
+    table[:] = (raised * totals / raised.sum(axis=1, keepdims=True).clip(1e-9)).round(3)
 
 
 class Particles(NamedTuple):

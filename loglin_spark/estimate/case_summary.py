@@ -49,7 +49,7 @@ class CaseSummary:
 
     @cached_property
     def landmarks(self) -> Landmarks:
-        return Landmarks.of(self.design.sizes, self.margins)
+        return Landmarks.of_survey(self.data.domain, self.margins)
 
     def landmarks_under(
         self, theta: np.ndarray, before: Landmarks, rows: np.ndarray | None = None

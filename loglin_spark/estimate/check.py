@@ -49,7 +49,7 @@ def check_margins(cases: CaseSummary, prior: Prior, landmarks: Landmarks, matche
     theta = (prior.loading(design) @ prior.start).round(DECIMALS)
     landmarks = cases.landmarks_under(theta, landmarks)
     sample = Distribution(design, theta, data.zeros, landmarks).weighted_sample(
-        data.cases, ambition_of(prior).fewest_batches
+        data.cases, ambition_of(prior).check_islands
     )
     fitted = {term: own * data.cases for term, own in sample.margins(design.terms, design.sizes).items()}
     gaps = {term: (cases.margins[term] - fitted[term]) / data.cases for term in design.terms}

@@ -30,6 +30,11 @@ _SAVED_EMPTY_MARGINS = 200
 _MOSTLY_SEPARATED = 0.5
 _DENSE_TABLE = 0.2
 """The probability of the occupied cells from which leaving them out of the controls shows as bias."""
+_ROUGH_ERRORS = (
+    "The standard errors are approximate, because the data decide more effects than one covariance matrix "
+    "can hold. Where questions are tightly tied, some may be a fifth too small or worse. Name the terms that "
+    "matter most with --errors-for, or choose fewer --columns."
+)
 
 
 def estimate(
@@ -59,7 +64,8 @@ def estimate(
     else:
         result = fit_sampled(cases, plan, penalty, checkpoint)
     result = replace(result, facts=_completed(result.facts, cases, plan, empty))
-    return replace(result, warnings=(*_warnings(result, data, options, empty), *result.warnings))
+    rough = [_ROUGH_ERRORS] * plan.errors_are_rough
+    return replace(result, warnings=(*_warnings(result, data, options, empty), *rough, *result.warnings))
 
 
 def _ridge(

@@ -126,7 +126,8 @@ def _fitted(
         pearson=None,
         df_residual=None,
     )
-    landmarks = Landmarks.of(design.sizes, data.margins_of([term for term in design.terms if len(term) <= 2]))
+    questions = data.domain.subset(range(group))
+    landmarks = Landmarks.of_survey(questions, data.margins_of([t for t in design.terms if len(t) <= 2]))
     fit = Estimate(
         design,
         loading @ own.start,
@@ -137,4 +138,4 @@ def _fitted(
         landmarks=landmarks,
     )
     centred = replace(shapes, start=own.start, centre=Centre(own.start, errors, own.variances))
-    return Common(data.domain.subset(range(group)), fit, centred, data.margins[:group], chosen)
+    return Common(questions, fit, centred, data.margins[:group], chosen)

@@ -85,7 +85,7 @@ class Fitted:
         landmarks = self.landmarks
         if landmarks is None and self.pair_counts is not None:
             scopes = (term for term in self.design.terms if len(term) <= 2)
-            landmarks = Landmarks.of(self.domain.sizes, {term: self.observed(term) for term in scopes})
+            landmarks = Landmarks.of_survey(self.domain, {term: self.observed(term) for term in scopes})
         return Distribution(self.design, self.theta, self.zeros, landmarks)
 
     @cached_property

@@ -86,6 +86,10 @@ class Prior:
         """Each coordinate's prior variance over its sampling variance. Above 1, the data decide it."""
         return np.minimum(self.variances, PINNED) * self.information * cases / self.dispersion
 
+    def effective_parameters(self, cases: float) -> float:
+        freedom = self.freedom(cases)
+        return float((freedom / (1 + freedom)).sum())
+
     def maximum(
         self,
         objective: Objective,

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from loglin_spark.cases.dataset import Census
 from loglin_spark.controls.population import PopulationSize
 from loglin_spark.distribution.annealing import ISLAND_CHAINS, usual_steps
 from loglin_spark.table.design import Design
@@ -28,19 +29,28 @@ _SWEEPS, _MOST_CHAIN_SWEEPS, _MANY_CHAINS = 8, 64, 2**15
 _BATCH_ISLANDS, _MOST_BATCHES = 8, 256
 _STEERING_ROWS, _MOST_STEERING_ROWS, _DRAWS_PER_STEERING_ROW = 2**14, 2**18, 32
 """Controls that are kept for the curvature. A large round keeps more, as a better step can save a round."""
+_STEERING_ROWS_PER_PARAMETER = 4
+"""With fewer, the curvature is too flat in some directions, and steps overshoot."""
 SECONDS_PER_LOOKUP = 7e-10
 
 
 class Ambition(NamedTuple):
-    """Of the last round of `mcml`, whose controls add about 2 / `draws_per_case` to the variance."""
+    """How precise a fit by `mcml` sets out to be.
+
+    The last round's controls add about 2 / `draws_per_case` to the variance. `check_islands` are the fewest
+    that check the margins, and `most_joint` coordinates get a joint covariance.
+    """
 
     draws_per_case: int
     fewest_draws: int
     fewest_batches: int
+    check_islands: int
     hessian_rows: int
+    most_joint: int
 
 
-ONLY_ONE, ONE_OF_MANY = Ambition(80, 2**16, 4, 200_000), Ambition(20, 2**13, 2, 2**13)
+ONLY_ONE = Ambition(80, 2**16, 4, 4, 200_000, 6000)
+ONE_OF_MANY = Ambition(20, 2**13, 2, 2, 2**13, 3000)
 
 
 @dataclass(frozen=True)
@@ -86,15 +96,17 @@ def lookups_per_sweep(design: Design) -> int:
 
 
 def population_sizes(
-    design: Design, cases: int, rows: int, kept: int, ambition: Ambition = ONLY_ONE
+    design: Design, census: Census, effective_parameters: float, hessian_rows: int, ambition: Ambition
 ) -> tuple[PopulationSize, ...]:
-    """Growing sizes for the rounds of `mcml`. The last keeps about `kept` controls, for the Hessian."""
-    affordable = max(_CHEAP_LOOKUPS / lookups_per_sweep(design), _FEWEST_PER_ROW * rows)
-    draws = [max(ambition.fewest_draws, kept, int(min(ambition.draws_per_case * cases, affordable)))]
+    """Growing sizes for the rounds of `mcml`. The last keeps enough controls for the Hessian too."""
+    affordable = max(_CHEAP_LOOKUPS / lookups_per_sweep(design), _FEWEST_PER_ROW * census.rows)
+    wanted = int(min(ambition.draws_per_case * census.cases, affordable))
+    draws = [max(ambition.fewest_draws, hessian_rows, wanted)]
     while draws[0] > 2 * _FIRST_DRAWS:
         draws.insert(0, max(_FIRST_DRAWS, draws[0] // _GROWTH))
-    last = _size(design, draws[-1], kept, ambition.fewest_batches)
-    return (*(_size(design, some, _STEERING_ROWS, 2) for some in draws[:-1]), last)
+    steering = int(_STEERING_ROWS_PER_PARAMETER * effective_parameters)
+    last = _size(design, draws[-1], max(hessian_rows, steering), ambition.fewest_batches)
+    return (*(_size(design, some, max(_STEERING_ROWS, steering), 2) for some in draws[:-1]), last)
 
 
 def pilot_sizes(design: Design) -> tuple[PopulationSize, ...]:
@@ -109,5 +121,5 @@ def _size(design: Design, draws: int, rows: int, fewest_batches: int) -> Populat
     islands = math.ceil(islands / batches)
     sweeps = math.ceil(draws / (batches * islands * ISLAND_CHAINS))
     draws = batches * islands * ISLAND_CHAINS * sweeps
-    rows = max(rows, min(_MOST_STEERING_ROWS, draws // _DRAWS_PER_STEERING_ROW))
+    rows = min(draws, max(rows, min(_MOST_STEERING_ROWS, draws // _DRAWS_PER_STEERING_ROW)))
     return PopulationSize(batches, islands, usual_steps(len(design.sizes)), sweeps, draws, rows)

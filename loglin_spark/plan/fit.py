@@ -54,7 +54,8 @@ class FitPlan:
     """`controls` serve a likelihood that has them for each case, and else the choice of a ridge.
 
     `populations` are the sizes that `mcml` goes through. The `joint` coordinates get a joint covariance. If
-    that would be too large, they are None under a ridge, and only the parameters `known` get errors.
+    that would be too large under a ridge, they are None, and only the parameters `known` get errors. Under a
+    prior they are the freest, and `left_apart` counts the others that the data decide.
     """
 
     likelihood: str
@@ -63,6 +64,7 @@ class FitPlan:
     errors: bool = False
     joint: np.ndarray | None = None
     known: np.ndarray | None = None
+    left_apart: int = 0
 
     @classmethod
     def of(
@@ -84,18 +86,25 @@ class FitPlan:
             design, prior = design.with_intercept(), prior and prior.with_intercept()
         if prior and method.reads is not Reads.POPULATION:
             prior = replace(prior, covariate=None)
-        joint, whole = _joint(design, prior, data.cases, errors_for, method.exact)
+        joint, left_apart = _joint(design, prior, data.cases, errors_for, method.exact)
         if errors_for and not (options.standard_errors or prior or method.exact):
-            joint, whole = None, False
-        known = None if whole else np.unique([p for term in errors_for for p in design.positions(term)])
-        errors = bool(errors_for) or (options.standard_errors and whole)
+            joint = None
+        known = None
+        if joint is None:
+            known = np.unique([position for term in errors_for for position in design.positions(term)])
+        errors = bool(errors_for) or (options.standard_errors and joint is not None)
         populations: tuple[PopulationSize, ...] = ()
         if method.reads is Reads.POPULATION:
-            coordinates = design.size if joint is None else len(joint)
             ambition = ambition_of(prior)
-            rows = hessian_rows(coordinates, ambition.hessian_rows)
-            populations = controls.population_sizes(design, data.cases, data.census.rows, rows, ambition)
-        return cls(likelihood, own, populations, errors, joint, known)
+            rows = hessian_rows(design.size if joint is None else len(joint), ambition.hessian_rows)
+            effective = prior.effective_parameters(data.cases) if prior else min(design.size, data.cases)
+            # Rounded, since its last digits depend on the order of sums.
+            populations = controls.population_sizes(design, data.census, round(effective, -2), rows, ambition)
+        return cls(likelihood, own, populations, errors, joint, known, left_apart)
+
+    @property
+    def errors_are_rough(self) -> bool:
+        return self.errors and self.joint is not None and self.left_apart > len(self.joint)
 
     def columns(self, design: Design, prior: Prior) -> Columns:
         """Estimated scores end with fewer coordinates than they began with, all of them joint."""
@@ -254,20 +263,17 @@ def _controls(
 
 def _joint(
     design: Design, prior: Prior | None, cases: int, errors_for: Sequence[Term], exact: bool
-) -> tuple[np.ndarray | None, bool]:
-    """The coordinates that get a joint covariance, and whether those serve every term."""
+) -> tuple[np.ndarray | None, int]:
+    """The coordinates that get a joint covariance, and how many free ones find no room among them."""
     if prior is None:
-        return (np.arange(design.size), True) if design.size <= MOST_PARAMETERS else (None, False)
+        return np.arange(design.size) if design.size <= MOST_PARAMETERS else None, 0
+    if exact:
+        return np.arange(prior.coordinates.size), 0
     freedom = prior.freedom(cases).astype(np.float32)
     freedom[prior.coordinates.orders < 2] = np.inf
+    freedom[prior.coordinates.positions(errors_for)] = np.inf
     freedom[prior.coordinates.holding(prior.covariate)] = 0
-    needed = int((freedom > FREE).sum())
-    count = (
-        len(freedom)
-        if exact
-        else max(needed, min(_MOST_SOMEWHAT_FREE, int((freedom > _SOMEWHAT_FREE).sum())))
-    )
-    if needed > MOST_PARAMETERS:
-        freedom[prior.coordinates.positions(errors_for)], count = np.inf, _MOST_SOMEWHAT_FREE
-        count = max(count, int(np.isinf(freedom).sum()))
-    return np.sort(np.argsort(-freedom, kind="stable")[:count]), needed <= MOST_PARAMETERS
+    free, somewhat_free = int((freedom > FREE).sum()), int((freedom > _SOMEWHAT_FREE).sum())
+    room = max(ambition_of(prior).most_joint, int(np.isinf(freedom).sum()))
+    count = min(room, max(free, min(_MOST_SOMEWHAT_FREE, somewhat_free)))
+    return np.sort(np.argsort(-freedom, kind="stable")[:count]), max(0, free - count)

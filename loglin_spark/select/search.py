@@ -191,8 +191,8 @@ class _Search:
         rounds = rounds_on(data, state, "all rows")
         state, _ = rounds.advance(state, candidates, keep)
         full = (
-            "These many rows show more dependence than one model can give standard errors for, so it keeps "
-            "the clearest. An absent edge may be real, though weak. Fewer --columns would show it."
+            "So many rows show more dependence than one model can hold, so it keeps the clearest. "
+            "An absent edge may be real, though weak. Fewer --columns would show it."
         )
         facts = SearchFacts(
             cases=data.cases if state.rounds else bayes.data.cases, trace=state.trace, space="terms"
