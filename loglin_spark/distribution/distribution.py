@@ -25,7 +25,7 @@ _SWEEPS = 16
 """They part the samples that start from the same particle."""
 _SWEEPS_FOR_A_MARGIN, _SWEEPS_FOR_A_CHECK = 40, 6
 _LISTED_CELLS = 2**17
-_ISLANDS, _FEWEST_ISLANDS = 16, 4
+_ISLANDS, _FEWEST_ISLANDS, _ROUGH_ISLANDS = 16, 4, 2
 _LENGTHS, _GOOD_ERROR, _ROUGH_ERROR = (3, 16), 0.012, 0.1
 """Multiples of the usual annealing. The longer is taken if the shorter leaves log Z more than a good error.
 A check of margins can do with a rough one."""
@@ -234,7 +234,19 @@ class Distribution:
         rows = chains * sweeps
         if self.tree is not None:
             return WeightedSample(self.sample(0, rows, 0), np.full(rows, 1 / rows), rows, self.log_z[0])
-        particles = self._annealed(None, islands, _ROUGH_ERROR)
+        return self._visited(self._annealed(None, islands, _ROUGH_ERROR), sweeps)
+
+    def rough_sample(self) -> WeightedSample:
+        """A few thousand rows from one short annealing. They will do for a mean that varies little by row."""
+        if self.tree is not None:
+            return self.weighted_sample(0, _ROUGH_ISLANDS)
+        steps = usual_steps(len(self.design.sizes))
+        return self._visited(
+            self._annealer.run(_ROUGH_ISLANDS, steps, keys.stream("rough")), _SWEEPS_FOR_A_CHECK
+        )
+
+    def _visited(self, particles: Particles, sweeps: int) -> WeightedSample:
+        chains = len(particles.cells)
         visited = islice(self._annealer.onward(particles.cells, self._states(0, chains, 0)), sweeps)
         cells, weights = (
             np.hstack([own.T.copy() for own in visited]).T,

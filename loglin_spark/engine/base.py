@@ -69,6 +69,10 @@ class Blocks(ABC, Generic[Block]):
     def collect(self) -> Iterator[Block]:
         """Every block, brought to this process."""
 
+    def collect_from_processes(self) -> Iterator[Block]:
+        """The same, where making the blocks is long work for Python itself, which threads cannot share."""
+        return self.collect()
+
     @abstractmethod
     def sum_each(
         self,

@@ -7,13 +7,14 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import chain, islice
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from loglin_spark.engine.base import Block, Blocks, Engine, Other, Program, Result, total
+from loglin_spark.engine.processes import in_processes
 
 _inside_task = threading.local()
 
@@ -103,6 +104,11 @@ def _in_parallel(
             future.cancel()
 
 
+def _on_one_core(expand: Callable[[Any], Iterable[Block]], item: Any) -> list[Block]:
+    with one_core():
+        return list(expand(item))
+
+
 class LocalBlocks(Blocks[Block]):
     """Blocks that `expand` makes from each item of a `source`, which is read anew on each use."""
 
@@ -136,6 +142,13 @@ class LocalBlocks(Blocks[Block]):
     def collect(self) -> Iterator[Block]:
         made = _in_parallel(lambda item: list(self._expand(item)), self._source(), math.inf)
         return chain.from_iterable(made)
+
+    def collect_from_processes(self) -> Iterator[Block]:
+        if _cores() == 1:
+            return self.collect()
+        return chain.from_iterable(
+            in_processes(partial(_on_one_core, self._expand), self._source(), _cores())
+        )
 
     def release(self) -> None:
         """Nothing to do: the blocks go with their last reference."""

@@ -13,14 +13,13 @@ from loglin_spark.cases.shuffle import shuffled
 from loglin_spark.engine.base import Blocks, Result
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError, one_line
+from loglin_spark.plan.groups import TASK_CODES, collected
 from loglin_spark.progress import log
 from loglin_spark.single.completion import Rows, Side, Sides
 from loglin_spark.survey.survey import Group, Survey
 from loglin_spark.table import keys
 from loglin_spark.table.cases import Cases
 
-TASK_CODES = 50_000_000
-"""A group with more answers than this would not fit into a worker's memory."""
 Prepare = Callable[[Group, Blocks[Cases]], Sides]
 
 
@@ -123,7 +122,8 @@ class GroupRows:
         def done(pieces: list[Piece]) -> list[tuple[int, Result]]:
             return [(pieces[0].group, work(pieces[0].group, _sides(pieces)))]
 
-        return self.small.shuffle(len(numbers), placed, done).collect()
+        results = self.small.shuffle(len(numbers), placed, done)
+        return collected(results, len(self.survey.groups), len(self.survey.domain))
 
 
 def largest_first(groups: Sequence[Group], numbers: Iterable[int]) -> list[int]:

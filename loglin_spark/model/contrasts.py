@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property, lru_cache, reduce
+from functools import lru_cache, reduce
 from itertools import combinations
 
 import numpy as np
@@ -29,17 +29,13 @@ class Centring:
         self.design = design
         self.shares = shares or [np.full(size, 1 / size) for size in design.sizes]
 
-    @cached_property
-    def _means(self) -> list[np.ndarray]:
-        return [shares[None, 1:] for shares in self.shares]
-
-    @cached_property
-    def _centrings(self) -> list[np.ndarray]:
-        return [np.eye(mean.size + 1)[:, 1:] - mean for mean in self._means]
-
     def _maps(self, term: Term, larger: Term) -> list[np.ndarray]:
         """For each variable of `larger`: centre it if it is in `term`, and average it out if not."""
-        return [self._centrings[v] if v in term else self._means[v] for v in larger]
+        means = (self.shares[variable][None, 1:] for variable in larger)
+        return [
+            _indicators(mean.size + 1) - mean if variable in term else mean
+            for variable, mean in zip(larger, means, strict=True)
+        ]
 
     def effects(self, theta: np.ndarray, term: Term) -> np.ndarray:
         """The term's table over all levels."""
@@ -105,3 +101,9 @@ def _references(sizes: tuple[int, ...]) -> list[np.ndarray]:
 @lru_cache(maxsize=256)
 def _free_rows(shape: tuple[int, ...]) -> np.ndarray:
     return np.flatnonzero(np.indices(shape).all(axis=0))
+
+
+@lru_cache(maxsize=64)
+def _indicators(levels: int) -> np.ndarray:
+    """Of every level but the reference."""
+    return np.eye(levels)[:, 1:]

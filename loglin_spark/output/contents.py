@@ -6,16 +6,17 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain
 
 import networkx
 
 from loglin_spark.engine.base import Engine
+from loglin_spark.engine.local import LocalEngine
 from loglin_spark.model import nodes, storage, tables
 from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.output import spreadsheet
 from loglin_spark.output.spreadsheet import csv_text
+from loglin_spark.plan.groups import collected
 
 _BRIEF_DIGITS = 4
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -54,10 +55,8 @@ def _group_files(comparison: Comparison, engine: Engine | None) -> Iterator[tupl
         return ((f"groups/{place[0]}/{name}", text) for name, text in _model_files(place[1], pooled))
 
     places = [(folders[group], model) for group, model in comparison.models.items()]
-    if engine and engine.name != "local":  # Threads would gain nothing, as this work holds the interpreter.
-        yield from engine.distribute(places).map(files).collect()
-    else:
-        yield from chain.from_iterable(map(files, places))
+    tasks = (engine or LocalEngine()).distribute(places).map(files)
+    of_groups = collected(tasks, len(places), len(places[0][1].domain))
     if comparison.common and comparison.sizes is not None:
         yield from ((f"common/{name}", text) for name, text in _model_files(comparison.common))
         yield "sizes.csv", csv_text(comparison.sizes)
@@ -66,6 +65,7 @@ def _group_files(comparison: Comparison, engine: Engine | None) -> Iterator[tupl
     yield "differences.csv", csv_text(comparison.differences)
     yield "edges.csv", csv_text(comparison.edges)
     yield "report.html", comparison_page(comparison, folders)
+    yield from of_groups
 
 
 def folder_names(groups: Iterable[str]) -> dict[str, str]:

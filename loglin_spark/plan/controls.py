@@ -38,7 +38,8 @@ class Ambition(NamedTuple):
     """How precise a fit by `mcml` sets out to be.
 
     The last round's controls add about 2 / `draws_per_case` to the variance. `check_islands` are the fewest
-    that check the margins, and `most_joint` coordinates get a joint covariance.
+    that check the margins, and `most_joint` coordinates get a joint covariance. A fit that `starts_near` its
+    answer takes no small rounds, whose noise would only move it away.
     """
 
     draws_per_case: int
@@ -47,10 +48,11 @@ class Ambition(NamedTuple):
     check_islands: int
     hessian_rows: int
     most_joint: int
+    starts_near: bool
 
 
-ONLY_ONE = Ambition(80, 2**16, 4, 4, 200_000, 6000)
-ONE_OF_MANY = Ambition(20, 2**13, 2, 2, 2**13, 3000)
+ONLY_ONE = Ambition(80, 2**16, 4, 4, 200_000, 6000, False)
+ONE_OF_MANY = Ambition(20, 2**13, 2, 2, 2**13, 3000, True)
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def population_sizes(
     affordable = max(_CHEAP_LOOKUPS / lookups_per_sweep(design), _FEWEST_PER_ROW * census.rows)
     wanted = int(min(ambition.draws_per_case * census.cases, affordable))
     draws = [max(ambition.fewest_draws, hessian_rows, wanted)]
-    while draws[0] > 2 * _FIRST_DRAWS:
+    while draws[0] > 2 * _FIRST_DRAWS and not ambition.starts_near:
         draws.insert(0, max(_FIRST_DRAWS, draws[0] // _GROWTH))
     steering = int(_STEERING_ROWS_PER_PARAMETER * effective_parameters)
     last = _size(design, draws[-1], max(hessian_rows, steering), ambition.fewest_batches)

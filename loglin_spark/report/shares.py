@@ -10,7 +10,6 @@ from loglin_spark.table.cases import Cases
 from loglin_spark.table.terms import Term
 
 _MOST_VALUES, _MOST_ROWS = 2**23, 2**14
-_FEWEST_ISLANDS = 2
 
 
 class Shares:
@@ -26,11 +25,11 @@ class Shares:
         model = self._model
         most = min(_MOST_ROWS, _MOST_VALUES // sum(model.domain.sizes))
         sample = model.distribution.listed(most)
-        if sample is None and not self._brief and model.population.chains:
+        if sample is None and self._brief:
+            sample = model.distribution.rough_sample()
+        elif sample is None and model.population.chains:
             sample = model.population
-        cells, weights, *_ = sample or model.distribution.weighted_sample(
-            0 if self._brief else most, _FEWEST_ISLANDS
-        )
+        cells, weights, *_ = sample or model.distribution.weighted_sample(most)
         cells, weights, conditionals = (
             np.asfortranarray(cells[:most]),
             weights[:most],
