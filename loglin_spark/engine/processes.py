@@ -1,4 +1,4 @@
-"""Tasks in other processes of this machine, for work that holds the interpreter lock and so defeats threads."""
+"""Tasks in other processes of this machine, for work that holds Python's lock and so defeats threads."""
 
 import pickle
 import tempfile
@@ -11,7 +11,7 @@ from loglin_spark.engine.base import Other, Result
 
 
 def in_processes(function: Callable[[Other], Result], items: Iterable[Other], cores: int) -> Iterator[Result]:
-    """Results in order. The work starts at once. Processes take seconds to start, but serve later calls too."""
+    """Results in order. The work begins at once. Processes are slow to start, but serve later calls too."""
     import cloudpickle
     from joblib import Parallel, delayed
 
