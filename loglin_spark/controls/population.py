@@ -17,7 +17,8 @@ from loglin_spark.table.leverage import Leverage
 class PopulationSize:
     """Each of the independent `batches` is a task. It anneals its `islands` of chains in so many `steps`.
 
-    Each chain then gives one control for each of its further `sweeps`. About `rows` of them are kept.
+    Each chain then gives one control for each of its further `sweeps`. About `rows` of them are kept for
+    the curvature, with which the Newton step is solved in at most so many `solver_steps`.
     """
 
     batches: int
@@ -26,6 +27,7 @@ class PopulationSize:
     sweeps: int
     draws: int
     rows: int
+    solver_steps: int
 
 
 class Population(NamedTuple):

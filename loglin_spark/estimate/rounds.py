@@ -143,7 +143,7 @@ def _round(stepper: Stepper, state: State, size: PopulationSize) -> tuple[State,
         annealer, size, cases.leverage, keys.stream(cases.seed, "round", number), engine
     )
     score = stepper.score(population, beta)
-    step, misfit = stepper.step(population, score, state.offset)
+    step, misfit = stepper.step(population, score, state.offset, size.solver_steps)
     fraction = trusted_fraction(annealer, population, stepper.loading @ step - state.offset)
     log.info("  round %d, with %s controls: misfit %.0f", number, f"{size.draws:,}", misfit)
     return replace(

@@ -18,8 +18,7 @@ from loglin_spark.table.loading import Loading
 
 DECIMALS = 4
 """Whatever decides a draw is rounded, so that the order of a sum cannot flip it."""
-_SOLVER_STEPS, _SOLVER_TOLERANCE = 30, 0.01
-"""Of conjugate gradients. What one round leaves unsolved, the next takes up."""
+_SOLVER_TOLERANCE = 0.01
 _LEAST_OVERLAP, _SHORTENING = 0.2, 0.8
 """A step is shortened until the reweighted controls keep this share of their effective size."""
 _SHARE_OF_CASES = 0.2
@@ -69,7 +68,9 @@ class Stepper:
         gap = self.cases.totals.round(DECIMALS) - self.cases.data.cases * population.mean
         return gap @ self.loading - self.prior.precision * (beta - self.prior.mean)
 
-    def step(self, population: Population, score: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, float]:
+    def step(
+        self, population: Population, score: np.ndarray, offset: np.ndarray, solver_steps: int
+    ) -> tuple[np.ndarray, float]:
         """The change in β, which also makes up for the loss of the offset, and its decrement.
 
         The curvature is the covariance over cases and controls together. A pattern that only one side shows
@@ -93,7 +94,7 @@ class Stepper:
 
         target = score + curvature_times(offset)
         [step], _ = conjugate_gradients(
-            times, self._precondition, target[None], _SOLVER_TOLERANCE, _SOLVER_STEPS
+            times, self._precondition, target[None], _SOLVER_TOLERANCE, solver_steps
         )
         return step, float(step @ target)
 

@@ -53,13 +53,11 @@ def pooled_profile(data: Dataset, prior: Prior, places: np.ndarray, loose: np.nd
 
     for number in range(2):
         with data.part([0.5, 0.5], number, keys.stream(seed, "halves")) as half:
-            bayes = bayes_for(half, prior, half.cases)
-            tilt, theta = (
-                fitted(bayes, replace(prior, variances=loose[places] * kept + PINNED_VARIANCE), 1.0).start[
-                    free
-                ]
-                for kept in (mains, True)
-            )
+            bayes, fit, estimates = bayes_for(half, prior, half.cases), prior, []
+            for kept in mains, True:  # The second fit starts from the first.
+                fit = fitted(bayes, replace(fit, variances=loose[places] * kept + PINNED_VARIANCE), 1.0)
+                estimates.append(fit.start[free])
+            tilt, theta = estimates
             totals, mass = batch_totals(half, design, keys.stream(seed, "batches"))
         halves.append(
             Half(spread_out(theta), spread_out((totals @ loading)[:, free]), mass, spread_out(tilt))

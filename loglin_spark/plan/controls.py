@@ -31,6 +31,8 @@ _STEERING_ROWS, _MOST_STEERING_ROWS, _DRAWS_PER_STEERING_ROW = 2**14, 2**18, 32
 """Controls that are kept for the curvature. A large round keeps more, as a better step can save a round."""
 _STEERING_ROWS_PER_PARAMETER = 4
 """With fewer, the curvature is too flat in some directions, and steps overshoot."""
+_SOLVER_STEPS, _MOST_SOLVER_STEPS, _SOLVER_ROWS_PER_DRAW = 30, 150, 4
+"""What one round leaves unsolved, the next takes up. So a step may cost about as much as its controls did."""
 SECONDS_PER_LOOKUP = 7e-10
 
 
@@ -124,4 +126,5 @@ def _size(design: Design, draws: int, rows: int, fewest_batches: int) -> Populat
     sweeps = math.ceil(draws / (batches * islands * ISLAND_CHAINS))
     draws = batches * islands * ISLAND_CHAINS * sweeps
     rows = min(draws, max(rows, min(_MOST_STEERING_ROWS, draws // _DRAWS_PER_STEERING_ROW)))
-    return PopulationSize(batches, islands, usual_steps(len(design.sizes)), sweeps, draws, rows)
+    solver_steps = min(_MOST_SOLVER_STEPS, max(_SOLVER_STEPS, _SOLVER_ROWS_PER_DRAW * draws // rows))
+    return PopulationSize(batches, islands, usual_steps(len(design.sizes)), sweeps, draws, rows, solver_steps)
