@@ -147,7 +147,11 @@ def distinctly_named(columns: Sequence[Column], name: str) -> tuple[tuple[Column
 
 
 def commonest(texts: Iterable[str]) -> tuple[str, ...]:
-    return tuple(text[:1000] for text, _ in Counter(filter(None, texts)).most_common(_EXAMPLES))
+    return _commonest(Counter(texts))
+
+
+def _commonest(counts: Counter[str]) -> tuple[str, ...]:
+    return tuple(text[:1000] for text, _ in counts.most_common() if text)[:_EXAMPLES]
 
 
 def with_examples(source: Source) -> Source:
@@ -162,7 +166,10 @@ def with_examples(source: Source) -> Source:
     def examples(values: pa.ChunkedArray) -> tuple[str, ...]:
         kind = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
         is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
-        return commonest(values[:SAMPLE_ROWS].cast(pa.large_string()).to_pylist()) if is_text else ()
+        if not is_text:
+            return ()
+        texts, counts = values[:SAMPLE_ROWS].cast(pa.large_string()).value_counts().flatten()
+        return _commonest(Counter(dict(zip(texts.to_pylist(), counts.to_pylist(), strict=True))))
 
     columns = (c if c.value_labels else replace(c, examples=examples(first[c.name])) for c in source.columns)
     return replace(source, columns=tuple(columns))

@@ -12,6 +12,7 @@ from typing import Any
 
 from loglin_spark import limits
 from loglin_spark.engine.base import Blocks, Engine
+from loglin_spark.engine.local import one_blas_thread
 from loglin_spark.errors import InputError
 from loglin_spark.options.survey import SurveyOptions
 from loglin_spark.sources.locate import open_source, read_errors, wants_spark
@@ -173,7 +174,8 @@ def _contradicted(
     if sample is None:
         return []
     places = {v.name: sample.answers(v, levels) for v, levels in zip(variables, gathered, strict=True) if v}
-    return list(contradicted([v for v in variables if v], places, sample.weights, trusted))
+    with one_blas_thread:
+        return list(contradicted([v for v in variables if v], places, sample.weights, trusted))
 
 
 def opened(data: Any, options: SurveyOptions, engine: Engine) -> tuple[Source, Plan]:

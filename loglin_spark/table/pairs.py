@@ -16,10 +16,10 @@ def pair_sums(sizes: tuple[int, ...], cells: np.ndarray, mass: np.ndarray) -> np
 
 def pair_counts(sizes: tuple[int, ...], sums: np.ndarray) -> np.ndarray:
     """The count of each pair of levels. A reference level's indicator is 1 less those of the other levels."""
-    design = main_effects(sizes).with_intercept()
-    expand = np.zeros((sum(sizes), design.size))
-    for variable, start in enumerate(np.cumsum((0, *sizes[:-1]))):
-        others = design.positions((variable,))
-        expand[start, 0], expand[start, others] = 1, -1
-        expand[start + 1 + np.arange(len(others)), others] = 1
-    return (expand @ unpack(sums) @ expand.T).round(6).clip(0)
+    firsts = 1 + np.cumsum((0, *sizes[:-1])) - np.arange(len(sizes))
+
+    def with_references(rows: np.ndarray) -> np.ndarray:
+        others = np.split(rows, firsts)[1:]
+        return np.vstack([part for own in others for part in (rows[0] - own.sum(axis=0), own)])
+
+    return with_references(with_references(unpack(sums)).T).round(6).clip(0)

@@ -7,6 +7,8 @@ those that are in place. Where the data say little, the order stands.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cache, cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +69,30 @@ def _proof(scale: Scale | None) -> _Proof | None:
     return _AGAINST_NUMBERS if bare else _AGAINST_WORDS
 
 
+@cache
+def _triples(levels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An end, the middle and the other end of each three levels, with a row for each end.
+
+    Seen from either end, the middle should be nearer than the other end.
+    """
+    low, middle, high = np.array(list(combinations(range(levels), 3))).T
+    return np.array([low, high]), np.array([middle, middle]), np.array([high, low])
+
+
+class _Profiles(NamedTuple):
+    """For each level's respondents: how many answer each variable, and how they stand out from the rest of
+    their own variable's, in the share of each level (`wholes`) and in each variable's mean.
+
+    The `chi_squares` and `df` test each two variables, first by the wholes and then by the means.
+    """
+
+    totals: np.ndarray
+    wholes: np.ndarray
+    means: np.ndarray
+    chi_squares: np.ndarray
+    df: np.ndarray
+
+
 class _Tables:
     """The counts of each pair of common answers. A scale's answers come first, in its order."""
 
@@ -92,24 +118,23 @@ class _Tables:
         proof, size = _proof(self.variables[name].scale), len(self.places[name])
         if proof is None or size < 3 or not (partners := self._partners(name, scales)):
             return False
-        triples = np.indices((size,) * 3).reshape(3, -1)
-        low, middle, high = triples[:, (triples[0] < triples[1]) & (triples[1] < triples[2])]
-        # Seen from either end, the middle should be nearer than the other end.
-        end, other, middle = np.array([low, high]), np.array([high, low]), np.array([middle, middle])
-        near, far, errors = np.zeros(end.shape), np.zeros(end.shape), []
-        for profiles, totals in partners.values():
-            noise, dimensions = 1 / totals.clip(1), profiles.shape[1]
-            squares = ((profiles[:, None] - profiles) ** 2).sum(axis=2) - dimensions * (
-                noise[:, None] + noise
-            )
-            known = (totals[end] > 0) & (totals[middle] > 0) & (totals[other] > 0)
-            near, far = near + known * squares[end, middle], far + known * squares[end, other]
-            a, b, c, squares = noise[end], noise[middle], noise[other], squares.clip(0)
-            variance = 4 * (a * squares[middle, other] + b * squares[end, middle] + c * squares[end, other])
-            variance += 2 * dimensions * (b**2 + c**2 + 2 * a * (b + c))
-            errors.append(known * np.sqrt(variance))
-        ties = self._phi(list(partners))
-        error = np.sqrt(np.einsum("pet,pq,qet->et", errors, ties, errors))
+        end, middle, other = _triples(size)
+        totals = np.array([totals for _, totals in partners.values()])
+        dimensions = np.array([profiles.shape[1] for profiles, _ in partners.values()])[:, None, None]
+        noise, seen = 1 / totals.clip(1), totals > 0
+        # By partner, the squared distance between each two levels' profiles, less what noise brings.
+        squares = np.array([((own[:, None] - own) ** 2).sum(axis=2) for own, _ in partners.values()])
+        squares -= dimensions * (noise[:, :, None] + noise[:, None])
+        known = seen[:, end] & seen[:, middle] & seen[:, other]
+        near, far = ((known * squares[:, end, level]).sum(axis=0) for level in (middle, other))
+        if (near <= far).all():
+            return False
+        a, b, c, squares = noise[:, end], noise[:, middle], noise[:, other], squares.clip(0)
+        variance = 4 * (
+            a * squares[:, middle, other] + b * squares[:, end, middle] + c * squares[:, end, other]
+        )
+        errors = known * np.sqrt(variance + 2 * dimensions * (b**2 + c**2 + 2 * a * (b + c)))
+        error = np.sqrt(np.einsum("pet,pq,qet->et", errors, self._phi(list(partners)), errors))
         out = ((near - far > _CLEAR * error) & (near > proof.ratio**2 * far)).any(axis=0).sum()
         return bool(out and out >= proof.odds * (far - near > _LIKELY * error).all(axis=0).sum())
 
@@ -120,27 +145,37 @@ class _Tables:
         margins = counts @ members @ members.T
         return np.sqrt((members.T @ (counts**2 / (margins * margins.T).clip(1e-9)) @ members - 1).clip(0, 1))
 
+    @cached_property
+    def _profiles(self) -> _Profiles:
+        counts, owner, members = self.counts, self.owner, self.members
+        totals, margins = counts @ members, members.T @ counts
+        shares = margins / (margins @ members).clip(1e-9)[:, owner]
+        gaps = counts / totals.clip(1e-9)[:, owner] - shares[owner] * (totals > 0)[:, owner]
+        steps = self.steps - ((shares * self.steps) @ members)[:, owner]
+        means = (gaps * steps[owner]) @ members / np.sqrt((shares * steps**2) @ members).clip(1e-9)[owner]
+        gaps /= np.sqrt(shares).clip(1e-9)[owner]
+        chi_squares = members.T @ np.array([totals * (gaps**2 @ members), totals * means**2])
+        df = members.T @ (totals > 0) - 1
+        return _Profiles(
+            totals, gaps, means, chi_squares, np.array([df * ((shares > 0) @ members - 1), df]).clip(1)
+        )
+
     def _partners(self, name: str, scales: Collection[str]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """For each of the closest partners, the levels' profiles and their numbers of respondents.
 
         Of another scale only the mean counts. People who pick either end of one pick either end of the next,
         and that would make a scale's two ends look alike.
         """
-        names = list(self.variables)
-        rows = self.counts[self.owner == names.index(name)]
-        owner, members = self.owner, self.members
-        totals, margin = rows @ members, rows.sum(axis=0)
-        shares = margin / (margin @ members).clip(1e-9)[owner]
-        gaps = rows / totals.clip(1e-9)[:, owner] - shares * (totals[:, owner] > 0)
-        steps = self.steps - ((shares * self.steps) @ members)[owner]
-        means = (gaps * steps) @ members / np.sqrt((shares * steps**2) @ members).clip(1e-9)
-        wholes = gaps / np.sqrt(shares).clip(1e-9)
-        by_mean = np.array([other in scales for other in names])
-        statistic = (totals * np.where(by_mean, means**2, wholes**2 @ members)).sum(axis=0)
-        df = (np.where(by_mean, 1, (shares > 0) @ members - 1) * ((totals > 0).sum(axis=0) - 1)).clip(1)
-        clear = chdtrc(df, statistic) < _PARTNER_LEVEL / len(names)
-        closest = [p for p in np.argsort(df - statistic, kind="stable") if clear[p] and names[p] != name]
+        names, profiles = list(self.variables), self._profiles
+        position, by_mean = names.index(name), np.array([other in scales for other in names])
+        chi_square, df = (
+            np.choose(by_mean, both[:, position]) for both in (profiles.chi_squares, profiles.df)
+        )
+        clear = chdtrc(df, chi_square) < _PARTNER_LEVEL / len(names)
+        clear[position] = False
+        closest = np.flatnonzero(clear)[np.argsort((df - chi_square)[clear], kind="stable")]
+        totals, wholes, means = (table[self.owner == position] for table in profiles[:3])
         return {
-            p: (means[:, [p]] if by_mean[p] else wholes[:, owner == p], totals[:, p])
-            for p in map(int, closest[:_PARTNERS])
+            p: (means[:, p, None] if by_mean[p] else wholes[:, self.owner == p], totals[:, p])
+            for p in closest[:_PARTNERS].tolist()
         }
