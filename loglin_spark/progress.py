@@ -12,6 +12,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from loglin_spark.terminal import printable
+
 log = logging.getLogger("loglin_spark")
 _QUIET_SECONDS, _TICK = 20, 0.5
 _ENOUGH_PIECES = 3
@@ -62,7 +64,7 @@ class _Display(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.thread == self.thread:  # Parallel tasks would talk over each other.
-            text = record.getMessage()
+            text = printable(record.getMessage())
             if not text.startswith(" "):
                 self.stage, self.stage_start, self.pieces = text, time.time(), None
             if self.elapsed >= self.silent_seconds:

@@ -10,7 +10,6 @@ from loglin_spark.api.reading import Input
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError
 from loglin_spark.model.check import Observed, check
-from loglin_spark.progress import log
 from loglin_spark.table.cases import Cases
 
 _ISLANDS_FOR_A_GROUP = 4
@@ -18,7 +17,6 @@ _ISLANDS_FOR_A_GROUP = 4
 
 def check_models(models: Models, source: Input) -> pd.DataFrame:
     survey, own = models.read(source)
-    log.info("%s", " ".join([f"{survey.counts}.".replace("imputed", "missing"), *survey.notes]))
     parts, sizes, by_group = models.parts(own), [model.domain.sizes for model in own], bool(models.grouping)
 
     def sums(cases: Cases) -> dict[int, Observed]:

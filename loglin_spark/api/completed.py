@@ -17,11 +17,12 @@ from loglin_spark.api.reading import Input
 from loglin_spark.api.spelling import Examples, Spelling, examples, plain
 from loglin_spark.engine.base import Blocks
 from loglin_spark.engine.local import LocalEngine
-from loglin_spark.errors import InputError
+from loglin_spark.errors import InputError, listing
 from loglin_spark.model.imputation import CompletedSet, completed_sets
+from loglin_spark.survey.codebook import read_codebook
 from loglin_spark.survey.read import answers_with_rows
 from loglin_spark.table.cases import Cases
-from loglin_spark.table.domain import Domain
+from loglin_spark.table.domain import MISSING_LEVEL, Domain
 
 SET, ROW = ".imp", ".id"
 Block = tuple[int, tuple[pa.Table, Cases]]
@@ -82,9 +83,9 @@ class Completed:
         )
         self.blocks: Blocks[Block] = rows.blocks.numbered(lambda pair: pair[0].num_rows)
         names, own = [column.name for column in rows.columns], models.named(rows.groups)
-        if (found := self.blocks.sum(partial(_survey_of_block, names))) is None:
+        if (found := self.blocks.sum(partial(_survey_of_block, domain, names))) is None:
             raise InputError("There are no rows to fill in.")
-        (schema, *_), seen = found
+        (schema, *_), seen, gaps = found
         if taken := [name for name in (SET, ROW) if name in schema.names]:
             raise InputError(f"The data have a column {taken[0]!r} already. Rename it or drop it.")
         fields = {SET: pa.int64(), ROW: pa.int64()} | {
@@ -95,6 +96,7 @@ class Completed:
             for variable, column in zip(domain.variables, rows.columns, strict=True)
         ]
         fields |= {name: spelling.values.type for name, spelling in zip(names, spellings, strict=True)}
+        self.warnings = _about_ranges(models, [name for name, some in zip(names, gaps, strict=True) if some])
         self.schema, self._inputs = pa.schema(list(fields.items())), schema.names
         drawn = [completed_sets(model, count, seed) for model in own]
         self._filling = _Filling(domain, list(map(models.columns, own)), drawn, names, spellings, self.schema)
@@ -131,6 +133,16 @@ class Completed:
         return result
 
 
+def _about_ranges(models: Models, with_gaps: list[str]) -> list[str]:
+    recodes = read_codebook(models.codebook).options.variables
+    binned = [repr(name) for name in with_gaps if name in recodes and recodes[name].bins]
+    warning = (
+        f"The model knows {listing(binned)} only in ranges, so each gap there gets one fixed value for its "
+        "range. Analyse the ranges. A mean or a spread of the filled numbers would be wrong."
+    )
+    return [warning] if binned else []
+
+
 def _with_answers(
     column: pd.Series, rows: np.ndarray, filled: np.ndarray, codes: np.ndarray, spelling: Spelling
 ) -> Any:
@@ -155,11 +167,13 @@ def _plain_type(kind: pa.DataType) -> pa.DataType:
     return plain(pa.chunked_array([], kind)).type
 
 
-def _survey_of_block(names: list[str], block: Block) -> tuple[list[pa.Schema], dict[str, Examples]]:
+def _survey_of_block(
+    domain: Domain, names: list[str], block: Block
+) -> tuple[list[pa.Schema], dict[str, Examples], np.ndarray]:
+    """The schema, if this block is the first; how each column writes its answers; and each one's gaps."""
     start, (table, cases) = block
-    present = (
-        (name, codes) for name, codes in zip(names, cases.cells.T, strict=True) if name in table.column_names
-    )
-    return [table.schema] * (start == 0), {
-        name: examples(table[name], codes, start) for name, codes in present
-    }
+    present = (pair for pair in zip(names, cases.cells.T, strict=True) if pair[0] in table.column_names)
+    seen = {name: examples(table[name], codes, start) for name, codes in present}
+    blank = [v.code(MISSING_LEVEL) if MISSING_LEVEL in v.levels else domain.gap for v in domain.variables]
+    gaps = (cases.cells == blank) | (cases.cells == domain.gap)
+    return [table.schema] * (start == 0), seen, gaps.sum(axis=0)

@@ -1,5 +1,6 @@
 """Results with a row for each respondent: a Spark DataFrame on Spark, and otherwise a pandas one."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,7 @@ from loglin_spark.controls.matched import Pilot
 from loglin_spark.engine import session
 from loglin_spark.engine.base import Blocks, Engine
 from loglin_spark.engine.local import LocalBlocks, LocalEngine
-from loglin_spark.errors import InputError
+from loglin_spark.errors import FitWarning, InputError
 from loglin_spark.estimate.case_control import draw
 from loglin_spark.likelihood import registry
 from loglin_spark.likelihood.base import Reads
@@ -65,8 +66,14 @@ def sample(
 
 def completed(models: Models, source: Input, count: int, seed: int) -> Any:
     found, data = Completed(models, source, count, seed), source.data
+    for warning in found.warnings:
+        warnings.warn(warning, FitWarning, stacklevel=3)
     if isinstance(data, pd.DataFrame) and source.engine.name == "local":
         return found.like(data)
+    return of_completed(found, data)
+
+
+def of_completed(found: Completed, data: Any) -> Any:
     frame = _frame(found.tables(), list(found.schema))
     if isinstance(frame, pd.DataFrame):
         return frame.sort_values([SET, ROW], ignore_index=True)

@@ -1,17 +1,16 @@
 """New data for a model, or for groups: each row's model, and its answers as that model codes them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
-
-import numpy as np
 
 from loglin_spark.api.reading import Input
 from loglin_spark.cases.shuffle import grouped
 from loglin_spark.errors import InputError, listing, suggestion
 from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
+from loglin_spark.progress import log
 from loglin_spark.sources.values import key
 from loglin_spark.survey.read import read_answers
 from loglin_spark.survey.survey import Survey
@@ -61,6 +60,7 @@ class Models:
         survey = read_answers(
             source.data, self.domain, self.codebook, source.engine, source.options | self.grouping
         )
+        log.info("%s", " ".join([f"{survey.counts}.".replace("imputed", "missing"), *survey.notes]))
         return survey, self.named([group.name for group in survey.groups])
 
     def columns(self, model: Fitted) -> list[int]:
@@ -74,5 +74,4 @@ class Models:
 def _parts(layouts: list[tuple[list[int], Any]], cases: Cases) -> Iterator[tuple[int, Cases]]:
     for number, own in grouped(cases, cases.group):
         columns, dtype = layouts[number]
-        # Narrowing the type turns a gap into the narrower type's gap.
-        yield number, replace(own, cells=np.ascontiguousarray(own.cells[:, columns], dtype))
+        yield number, own.with_variables(columns, dtype)

@@ -8,7 +8,6 @@ from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError
 from loglin_spark.model import queries
 from loglin_spark.model.comparison import Comparison
-from loglin_spark.progress import log
 from loglin_spark.table.cases import Cases
 
 
@@ -16,7 +15,6 @@ def score_groups(comparison: Comparison, source: Input) -> queries.Score:
     """Answers to a question that a group's model lacks are left out of that group's rows."""
     groups = Models(comparison)
     survey, models = groups.read(source)
-    log.info("%s", " ".join([f"{survey.counts}.".replace("imputed", "summed-out"), *survey.notes]))
     distributions = LocalEngine().tasks(lambda model: model.distribution.one_of(len(models)), models)
     parts = groups.parts(models)
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import networkx
 import pandas as pd
 
-from loglin_spark import progress
 from loglin_spark.api import frames
 from loglin_spark.api.checking import check_models
 from loglin_spark.api.group_models import Models
@@ -273,9 +272,6 @@ class Model:
         fitted = self._doubted()
         with reading(data, options) as source:
             survey, _ = Models(fitted).read(source)
-            progress.log.info(
-                "%s", " ".join([f"{survey.counts}.".replace("imputed", "summed-out"), *survey.notes])
-            )
             return queries.score(fitted.distribution, survey.rows)
 
     def score_rows(self, data: Data, **options: Unpack[ReadOptions]) -> Any:

@@ -6,8 +6,8 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 
-from loglin_spark.cli.terminal import printable
 from loglin_spark.errors import FitWarning, InputError, one_line
+from loglin_spark.terminal import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

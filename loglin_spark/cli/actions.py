@@ -18,7 +18,6 @@ from loglin_spark.api.completed import Completed
 from loglin_spark.api.functions import wrapped
 from loglin_spark.api.group_models import Models
 from loglin_spark.api.reading import Input, lasting_engine
-from loglin_spark.cli.terminal import printable
 from loglin_spark.engine import session
 from loglin_spark.engine.local import LocalBlocks
 from loglin_spark.errors import InputError, listing
@@ -30,6 +29,7 @@ from loglin_spark.options.fit import EngineOptions, Options
 from loglin_spark.options.merge import options_from
 from loglin_spark.output import loading, places
 from loglin_spark.output.folder import replacing
+from loglin_spark.terminal import printable
 
 _SHOWN = 15
 
@@ -139,7 +139,8 @@ def impute(folder: str, data: str, out: str, sets: tuple[int, int], flags: dict[
             from loglin_spark.engine.store import write_frame
 
             with lasting_engine(spark) as engine:
-                write_frame(frames.completed(models, Input(data, flags, engine), *sets), out)
+                found = Completed(models, Input(data, flags, engine), *sets)
+                write_frame(frames.of_completed(found, data), out)
         else:
             with engine_for(data, options) as engine:
                 found = Completed(models, Input(data, flags, engine), *sets)
@@ -148,6 +149,7 @@ def impute(folder: str, data: str, out: str, sets: tuple[int, int], flags: dict[
                     own if isinstance(own, LocalBlocks) else own.collect() for own in each
                 )
                 frames.write_tables(tables, found.schema, path)
+        _warn(found.warnings)
         progress.log.info("Wrote %d completed sets to %s", sets[0], out)
 
 

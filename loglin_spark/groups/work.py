@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.engine.base import Blocks
@@ -104,7 +102,4 @@ class GroupWork:
 def columns(rows: Blocks[Cases], kept: list[int], domain: Domain) -> Blocks[Cases]:
     if not kept:
         raise InputError("No question was answered in this group.")
-    # Narrowing the type turns a gap into the narrower type's gap.
-    return rows.map(
-        lambda cases: [replace(cases, cells=np.ascontiguousarray(cases.cells[:, kept], domain.dtype))]
-    )
+    return rows.map(lambda cases: [cases.with_variables(kept, domain.dtype)])

@@ -74,6 +74,10 @@ class Cases:
     def mass(self) -> np.ndarray:
         return self.count * self.weight
 
+    def with_variables(self, kept: Sequence[int], dtype: np.dtype) -> "Cases":
+        """Narrowing the type turns a gap into the narrower type's gap."""
+        return replace(self, cells=np.ascontiguousarray(self.cells[:, kept], dtype))
+
     def collapsed(self) -> "Cases":
         """Equal rows merged and copies numbered, in an order that depends on content alone."""
         real = (self.count > 0) & (self.weight > 0)

@@ -57,7 +57,7 @@ class Variable:
     def code(self, level: object) -> int:
         text = str(level)
         if text not in self.levels:
-            raise InputError(f"{self.name!r} has no level {text!r}. {suggestion(text, self.levels)}")
+            raise InputError(f"{self.name!r} has no level {text!r}. {suggestion(text, self.shown_levels)}")
         return self.levels.index(text)
 
 

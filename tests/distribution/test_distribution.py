@@ -1,14 +1,17 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 from scipy.stats import chisquare
 
+import loglin_spark as ll
 from loglin_spark.distribution import gaps, moments
-from loglin_spark.distribution.annealing import Landmarks
+from loglin_spark.distribution.annealing import Annealer, Landmarks, usual_steps
 from loglin_spark.distribution.distribution import Distribution
 from loglin_spark.distribution.junction_tree import JunctionTree
+from loglin_spark.table import keys
 from loglin_spark.table.zeros import Zeros
 from tests.truths import MIXED, Truth, domain_of, one_hot
 
@@ -87,3 +90,23 @@ def test_annealing_finds_a_mode_that_sweeps_never_reach():
     assert (annealed.sample(0, 5000, 0)[:, 0] == 2).mean() == pytest.approx(
         observed[(0,)][2] / 5000, abs=0.03
     )
+
+
+def test_annealing_weighs_people_who_break_off():
+    """After three blanks the next is all but certain, which no tree of pairs can say."""
+    rng, width = np.random.default_rng(0), 48
+    answers = rng.choice(["a", "b"], (6000, width))
+    last = np.where(rng.random(6000) < 0.05, rng.integers(0, 8, 6000), width)
+    skipped = (np.arange(width) >= last[:, None]) | (rng.random(answers.shape) < 0.04)
+    frame = pd.DataFrame(np.where(skipped, None, answers)).add_prefix("v")
+    near = [(f"v{a}", f"v{b}") for a in range(width) for b in range(a + 1, min(width, a + 4))]
+    options = {"model": near, "ridge": 0.1, "standard_errors": False, "empty_rows": "keep"}
+    model = ll.fit(frame, likelihood="multinomial", **options)._fitted
+    blank = [variable.code("(missing)") for variable in model.domain.variables]
+    exact = ((model.distribution.sample(0, 50_000, 0) == blank).sum(axis=1) > 35).mean()
+
+    counts = {term: model.observed(term) for term in model.design.terms}
+    annealer = Annealer(model.design, model.theta, model.zeros, Landmarks.of_survey(model.domain, counts))
+    runs = [annealer.run(2, usual_steps(width), keys.stream(number)) for number in range(8)]
+    shares = np.array([run.weights @ ((run.cells == blank).sum(axis=1) > 35) for run in runs])
+    assert exact > 0.002 and shares.mean() == pytest.approx(exact, rel=0.35)

@@ -11,6 +11,7 @@ from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.estimate import check, rounds
 from loglin_spark.estimate.case_summary import CaseSummary
 from loglin_spark.penalty.penalty import Penalty
+from loglin_spark.plan import controls
 from loglin_spark.plan import fit as plan
 from loglin_spark.table.design import design_of
 from tests.tied import KINDS, misfit, tied_table
@@ -126,6 +127,18 @@ def test_chosen_terms_get_errors_past_the_largest_hessian(monkeypatch, design):
     table = ll.fit(frame, likelihood="mcml", errors_for="v0:v1", **options).coefficients()
     assert table.query("term == 'v3:v4'")["std_error"].isna().all()
     np.testing.assert_allclose(table.query("term == 'v0:v1'")["std_error"], exact["std_error"], rtol=0.06)
+
+
+def test_a_model_with_too_many_free_effects_gets_rough_errors_and_says_so(monkeypatch):
+    slopes = 0.25 * (np.abs(np.subtract.outer(range(10), range(10))) % 3 == 1)
+    frame = frame_of(planted_scales(slopes, 4000, 3, 0))
+    whole = ll.fit(frame, likelihood="mcml")
+    monkeypatch.setattr(controls, "ONLY_ONE", controls.ONLY_ONE._replace(most_joint=1))
+    monkeypatch.setattr(plan, "FREE", 0.01)
+    rough = ll.fit(frame, likelihood="mcml")
+    assert not whole.warnings and "standard errors are approximate" in rough.warnings[0]
+    ratios = rough.coefficients().query("order == 2")["std_error"] / whole.coefficients()["std_error"]
+    assert ratios.min() > 0.75 and ratios.max() < 1.35
 
 
 def test_the_errors_include_the_draw_of_the_controls():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import loglin_spark as ll
+from loglin_spark.engine import local
 from loglin_spark.groups import rows as group_rows
 from loglin_spark.groups import stack
 from loglin_spark.impute.by_model import Training
@@ -157,6 +158,16 @@ def test_row_order_and_distributed_groups_change_nothing(monkeypatch):
     usual = ll.fit(SMALL, by="country")
     monkeypatch.setattr(group_rows, "TASK_CODES", 10)
     pd.testing.assert_frame_equal(ll.fit(SMALL[::-1], by="country").sizes(), usual.sizes(), atol=1e-4)
+
+
+@pytest.mark.skipif(local._cores() == 1, reason="one core starts no processes")
+def test_groups_in_processes_give_the_same_files(monkeypatch, tmp_path):
+    ll.fit(SMALL, by="country").save(tmp_path / "threads")
+    monkeypatch.setattr("loglin_spark.plan.groups._WORTH_PROCESSES", 0)
+    monkeypatch.setattr("loglin_spark.groups.pooled.group_estimates", None)  # Unusable, in this process only.
+    ll.fit(SMALL, by="country").save(tmp_path / "processes")
+    for name in "sizes.csv", "distances.csv", "groups/c01/model.json", "groups/c01/report.html":
+        assert (tmp_path / "processes" / name).read_text() == (tmp_path / "threads" / name).read_text()
 
 
 def test_an_explicit_ridge_fits_groups_alone():

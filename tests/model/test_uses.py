@@ -1,5 +1,7 @@
 """Checking a model against data, filling gaps from it, and sampling a subgroup."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -173,3 +175,17 @@ def test_each_group_is_checked_filled_and_sampled_under_its_own_model(groups, tm
         means = (own.set_index("country").astype(int).groupby("country").mean() for own in (rows, COUNTRIES))
         assert np.abs(np.subtract(*means)).max(axis=None) < 0.15
     assert set(groups.sample(9, given={"country": "c01", "v0": 1})[["country", "v0"]].sum(axis=1)) == {"c011"}
+
+
+@pytest.mark.parametrize("missing", ["level", "impute"])
+def test_filling_a_binned_number_comes_with_a_warning(missing):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"age": rng.integers(18, 90, 400).astype(float), "vote": rng.choice(["a", "b"], 400)}
+    )
+    frame.loc[:40, "age"] = np.nan
+    model = ll.fit(frame, bins="age", missing=missing, standard_errors=False)
+    with pytest.warns(ll.FitWarning, match="'age' only in ranges"):
+        model.impute(frame)
+    with warnings.catch_warnings(action="error", category=ll.FitWarning):
+        model.impute(frame.dropna())
