@@ -10,11 +10,12 @@ import numpy as np
 
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
-from loglin_spark.distribution.annealing import Landmarks
+from loglin_spark.engine.local import LocalEngine
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.groups.shared_clusters import SharedClusters
-from loglin_spark.groups.stack import Stack
+from loglin_spark.groups.stack import Stack, widened
+from loglin_spark.groups.work import GroupWork
 from loglin_spark.likelihood import registry
 from loglin_spark.options.fit import Options
 from loglin_spark.penalty.penalty import Penalty
@@ -25,20 +26,25 @@ from loglin_spark.progress import log
 from loglin_spark.select.search import Selection, select
 from loglin_spark.shrink.empirical_bayes import MAIN_VARIANCE, prior_for
 from loglin_spark.single.completion import Side
+from loglin_spark.table import keys
+from loglin_spark.table.cases import Cases
 from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain
+from loglin_spark.table.sampling_design import SamplingDesign
 from loglin_spark.table.terms import Term, hierarchy
 from loglin_spark.variance.covariance import Factored, Shrunk
 
 _EXACT_CELLS = 50_000
 """With the group in every clique, an exact fit of a larger table is slow."""
+_AVERAGE_CASES = 10_000
+"""So many give the average group its shares, to about half a percentage point."""
 
 
 @dataclass(frozen=True)
 class Common:
-    """The model of an average group.
+    """`prior` is centred on the common estimates, and holds the shapes that were learned.
 
-    `prior` is centred on its estimates, and holds the shapes that were learned.
+    `respondents` are a sample from all groups, without the variable that tells them apart.
     """
 
     domain: Domain
@@ -47,6 +53,7 @@ class Common:
     counts: list[np.ndarray]
     chosen: Selection | None
     shared: SharedClusters | None = None
+    respondents: Dataset | None = None
 
 
 def common_network(stack: Stack, checkpoint: Checkpoint) -> Common:
@@ -67,7 +74,18 @@ def common_network(stack: Stack, checkpoint: Checkpoint) -> Common:
                 chosen = select(searched, options, constraints, spec.start, checkpoint)
         terms = chosen.terms if chosen else spec.terms or ()
         common = _fitted(data, terms, chosen, bool(chosen) or spec.all_pairs, options, checkpoint)
-        return replace(common, shared=stack.shared_clusters(data))
+        respondents = _respondents(data, common.domain, stack.work)
+        return replace(common, shared=stack.shared_clusters(data), respondents=respondents)
+
+
+def _respondents(data: Dataset, questions: Domain, work: GroupWork) -> Dataset:
+    salt = keys.stream(work.options.seed, "average group")
+    sample = data.lazy_sample(_AVERAGE_CASES, salt) if data.cases > _AVERAGE_CASES else data
+    cases = Cases.concatenate(list(sample.stored.collect()))
+    cases = cases.with_variables(range(len(questions)), questions.dtype)
+    rows = LocalEngine().distribute([Cases.of(cases.cells, cases.count, cases.weight)])
+    zeros = widened(work.spec.zeros, questions.sizes)
+    return Dataset.of(questions, rows, len(cases), zeros, SamplingDesign(data.sampling.weight))
 
 
 def _by_group(data: Dataset) -> set[Term]:
@@ -127,7 +145,6 @@ def _fitted(
         df_residual=None,
     )
     questions = data.domain.subset(range(group))
-    landmarks = Landmarks.of_survey(questions, data.margins_of([t for t in design.terms if len(t) <= 2]))
     fit = Estimate(
         design,
         loading @ own.start,
@@ -135,7 +152,6 @@ def _fitted(
         facts=facts,
         warnings=whole.warnings,
         shrunk=shrunk,
-        landmarks=landmarks,
     )
     centred = replace(shapes, start=own.start, centre=Centre(own.start, errors, own.variances))
     return Common(questions, fit, centred, data.margins[:group], chosen)

@@ -11,6 +11,7 @@ import numpy as np
 from loglin_spark.cases.dataset import Dataset
 from loglin_spark.checkpoint import Checkpoint
 from loglin_spark.errors import InputError, listing
+from loglin_spark.groups.average import average_group
 from loglin_spark.groups.common import Common, common_network
 from loglin_spark.groups.cross_fitting import expected_rest, loose_variances, pooled_profile
 from loglin_spark.groups.distances import distances
@@ -26,7 +27,6 @@ from loglin_spark.model import storage
 from loglin_spark.model.association import signs
 from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted, TermErrors
-from loglin_spark.model.term_errors import term_errors
 from loglin_spark.options.fit import Options
 from loglin_spark.plan.fit import MOST_SCORES
 from loglin_spark.select.search import Selection
@@ -36,7 +36,6 @@ from loglin_spark.survey.survey import Group, Survey
 from loglin_spark.table.design import design_of
 from loglin_spark.table.domain import Domain
 from loglin_spark.table.terms import Term
-from loglin_spark.version import VERSION
 
 _DECIMALS = 5
 _SMALL_MODEL = 200
@@ -147,7 +146,7 @@ def fit_pooled(
     common, steps = common_network(stack, checkpoint.within(everyone)), _Steps(work, stack.questions)
     searched = work.spec.terms is None and work.spec.constraints.max_order != 1
     pairs = other_pairs(common, work.spec.constraints.forbidden) if searched else np.zeros((0, 2), int)
-    light = replace(common, fit=replace(common.fit, covariance=None, shrunk=None))
+    light = replace(common, fit=replace(common.fit, covariance=None, shrunk=None), respondents=None)
     looks = runner.run("first look", partial(steps.look, light, pairs))
     runner.check_some_left()
     pooling = Pooling.of(light, pairs, {name: own for name, (own, _) in looks.items()})
@@ -162,7 +161,7 @@ def fit_pooled(
     loose = loose_variances(pooling)
     profiles = runner.run("comparison", partial(steps.profile, pooling, loose))
 
-    average = _average(common, pooling, survey, work)
+    average = average_group(common, pooling.prior, work, survey.counts)
     signed: dict[Term, int | None] = dict(
         zip((term for term in average.design.terms if len(term) == 2), signs(average), strict=True)
     )
@@ -188,36 +187,6 @@ def fit_pooled(
         tuple(notes),
         average,
         pooling.sizes(signed),
-    )
-
-
-def _average(common: Common, pooling: Pooling, survey: Survey, work: GroupWork) -> Fitted:
-    """The common model, with the pairs that only some groups have."""
-    design, chosen = design_of(common.domain.sizes, tuple(pooling.prior.coordinates.picks)), common.chosen
-    questions = range(len(common.domain))
-    facts = replace(
-        common.fit.facts, parameters=design.size, engine=work.engine, version=VERSION, rows=survey.counts
-    )
-
-    def among_questions(shares: Any) -> Any:
-        return shares and {edge: share for edge, share in shares.items() if edge[1] in questions}
-
-    return Fitted(
-        common.domain,
-        design,
-        pooling.prior.loading(design) @ pooling.prior.start,
-        widened(work.spec.zeros, common.domain.sizes),
-        facts,
-        term_errors(common.fit, common.domain) if work.options.standard_errors else {},
-        group="the average group",
-        selection=chosen.facts if chosen else None,
-        inclusion=among_questions(chosen and chosen.inclusion),
-        stability=among_questions(chosen and chosen.stability),
-        counts=common.counts,
-        landmarks=common.fit.landmarks,
-        codebook=survey.codebook,
-        notes=chosen.notes if chosen else (),
-        warnings=(*common.fit.warnings, *(chosen.warnings if chosen else ())),
     )
 
 

@@ -48,6 +48,17 @@ def test_each_countrys_size_follows_the_truth(groups):
     assert np.ptp(sizes.loc["c02", ["lower", "upper"]]) < np.ptp(sizes.loc["c02", ["own_lower", "own_upper"]])
 
 
+def test_the_average_group_has_the_shares_of_all_respondents():
+    """Tight edges, and countries at opposite ends: the mean of their main effects suits neither."""
+    rng = np.random.default_rng(0)
+    country = np.repeat(["a", "b", "c"], [3000, 3000, 1000])
+    leaning = rng.random(7000) < np.where(country == "c", 0.97, 0.04)
+    frame = frame_of((leaning[:, None] ^ (rng.random((7000, 8)) < 0.04)).astype(int))
+    common = ll.fit(frame.assign(country=country), by="country").common
+    for name in frame:
+        assert common.probability({name: "1"}) == pytest.approx((frame[name] == "1").mean(), abs=0.01)
+
+
 def test_intervals_cover_the_distances(groups):
     table, truth = groups.distances(), true_distances(TRUTHS, rows=15_000)
     assert ((table["lower"] <= truth) & (truth <= table["upper"])).mean() > 0.85

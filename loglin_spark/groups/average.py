@@ -1,0 +1,73 @@
+"""The model of the average group, which has the common edges and the shares of all respondents together."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from loglin_spark.cases.dataset import Dataset
+from loglin_spark.estimate.fit import estimate
+from loglin_spark.estimate.result import Estimate
+from loglin_spark.groups.common import Common
+from loglin_spark.groups.own_estimates import FREE_MAINS, PINNED_VARIANCE
+from loglin_spark.groups.work import GroupWork
+from loglin_spark.model import nodes
+from loglin_spark.model.fitted import Fitted
+from loglin_spark.model.term_errors import term_errors
+from loglin_spark.options.fit import EstimateOptions
+from loglin_spark.penalty.penalty import Penalty
+from loglin_spark.penalty.prior import Prior
+from loglin_spark.progress import log
+from loglin_spark.survey.survey import RowCounts
+from loglin_spark.table.terms import Edge
+from loglin_spark.version import VERSION
+
+
+def average_group(common: Common, centre: Prior, work: GroupWork, rows: RowCounts) -> Fitted:
+    """`centre` is that of the groups' priors. It also has the pairs that only some groups have."""
+    assert common.respondents is not None
+    log.info("Fitting the average group")
+    fit, chosen = _with_shares_of(common.respondents, centre, work.options.seed), common.chosen
+    facts = replace(
+        common.fit.facts,
+        converged=common.fit.facts.converged and fit.facts.converged,
+        parameters=fit.design.size,
+        engine=work.engine,
+        version=VERSION,
+        rows=rows,
+    )
+
+    def among_questions(shares: dict[Edge, float] | None) -> dict[Edge, float] | None:
+        return shares and {edge: share for edge, share in shares.items() if edge[1] < len(common.domain)}
+
+    missed = () if fit.facts.converged else fit.warnings
+    model = Fitted(
+        common.domain,
+        fit.design,
+        fit.theta,
+        common.respondents.zeros,
+        facts,
+        term_errors(common.fit, common.domain) if work.options.standard_errors else {},
+        group="the average group",
+        selection=chosen.facts if chosen else None,
+        inclusion=among_questions(chosen.inclusion) if chosen else None,
+        stability=among_questions(chosen.stability) if chosen else None,
+        counts=common.counts,
+        landmarks=fit.landmarks,
+        sample=fit.sample,
+        codebook=work.codebook,
+        notes=chosen.notes if chosen else (),
+        warnings=(*common.fit.warnings, *missed, *(chosen.warnings if chosen else ())),
+    )
+    return replace(model, predicted=nodes.predictions(model, common.respondents))
+
+
+def _with_shares_of(respondents: Dataset, centre: Prior, seed: int) -> Estimate:
+    """The main effects are fitted anew, under the common edges.
+
+    Strong edges magnify any change in a main effect. So the mean of the groups' own main effects can give
+    shares that are unlike those of any group.
+    """
+    variances = np.where(centre.coordinates.orders == 1, FREE_MAINS, PINNED_VARIANCE)
+    penalty = Penalty.learned(replace(centre, variances=variances, dispersion=1.0))
+    options = EstimateOptions(seed=seed, standard_errors=False)
+    return estimate(respondents, tuple(centre.coordinates.picks), options, penalty)
