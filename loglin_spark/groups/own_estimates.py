@@ -21,7 +21,7 @@ FREE_MAINS = 4.0
 _BEYOND_CHANCE = 6.0
 """A coordinate is freed for the second look by what its squared departure has over so many variances."""
 _TINY = 1e-9
-_STAND_IN_ROWS, _ROWS_PER_COORDINATE, _WORTH_A_STAND_IN = 4096, 10, 2
+_STAND_IN_ROWS, _ROWS_PER_COORDINATE, _WORTH_A_STAND_IN = 4096, 10, 6
 
 
 class GroupEstimates(NamedTuple):

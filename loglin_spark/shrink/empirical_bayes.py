@@ -160,15 +160,18 @@ class EmpiricalBayes:
         return replace(prior, start=solution.theta + mean), solution.value
 
     def evidence(self, prior: Prior, strict: bool = False) -> Evidence:
-        fitted, variances = np.zeros((2, *self.correlation.shape))
+        squares = np.zeros((3, *self.correlation.shape))
+        mean = prior.mean
+        values = np.array([mean, prior.start - mean, prior.variances])
         for term, span in prior.coordinates.spans.items():
             if len(term) == 2:
                 a, b = (prior.coordinates.picks[term] + self.scores.starts[list(term)]).T
-                fitted[a, b] = fitted[b, a] = prior.start[span]
-                variances[a, b] = variances[b, a] = prior.variances[span]
-        return evidence(
-            self.data, self._pair_sums(prior), self.scores, self.correlation, fitted, variances, strict
-        )
+                squares[:, a, b] = squares[:, b, a] = values[:, span]
+        # A group's prior pulls toward the common effects, so its evidence is about departures from those.
+        centre, departures, variances = squares
+        sums = self._pair_sums(prior)
+        found = evidence(self.data, sums, self.scores, self.correlation, departures, variances, strict)
+        return replace(found, estimate=found.estimate + centre) if prior.centre else found
 
     def _pair_sums(self, prior: Prior) -> PairSums:
         (model, theta), sampling = self.model(prior), None if self.surrogate else self.data.sampling

@@ -83,6 +83,16 @@ def test_random_parts_of_one_country_show_no_difference():
     assert (groups.distances()["lower"] == 0).mean() >= 0.9
 
 
+def test_many_equal_groups_with_tight_edges_show_no_difference(monkeypatch):
+    """Chance frees an edge in some group. That must not move the estimates of its neighbours."""
+    monkeypatch.setattr("loglin_spark.groups.own_estimates._BEYOND_CHANCE", 0.5)
+    rng = np.random.default_rng(0)
+    answers = rng.normal(size=(80_000, 1)) + rng.normal(scale=0.6, size=(80_000, 7)) > 0
+    frame = frame_of(answers.astype(int)).assign(part=np.arange(80_000) % 20)
+    tests = ll.fit(frame, by="part", model="pairwise", standard_errors=False).differences()
+    assert tests["p_adjusted"].min() > 0.05 and (tests["wald"] / tests["df"]).max() < 2.5
+
+
 def test_groups_that_only_answer_differently_make_no_edges():
     parts = [
         frame_of(planted_scales(np.zeros((8, 8)), 600, 4, n, np.full(8, tilt))).assign(land=n)
