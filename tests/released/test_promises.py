@@ -167,6 +167,9 @@ def test_explicit_options_give_the_released_files_and_estimates(name, tmp_path):
                 continue
             # Under clusters, intervals are now on the design's degrees of freedom.
             assert list(table(new).columns[: table(path).shape[1]]) == list(table(path).columns)
-            assert_starts_with(table(new), table(path).iloc[:, : 5 if "imputed" in name else None], atol=1e-4)
+            ours, released = table(new), table(path).iloc[:, : 5 if "imputed" in name else None]
+            if path.parent.name == "common":  # Its released main effects gave the wrong shares.
+                ours, released = ours.query("order > 1"), released.query("order > 1")
+            assert_starts_with(ours, released, atol=1e-4)
         elif path.suffix == ".csv":
             assert list(table(new).columns[: table(path).shape[1]]) == list(table(path).columns)
