@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from loglin_spark.cases.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.groups.common import Common
@@ -26,7 +25,7 @@ def average_group(common: Common, centre: Prior, work: GroupWork, rows: RowCount
     """`centre` is that of the groups' priors. It also has the pairs that only some groups have."""
     assert common.respondents is not None
     log.info("Fitting the average group")
-    fit, chosen = _with_shares_of(common.respondents, centre, work.options.seed), common.chosen
+    fit, chosen = _with_shares_of_all(common, centre, work.options.seed), common.chosen
     facts = replace(
         common.fit.facts,
         converged=common.fit.facts.converged and fit.facts.converged,
@@ -61,13 +60,21 @@ def average_group(common: Common, centre: Prior, work: GroupWork, rows: RowCount
     return replace(model, predicted=nodes.predictions(model, common.respondents))
 
 
-def _with_shares_of(respondents: Dataset, centre: Prior, seed: int) -> Estimate:
-    """The main effects are fitted anew, under the common edges.
+def _with_shares_of_all(common: Common, centre: Prior, seed: int) -> Estimate:
+    """The main effects are fitted anew under the common edges, starting from those of all rows.
 
     Strong edges magnify any change in a main effect. So the mean of the groups' own main effects can give
     shares that are unlike those of any group.
     """
-    variances = np.where(centre.coordinates.orders == 1, FREE_MAINS, PINNED_VARIANCE)
-    penalty = Penalty.learned(replace(centre, variances=variances, dispersion=1.0))
+    assert common.respondents is not None and centre.centre is not None
+    mains, start = centre.coordinates.orders == 1, centre.start.copy()
+    start[mains] = common.prior.start[common.prior.coordinates.orders == 1]
+    prior = replace(
+        centre,
+        variances=np.where(mains, FREE_MAINS, PINNED_VARIANCE),
+        start=start,
+        centre=centre.centre._replace(values=start),
+        dispersion=1.0,
+    )
     options = EstimateOptions(seed=seed, standard_errors=False)
-    return estimate(respondents, tuple(centre.coordinates.picks), options, penalty)
+    return estimate(common.respondents, tuple(centre.coordinates.picks), options, Penalty.learned(prior))

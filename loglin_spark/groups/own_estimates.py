@@ -20,6 +20,8 @@ PINNED_VARIANCE = 1e-9
 FREE_MAINS = 4.0
 _BEYOND_CHANCE = 6.0
 """A coordinate is freed for the second look by what its squared departure has over so many variances."""
+_LONGEST_STEP = 4.0
+"""In a main effect. For an answer that most groups lack, one step in another group would be enormous."""
 _TINY = 1e-9
 _STAND_IN_ROWS, _ROWS_PER_COORDINATE, _WORTH_A_STAND_IN = 4096, 10, 6
 
@@ -148,7 +150,7 @@ def _main_effects(bayes: EmpiricalBayes, prior: Prior) -> tuple[np.ndarray, np.n
             variance[own] *= max(1.0, between[own].sum() / (observed[own].sum() + _TINY))
     information += _TINY
     return (
-        prior.start[: len(score)] + score / information,
+        prior.start[: len(score)] + (score / information).clip(-_LONGEST_STEP, _LONGEST_STEP),
         (variance + _TINY) / information**2,
         np.array(redundancy),
     )
