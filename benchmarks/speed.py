@@ -165,7 +165,7 @@ def mllib() -> None:
     cases = 200_000
     with parquet_survey(cases) as folder, spark_on("local[2]", spark_driver_memory="14g") as spark:
         ll.fit(spark.read.parquet(folder).limit(5000), model=gss_model(), **given)
-        seconds, model = timed(lambda: ll.fit(folder, model=gss_model(), **given))
+        seconds, model = timed(lambda: ll.fit(folder, model=gss_model(), engine="spark", **given))
         show("ours, from Parquet", f"{seconds:.0f} s (score {model.info['max_score']:.1g})")
         fitted = model._fitted
         with SparkEngine(spark) as engine:
