@@ -144,7 +144,6 @@ def _fitted(
         pearson=None,
         df_residual=None,
     )
-    questions = data.domain.subset(range(group))
     fit = Estimate(
         design,
         loading @ own.start,
@@ -154,4 +153,4 @@ def _fitted(
         shrunk=shrunk,
     )
     centred = replace(shapes, start=own.start, centre=Centre(own.start, errors, own.variances))
-    return Common(questions, fit, centred, data.margins[:group], chosen)
+    return Common(data.domain.subset(range(group)), fit, centred, data.margins[:group], chosen)

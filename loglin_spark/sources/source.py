@@ -147,11 +147,8 @@ def distinctly_named(columns: Sequence[Column], name: str) -> tuple[tuple[Column
 
 
 def commonest(texts: Iterable[str]) -> tuple[str, ...]:
-    return _commonest(Counter(texts))
-
-
-def _commonest(counts: Counter[str]) -> tuple[str, ...]:
-    return tuple(text[:1000] for text, _ in counts.most_common() if text)[:_EXAMPLES]
+    """`texts` may also map each text to its count."""
+    return tuple(text[:1000] for text, _ in Counter(texts).most_common() if text)[:_EXAMPLES]
 
 
 def with_examples(source: Source) -> Source:
@@ -169,7 +166,7 @@ def with_examples(source: Source) -> Source:
         if not is_text:
             return ()
         texts, counts = values[:SAMPLE_ROWS].cast(pa.large_string()).value_counts().flatten()
-        return _commonest(Counter(dict(zip(texts.to_pylist(), counts.to_pylist(), strict=True))))
+        return commonest(dict(zip(texts.to_pylist(), counts.to_pylist(), strict=True)))
 
     columns = (c if c.value_labels else replace(c, examples=examples(first[c.name])) for c in source.columns)
     return replace(source, columns=tuple(columns))
