@@ -46,7 +46,11 @@ class Landmarks(NamedTuple):
     @classmethod
     def of(cls, sizes: tuple[int, ...], counts: Counts) -> "Landmarks":
         """From the margins of every variable and edge, with no modes as yet."""
-        edges = ChowLiuTree.of(sizes, counts).log_tables
+        return cls._on_tree(ChowLiuTree.of(sizes, counts), sizes, counts)
+
+    @classmethod
+    def _on_tree(cls, tree: ChowLiuTree, sizes: tuple[int, ...], counts: Counts) -> "Landmarks":
+        edges = tree.log_tables
         kept = {term: table.round(3) for term, table in counts.items() if len(term) == 1 or term in edges}
         return cls(kept, np.zeros((0, len(sizes)), code_dtype(sizes)))
 
@@ -57,7 +61,8 @@ class Landmarks(NamedTuple):
         Somebody who has skipped ten questions will skip the next, but a tree remembers only one. It would all
         but rule out a break-off, and no chain would start there. Too many such starts do little harm.
         """
-        tree, landmarks = ChowLiuTree.of(domain.sizes, counts), cls.of(domain.sizes, counts)
+        tree = ChowLiuTree.of(domain.sizes, counts)
+        landmarks = cls._on_tree(tree, domain.sizes, counts)
         for child, parent in enumerate(tree.parents.tolist()):
             if parent != child:
                 table = landmarks.counts[min(parent, child), max(parent, child)]

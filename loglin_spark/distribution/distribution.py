@@ -225,16 +225,21 @@ class Distribution:
         return next(islice(self._annealer.onward(cells, states, free), _SWEEPS - 1, None))
 
     def weighted_sample(
-        self, cases: int, fewest_islands: int = _FEWEST_ISLANDS, fewest_rows: int = 0
+        self, cases: int, fewest_islands: int = _FEWEST_ISLANDS, fewest_rows: int = 0, thorough: bool = False
     ) -> WeightedSample:
-        """Rows whose margins are more precise than those of so many cases, up to some thousands."""
+        """Rows whose margins are more precise than those of so many cases, up to some thousands.
+
+        If `thorough`, they come from the very chains that samples and scores do.
+        """
         islands = 2 * min(_ISLANDS // 2, max(fewest_islands // 2, cases // ISLAND_CHAINS))
         chains = islands * ISLAND_CHAINS
         sweeps = max(_SWEEPS_FOR_A_CHECK, fewest_rows // chains)
         rows = chains * sweeps
         if self.tree is not None:
             return WeightedSample(self.sample(0, rows, 0), np.full(rows, 1 / rows), rows, self.log_z[0])
-        return self._visited(self._annealed(None, islands, _ROUGH_ERROR), sweeps)
+        return self._visited(
+            self._particles if thorough else self._annealed(None, islands, _ROUGH_ERROR), sweeps
+        )
 
     def rough_sample(self) -> WeightedSample:
         """A few thousand rows from one short annealing. They will do for a mean that varies little by row."""

@@ -48,21 +48,32 @@ def check_margins(cases: CaseSummary, prior: Prior, landmarks: Landmarks, matche
     data, design = cases.data, cases.design
     theta = (prior.loading(design) @ prior.start).round(DECIMALS)
     landmarks = cases.landmarks_under(theta, landmarks)
-    sample = Distribution(design, theta, data.zeros, landmarks).weighted_sample(
-        data.cases, ambition_of(prior).check_islands
-    )
-    fitted = {term: own * data.cases for term, own in sample.margins(design.terms, design.sizes).items()}
-    gaps = {term: (cases.margins[term] - fitted[term]) / data.cases for term in design.terms}
-
-    tolerance = max(_LEAST_TOLERANCE, _NOISE / sample.chains**0.5)
-    tolerance += matched * (_SLACK_IF_MATCHED + _SAMPLING_SLACK / data.effective_cases**0.5)
-    misses = _standardised_misses(cases, prior, fitted)
-    visible = (term for term in gaps if np.abs(gaps[term]).max() > _NOISE_IN_SHARES / sample.chains**0.5)
-    missed = sorted((term for term in visible if misses[term] > tolerance), key=lambda term: -misses[term])
+    distribution = Distribution(design, theta, data.zeros, landmarks)
+    # One chain of a quick sample can overrate a rare mode, so a thorough sample must confirm a miss.
+    for thorough in False, True:
+        sample = distribution.weighted_sample(data.cases, ambition_of(prior).check_islands, thorough=thorough)
+        missed, gaps = _compared(cases, prior, sample, matched)
+        if not missed:
+            break
     landmarks = cases.landmarks_under(theta, landmarks, sample.cells)
     heavy = design.log_rates(theta, landmarks.modes) - sample.log_z > _LOG_SMALLEST_MODE
     warning = _warning(cases, missed, gaps, matched) if missed else None
     return Check(missed, gaps, sample, landmarks._replace(modes=landmarks.modes[heavy]), warning)
+
+
+def _compared(
+    cases: CaseSummary, prior: Prior, sample: WeightedSample, matched: bool
+) -> tuple[list[Term], dict[Term, np.ndarray]]:
+    data, design = cases.data, cases.design
+    fitted = {term: own * data.cases for term, own in sample.margins(design.terms, design.sizes).items()}
+    gaps = {term: (cases.margins[term] - fitted[term]) / data.cases for term in design.terms}
+    tolerance = max(_LEAST_TOLERANCE, _NOISE / sample.chains**0.5)
+    tolerance += matched * (_SLACK_IF_MATCHED + _SAMPLING_SLACK / data.effective_cases**0.5)
+    misses = _standardised_misses(cases, prior, fitted)
+    visible = (term for term in gaps if np.abs(gaps[term]).max() > _NOISE_IN_SHARES / sample.chains**0.5)
+    return sorted(
+        (term for term in visible if misses[term] > tolerance), key=lambda term: -misses[term]
+    ), gaps
 
 
 def _standardised_misses(

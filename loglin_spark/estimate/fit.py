@@ -30,11 +30,6 @@ _SAVED_EMPTY_MARGINS = 200
 _MOSTLY_SEPARATED = 0.5
 _DENSE_TABLE = 0.2
 """The probability of the occupied cells from which leaving them out of the controls shows as bias."""
-_ROUGH_ERRORS = (
-    "The standard errors are approximate, because the data decide more effects than one covariance matrix "
-    "can hold. Where questions are tightly tied, some may be a fifth too small or worse. Name the terms that "
-    "matter most with --errors-for, or choose fewer --columns."
-)
 
 
 def estimate(
@@ -64,8 +59,14 @@ def estimate(
     else:
         result = fit_sampled(cases, plan, penalty, checkpoint)
     result = replace(result, facts=_completed(result.facts, cases, plan, empty))
-    rough = [_ROUGH_ERRORS] * plan.errors_are_rough
-    return replace(result, warnings=(*_warnings(result, data, options, empty), *rough, *result.warnings))
+    return replace(
+        result,
+        warnings=(
+            *_warnings_of_estimates(result, data, empty),
+            *_warnings_of_errors(result, plan, options),
+            *result.warnings,
+        ),
+    )
 
 
 def _ridge(
@@ -124,7 +125,7 @@ def _empty_margins(cases: CaseSummary) -> list[str]:
     ]
 
 
-def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: list[str]) -> Iterator[str]:
+def _warnings_of_estimates(result: Estimate, data: Dataset, empty: list[str]) -> Iterator[str]:
     facts, method = result.facts, registry.method(str(result.facts.likelihood))
     explained = any(warning.startswith(NOT_CONVERGED) for warning in result.warnings)
     if not (facts.converged or explained) and facts.population:
@@ -137,9 +138,8 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
     if empty and facts.ridge_rule != ADAPTIVE and (facts.ridge or 0) < LOWEST_SAFE:
         yield (
             f"The unpenalised estimate does not exist, because these margins are empty: {listing(empty)}. "
-            "Their "
-            "effects and errors mean nothing. Give a larger --ridge, pool levels, "
-            "or declare them with --zeros."
+            "Their effects and errors mean nothing. Give a larger --ridge, pool levels, or declare them with "
+            "--zeros."
         )
     elif empty and facts.ridge_rule == SLIGHT:
         yield (
@@ -163,6 +163,10 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
             "controls come from empty cells only, which biases the effects. Use --sampler matched with ncc."
         )
     yield from method.warnings
+
+
+def _warnings_of_errors(result: Estimate, plan: FitPlan, options: EstimateOptions) -> Iterator[str]:
+    facts = result.facts
     if options.standard_errors and result.covariance is None:
         yield (
             f"No standard errors were computed, because the model has over {MOST_PARAMETERS:,} "
@@ -173,4 +177,10 @@ def _warnings(result: Estimate, data: Dataset, options: EstimateOptions, empty: 
             f"The design has only {facts.design_df} degrees of freedom, "
             "as it has few clusters or replicates. "
             "Intervals allow for that, but the standard errors themselves are rough."
+        )
+    if plan.errors_are_rough:
+        yield (
+            "The standard errors are approximate, because the data decide more effects than one covariance "
+            "matrix can hold. Where questions are tightly tied, some may be a fifth too small or worse. Name "
+            "the terms that matter most with --errors-for, or choose fewer --columns."
         )

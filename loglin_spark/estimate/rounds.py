@@ -29,21 +29,25 @@ MOST_ROUNDS, _MOST_CHECKS = 40, 3
 _NEAR_ENOUGH, _NOISE_PER_CONTROL = 0.05, 4.0
 """For each effective parameter, a misfit of the first is all but gone after one more step. Noise brings up
 to the second, over the controls for each case."""
-_STALLED, _MORE_DAMPING = 0.7, 4.0
-"""A misfit that keeps this share of the last one calls for more controls or, failing that, more damping."""
+_STALLED = 0.7
+"""A misfit that keeps this share of the last one calls for more controls or, failing that, shorter steps."""
+_SETTLING_REVERSALS = 3
+"""Steps that keep turning back only follow the noise. Halved so often, they have averaged it out."""
 _LONGER_ANNEALING = 3
 
 
 class Round(NamedTuple):
     """`misfit` is Newton's decrement: twice the gain that the step promises, and so a χ² of the margins.
 
-    `fraction` is the share of that step that was taken.
+    `fraction` is the share of that step that the controls could speak for. The step `turned_back` if it
+    went against the one before.
     """
 
     controls: int
     misfit: float
     fraction: float
     max_score: float
+    turned_back: bool
 
 
 @dataclass(frozen=True)
@@ -51,26 +55,38 @@ class State:
     """λ is B β + `offset`, where β is the prior's `start`.
 
     The offset is what the prior's coordinates do not hold of the first λ. The first whole step takes it away.
-    `stage` numbers the size of the population, and `caution` multiplies the damping.
+    `stage` numbers the size of the population. Steps are halved for each of the `reversals` (Kesten's rule).
     """
 
     prior: Prior
     offset: np.ndarray
     landmarks: Landmarks
+    last_step: np.ndarray
     rounds: tuple[Round, ...] = ()
     stage: int = 0
-    caution: float = 1.0
+    reversals: int = 0
     failed_checks: int = 0
 
+    def under(self, prior: Prior) -> "State":
+        """The last step means nothing in another number of coordinates."""
+        alike = len(prior.start) == len(self.last_step)
+        return replace(self, prior=prior, last_step=self.last_step if alike else np.zeros(len(prior.start)))
+
     def as_json(self) -> list[Any]:
-        arrays = (array.tolist() for array in (self.prior.start, self.offset, self.landmarks.modes))
-        return [*arrays, self.rounds, self.stage, self.caution, self.failed_checks]
+        arrays = self.prior.start, self.offset, self.landmarks.modes, self.last_step
+        return [
+            *(own.tolist() for own in arrays),
+            self.rounds,
+            self.stage,
+            self.reversals,
+            self.failed_checks,
+        ]
 
     def resumed(self, saved: list[Any]) -> "State":
-        start, offset, modes, rounds, *numbers = saved
+        start, offset, modes, step, rounds, *numbers = saved
         landmarks = self.landmarks._replace(modes=np.array(modes, self.landmarks.modes.dtype))
-        prior = replace(self.prior, start=np.array(start))
-        return State(prior, np.array(offset), landmarks, tuple(Round(*own) for own in rounds), *numbers)
+        prior, rounds = replace(self.prior, start=np.array(start)), tuple(Round(*own) for own in rounds)
+        return State(prior, np.array(offset), landmarks, np.array(step), rounds, *numbers)
 
 
 class Outcome(NamedTuple):
@@ -96,7 +112,7 @@ def maximise_by_rounds(
     while True:
         size = sizes[state.stage]
         size = replace(size, steps=size.steps * _LONGER_ANNEALING ** min(1, state.failed_checks))
-        damping = state.caution * damping_for(cases, size)
+        damping = damping_for(cases, size)
         if stepper is None or (stepper.prior.coordinates, stepper.damping) != (
             state.prior.coordinates,
             damping,
@@ -106,7 +122,7 @@ def maximise_by_rounds(
         with one_blas_thread:
             state, population = _round(stepper, state, size)
         if penalty.rescored and not state.offset.any():
-            state = replace(state, prior=penalty.rescored(state.prior) or state.prior)
+            state = state.under(penalty.rescored(state.prior) or state.prior)
         largest = state.stage + 1 == len(sizes)
         # Before the last stage, the misfit may still hold the noise of the stage before.
         resolving = size.draws if largest else sizes[max(0, state.stage - 1)].draws
@@ -115,7 +131,9 @@ def maximise_by_rounds(
         if not largest:
             state, near = replace(state, stage=state.stage + (near or stalled)), False
         elif stalled:
-            state = replace(state, caution=state.caution * _MORE_DAMPING)
+            change = 1 if state.rounds[-1].turned_back else -1
+            state = replace(state, reversals=max(0, state.reversals + change))
+            near |= state.reversals >= _SETTLING_REVERSALS
         if near or len(state.rounds) >= MOST_ROUNDS:
             check = check_margins(cases, state.prior, state.landmarks) if checked else None
             if not (check and check.missed and near) or state.failed_checks + 1 == _MOST_CHECKS:
@@ -128,10 +146,12 @@ def maximise_by_rounds(
 def _first_state(cases: CaseSummary, penalty: Penalty) -> State:
     design, zeros = cases.design, cases.data.zeros
     prior = _rounded(penalty.as_prior(design, zeros))
+    no_step = np.zeros(len(prior.start))
     if prior.centre:  # A group of a common network is near its answer already.
-        return State(prior, np.zeros(design.size), cases.landmarks)
+        return State(prior, np.zeros(design.size), cases.landmarks, no_step)
     tree = Annealer(design, np.zeros(design.size), zeros, cases.landmarks).start[0]
-    return State(replace(prior, start=prior.mean), tree - prior.loading(design) @ prior.mean, cases.landmarks)
+    offset = tree - prior.loading(design) @ prior.mean
+    return State(replace(prior, start=prior.mean), offset, cases.landmarks, no_step)
 
 
 def _round(stepper: Stepper, state: State, size: PopulationSize) -> tuple[State, Population]:
@@ -146,12 +166,17 @@ def _round(stepper: Stepper, state: State, size: PopulationSize) -> tuple[State,
     step, misfit = stepper.step(population, score, state.offset, size.solver_steps)
     fraction = trusted_fraction(annealer, population, stepper.loading @ step - state.offset)
     log.info("  round %d, with %s controls: misfit %.0f", number, f"{size.draws:,}", misfit)
+    taken = min(fraction, 0.5**state.reversals)
+    report = Round(
+        size.draws, misfit, fraction, float(np.abs(score).max(initial=0)), bool(score @ state.last_step < 0)
+    )
     return replace(
         state,
-        prior=replace(state.prior, start=beta + fraction * step),
-        offset=(1 - fraction) * state.offset,
+        prior=replace(state.prior, start=beta + taken * step),
+        offset=(1 - taken) * state.offset,
         landmarks=cases.landmarks_under(theta, annealer.landmarks, population.cells),
-        rounds=(*state.rounds, Round(size.draws, misfit, fraction, float(np.abs(score).max(initial=0)))),
+        last_step=step,
+        rounds=(*state.rounds, report),
     ), population
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from loglin_spark.cases.dataset import Dataset
 from loglin_spark.estimate.fit import estimate
 from loglin_spark.estimate.result import Estimate
 from loglin_spark.groups.common import Common
@@ -21,11 +22,12 @@ from loglin_spark.table.terms import Edge
 from loglin_spark.version import VERSION
 
 
-def average_group(common: Common, centre: Prior, work: GroupWork, rows: RowCounts) -> Fitted:
+def average_group(
+    common: Common, respondents: Dataset, centre: Prior, work: GroupWork, rows: RowCounts
+) -> Fitted:
     """`centre` is that of the groups' priors. It also has the pairs that only some groups have."""
-    assert common.respondents is not None
     log.info("Fitting the average group")
-    fit, chosen = _with_shares_of_all(common, centre, work.options.seed), common.chosen
+    fit, chosen = _with_shares_of_all(common, respondents, centre, work.options.seed), common.chosen
     facts = replace(
         common.fit.facts,
         converged=common.fit.facts.converged and fit.facts.converged,
@@ -43,7 +45,7 @@ def average_group(common: Common, centre: Prior, work: GroupWork, rows: RowCount
         common.domain,
         fit.design,
         fit.theta,
-        common.respondents.zeros,
+        respondents.zeros,
         facts,
         term_errors(common.fit, common.domain) if work.options.standard_errors else {},
         group="the average group",
@@ -57,16 +59,16 @@ def average_group(common: Common, centre: Prior, work: GroupWork, rows: RowCount
         notes=chosen.notes if chosen else (),
         warnings=(*common.fit.warnings, *missed, *(chosen.warnings if chosen else ())),
     )
-    return replace(model, predicted=nodes.predictions(model, common.respondents))
+    return replace(model, predicted=nodes.predictions(model, respondents))
 
 
-def _with_shares_of_all(common: Common, centre: Prior, seed: int) -> Estimate:
+def _with_shares_of_all(common: Common, respondents: Dataset, centre: Prior, seed: int) -> Estimate:
     """The main effects are fitted anew under the common edges, starting from those of all rows.
 
     Strong edges magnify any change in a main effect. So the mean of the groups' own main effects can give
     shares that are unlike those of any group.
     """
-    assert common.respondents is not None and centre.centre is not None
+    assert centre.centre is not None
     mains, start = centre.coordinates.orders == 1, centre.start.copy()
     start[mains] = common.prior.start[common.prior.coordinates.orders == 1]
     prior = replace(
@@ -77,4 +79,4 @@ def _with_shares_of_all(common: Common, centre: Prior, seed: int) -> Estimate:
         dispersion=1.0,
     )
     options = EstimateOptions(seed=seed, standard_errors=False)
-    return estimate(common.respondents, tuple(centre.coordinates.picks), options, Penalty.learned(prior))
+    return estimate(respondents, tuple(centre.coordinates.picks), options, Penalty.learned(prior))

@@ -17,7 +17,6 @@ from loglin_spark.groups.shared_clusters import SharedClusters
 from loglin_spark.groups.stack import Stack, widened
 from loglin_spark.groups.work import GroupWork
 from loglin_spark.likelihood import registry
-from loglin_spark.options.fit import Options
 from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.penalty.prior import Centre, Prior
 from loglin_spark.plan.fit import is_crowded, names_a_method
@@ -42,10 +41,7 @@ _AVERAGE_CASES = 10_000
 
 @dataclass(frozen=True)
 class Common:
-    """`prior` is centred on the common estimates, and holds the shapes that were learned.
-
-    `respondents` are a sample from all groups, without the variable that tells them apart.
-    """
+    """`prior` is centred on the common estimates, and holds the shapes that were learned."""
 
     domain: Domain
     fit: Estimate
@@ -53,10 +49,10 @@ class Common:
     counts: list[np.ndarray]
     chosen: Selection | None
     shared: SharedClusters | None = None
-    respondents: Dataset | None = None
 
 
-def common_network(stack: Stack, checkpoint: Checkpoint) -> Common:
+def common_network(stack: Stack, checkpoint: Checkpoint) -> tuple[Common, Dataset]:
+    """Also gives a sample of respondents from all groups, without the variable that tells them apart."""
     spec, options = stack.work.spec, stack.work.options
     with stack.dataset() as data:
         log.info("Finding the common network, from %s cases", f"{data.cases:,}")
@@ -72,10 +68,8 @@ def common_network(stack: Stack, checkpoint: Checkpoint) -> Common:
                     covariate=len(data.domain) - 1,
                 )
                 chosen = select(searched, options, constraints, spec.start, checkpoint)
-        terms = chosen.terms if chosen else spec.terms or ()
-        common = _fitted(data, terms, chosen, bool(chosen) or spec.all_pairs, options, checkpoint)
-        respondents = _respondents(data, common.domain, stack.work)
-        return replace(common, shared=stack.shared_clusters(data), respondents=respondents)
+        common = replace(_fitted(data, stack.work, chosen, checkpoint), shared=stack.shared_clusters(data))
+        return common, _respondents(data, common.domain, stack.work)
 
 
 def _respondents(data: Dataset, questions: Domain, work: GroupWork) -> Dataset:
@@ -93,22 +87,15 @@ def _by_group(data: Dataset) -> set[Term]:
     return {(variable, len(sizes)) for variable, size in enumerate(sizes) if size > 1}
 
 
-def _fitted(
-    data: Dataset,
-    terms: tuple[Term, ...],
-    chosen: Selection | None,
-    shrink: bool,
-    options: Options,
-    checkpoint: Checkpoint,
-) -> Common:
-    """Without `shrink`, the common effects are left alone unless they crowd the cases."""
-    group, sizes = len(data.domain) - 1, data.domain.sizes
-    terms = hierarchy([*terms, *_by_group(data)], sizes)
+def _fitted(data: Dataset, work: GroupWork, chosen: Selection | None, checkpoint: Checkpoint) -> Common:
+    """The common effects of a model that the user named are not shrunk, unless they crowd the cases."""
+    group, sizes, options = len(data.domain) - 1, data.domain.sizes, work.options
+    terms = hierarchy([*(chosen.terms if chosen else work.spec.terms or ()), *_by_group(data)], sizes)
     learned = (chosen and chosen.prior) or prior_for(data, terms, sample_cases(options), options.seed, group)
     design = design_of(sizes[:group], tuple(term for term in terms if group not in term))
     shapes, kept = learned.among(range(group))
     prior = learned
-    if not (shrink or is_crowded(data, design)):
+    if not (chosen or work.spec.all_pairs or is_crowded(data, design)):
         prior = replace(learned, variances=learned.variances.copy())
         prior.variances[kept] = MAIN_VARIANCE
     settings = options

@@ -143,10 +143,11 @@ def fit_pooled(
     earlier: Callable[[str], Any],
 ) -> Comparison:
     stack, everyone = Stack(runner.rows, work), sorted(runner.rows.fingerprints.items())
-    common, steps = common_network(stack, checkpoint.within(everyone)), _Steps(work, stack.questions)
+    common, respondents = common_network(stack, checkpoint.within(everyone))
+    steps = _Steps(work, stack.questions)
     searched = work.spec.terms is None and work.spec.constraints.max_order != 1
     pairs = other_pairs(common, work.spec.constraints.forbidden) if searched else np.zeros((0, 2), int)
-    light = replace(common, fit=replace(common.fit, covariance=None, shrunk=None), respondents=None)
+    light = replace(common, fit=replace(common.fit, covariance=None, shrunk=None))
     looks = runner.run("first look", partial(steps.look, light, pairs))
     runner.check_some_left()
     pooling = Pooling.of(light, pairs, {name: own for name, (own, _) in looks.items()})
@@ -161,7 +162,7 @@ def fit_pooled(
     loose = loose_variances(pooling)
     profiles = runner.run("comparison", partial(steps.profile, pooling, loose))
 
-    average = average_group(common, pooling.prior, work, survey.counts)
+    average = average_group(common, respondents, pooling.prior, work, survey.counts)
     signed: dict[Term, int | None] = dict(
         zip((term for term in average.design.terms if len(term) == 2), signs(average), strict=True)
     )

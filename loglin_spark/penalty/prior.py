@@ -86,9 +86,10 @@ class Prior:
         """Each coordinate's prior variance over its sampling variance. Above 1, the data decide it."""
         return np.minimum(self.variances, PINNED) * self.information * cases / self.dispersion
 
-    def effective_parameters(self, cases: float) -> float:
+    def shares_from_data(self, cases: float) -> np.ndarray:
+        """How much of each estimate the data decide. These add up to the effective number of parameters."""
         freedom = self.freedom(cases)
-        return float((freedom / (1 + freedom)).sum())
+        return freedom / (1 + freedom)
 
     def maximum(
         self,

@@ -24,12 +24,15 @@ _FIRST_DRAWS, _GROWTH = 2**14, 4
 _FEWEST_PER_ROW, _CHEAP_LOOKUPS = 4, 1e9
 """The last round has at least the first for each distinct row. It has more only while its sweeps look up no
 more entries of tables than the second."""
+_DRAWS_PER_PARAMETER = 80
+"""Whatever that costs. A model fits the noise of its controls, and so loses about parameters / (2 draws) in
+the log-likelihood of a new respondent."""
 _SWEEPS, _MOST_CHAIN_SWEEPS, _MANY_CHAINS = 8, 64, 2**15
 """Controls from one chain. Past many chains, they grow longer rather than more, which saves annealing."""
 _BATCH_ISLANDS, _MOST_BATCHES = 8, 256
 _STEERING_ROWS, _MOST_STEERING_ROWS, _DRAWS_PER_STEERING_ROW = 2**14, 2**18, 32
 """Controls that are kept for the curvature. A large round keeps more, as a better step can save a round."""
-_STEERING_ROWS_PER_PARAMETER = 4
+_STEERING_ROWS_PER_PARAMETER = 8
 """With fewer, the curvature is too flat in some directions, and steps overshoot."""
 _SOLVER_STEPS, _MOST_SOLVER_STEPS, _SOLVER_ROWS_PER_DRAW = 30, 150, 4
 """What one round leaves unsolved, the next takes up. So a step may cost about as much as its controls did."""
@@ -104,10 +107,12 @@ def population_sizes(
 ) -> tuple[PopulationSize, ...]:
     """Growing sizes for the rounds of `mcml`. The last keeps enough controls for the Hessian too."""
     affordable = max(_CHEAP_LOOKUPS / lookups_per_sweep(design), _FEWEST_PER_ROW * census.rows)
-    wanted = int(min(ambition.draws_per_case * census.cases, affordable))
-    draws = [max(ambition.fewest_draws, hessian_rows, wanted)]
-    while draws[0] > 2 * _FIRST_DRAWS and not ambition.starts_near:
-        draws.insert(0, max(_FIRST_DRAWS, draws[0] // _GROWTH))
+    most = ambition.draws_per_case * census.cases
+    usual = max(ambition.fewest_draws, hessian_rows, int(min(most, affordable)))
+    draws = [max(usual, int(min(most, _DRAWS_PER_PARAMETER * effective_parameters)))]
+    first = usual if ambition.starts_near else _FIRST_DRAWS
+    while draws[0] > 2 * first:
+        draws.insert(0, max(first, draws[0] // _GROWTH))
     steering = int(_STEERING_ROWS_PER_PARAMETER * effective_parameters)
     last = _size(design, draws[-1], max(hessian_rows, steering), ambition.fewest_batches)
     return (*(_size(design, some, max(_STEERING_ROWS, steering), 2) for some in draws[:-1]), last)

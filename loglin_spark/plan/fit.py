@@ -97,7 +97,7 @@ class FitPlan:
         if method.reads is Reads.POPULATION:
             ambition = ambition_of(prior)
             rows = hessian_rows(design.size if joint is None else len(joint), ambition.hessian_rows)
-            effective = prior.effective_parameters(data.cases) if prior else min(design.size, data.cases)
+            effective = prior.shares_from_data(data.cases).sum() if prior else min(design.size, data.cases)
             # Rounded, since its last digits depend on the order of sums.
             populations = controls.population_sizes(design, data.census, round(effective, -2), rows, ambition)
         return cls(likelihood, own, populations, errors, joint, known, left_apart)

@@ -18,7 +18,7 @@ from loglin_spark.select.by_evidence import (
     with_faces,
 )
 from loglin_spark.shrink.empirical_bayes import HIGHER, EmpiricalBayes, Key, Part
-from loglin_spark.shrink.surrogate import Surrogate
+from loglin_spark.shrink.surrogate import FixedModel
 from loglin_spark.table.design import design_of
 from loglin_spark.table.leverage import Leverage
 from loglin_spark.table.terms import Term, faces, generators
@@ -65,16 +65,8 @@ class AllRows:
         larger = [term for term in start.prior.coordinates.picks if len(term) > 2]
         # The nearer this model is to the fit of all rows, the less noise the surrogate keeps.
         start = self._refitted(start)
-        model, theta = self.bayes.model(start.prior)
-        surrogate = Surrogate.at(
-            model,
-            theta,
-            self.bayes.scores,
-            larger + candidates,
-            self.data,
-            self.bayes.data,
-            self.bayes.surrogate,
-        )
+        fixed = FixedModel(*self.bayes.model(start.prior), self.bayes.scores, larger + candidates)
+        surrogate = fixed.surrogate(self.data, self.bayes.data, self.bayes.surrogate)
         self.bayes = bayes = replace(self.bayes, surrogate=surrogate)
         required = search.constraints.required
         prior, value = bayes.fitted(start.prior, start.prior.dispersion)

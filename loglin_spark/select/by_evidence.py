@@ -123,6 +123,13 @@ class ByEvidence:
         prior, baseline = bayes.fitted(bayes.independence(), 1.0)
         return State(prior, starting_grades(), baseline=baseline)
 
+    def as_json(self, state: State) -> dict[str, Any]:
+        return {"state": state.as_json(), "too_small": sorted(self.too_small)}
+
+    def resumed(self, saved: dict[str, Any]) -> State:
+        self.too_small.update(map(tuple, saved["too_small"]))
+        return State.from_json(saved["state"])
+
     def advance(self, bayes: EmpiricalBayes, state: State, keep: Callable[[State], None]) -> State:
         """The first step is always taken, as it brings in the terms that were asked for."""
         while not state.done and not (state.trace and self.constraints.out_of_time):

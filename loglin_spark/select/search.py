@@ -159,10 +159,10 @@ class _Search:
                 bayes = EmpiricalBayes.of(in_this_process(sample), data.cases, constraints.covariate)
         bridges = Bridges.of(bayes, constraints.allowed_pairs(data.domain.sizes))
         search = by_evidence.ByEvidence(bridges, constraints, start, self.options.edge_prior, self._admits)
-        state = by_evidence.State.from_json(saved) if saved else search.first_state(bayes)
+        state = search.resumed(saved) if saved else search.first_state(bayes)
         if self.plan.all_rows:
             return self._on_all_rows(search, bayes, state)
-        state = search.advance(bayes, state, partial(_keep, checkpoint))
+        state = search.advance(bayes, state, partial(_keep, checkpoint, search))
         facts = SearchFacts(cases=sample.cases, trace=state.trace, space="terms")
         terms = tuple(state.prior.coordinates.picks)
         return Selection(terms, facts, notes=search.notes(terms), prior=state.prior)
@@ -171,7 +171,12 @@ class _Search:
         self, search: by_evidence.ByEvidence, bayes: EmpiricalBayes, state: by_evidence.State
     ) -> Selection:
         """The many small passes run in this process, on samples whose size does not depend on the rows."""
-        data, plan, seed, keep = self.data, self.plan, self.options.seed, partial(_keep, self.checkpoint)
+        data, plan, seed, keep = (
+            self.data,
+            self.plan,
+            self.options.seed,
+            partial(_keep, self.checkpoint, search),
+        )
         state = state if state.rounds else search.advance(bayes, state, keep)
         terms = tuple(state.prior.coordinates.picks)
         judged = search.judged(bayes, state.prior, terms, state.grades.copy())[1]
@@ -266,9 +271,9 @@ class _Search:
         )
 
 
-def _keep(checkpoint: Checkpoint, state: by_evidence.State) -> None:
+def _keep(checkpoint: Checkpoint, search: by_evidence.ByEvidence, state: by_evidence.State) -> None:
     if checkpoint.shelf:
-        checkpoint.save("search by evidence", state.as_json())
+        checkpoint.save("search by evidence", search.as_json(state))
 
 
 def _fits_exactly(zeros: Zeros, terms: tuple[Term, ...]) -> bool:

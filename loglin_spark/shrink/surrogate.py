@@ -39,30 +39,6 @@ class Surrogate:
     pairs: PairSums
     higher: dict[Term, np.ndarray]
 
-    @classmethod
-    def at(
-        cls,
-        model: PseudoLikelihood,
-        theta: np.ndarray,
-        scores: Scores,
-        higher_terms: Sequence[Term],
-        data: Dataset,
-        sample: Dataset,
-        before: "Surrogate | None",
-    ) -> "Surrogate":
-        """One pass over the data. The `sample` has counts that make it their size.
-
-        The pairs keep the variances that they had `before`.
-        """
-        tables = HigherTables(higher_terms, data.domain.sizes, scores)
-        sums = partial(_sums, model, model.odds(theta), scores, tables)
-        value, totals, pairs, higher = data.blocks.sum(partial(sums, None if before else data.sampling))
-        own = sample.blocks.sum(partial(sums, None))
-        gap, score = model.derivatives(value - own[0], totals - own[1])
-        higher[:, 0] -= own[3][:, 0]
-        pairs = (before.pairs if before else pairs)._replace(gradient=pairs.gradient - own[2].gradient)
-        return cls(model.design, scores, gap - score @ theta, score, pairs, tables.by_term(higher))
-
     def pair_sums(self, own: PairSums) -> PairSums:
         return self.pairs._replace(gradient=own.gradient + self.pairs.gradient)
 
@@ -95,21 +71,42 @@ class Tilted(InCoordinates):
         return Evaluation(at.value + added, at.score + self.tilt, at.information)
 
 
-def _sums(
-    model: PseudoLikelihood,
-    odds: np.ndarray,
-    scores: Scores,
-    tables: HigherTables,
-    sampling: SamplingDesign | None,
-    block: Cases,
-) -> tuple[float, np.ndarray, PairSums, np.ndarray]:
-    value, totals, pairs, higher = 0.0, np.zeros(len(odds)), PairCounter(scores, sampling), tables.zeros()
-    for cases, summed, found in in_chunks(model, odds, scores, block, score=True):
-        value += summed.value
-        totals += summed.totals
-        pairs.add(cases, found)
-        tables.add(cases, found, higher)
-    return _summable((value, totals, pairs.total(block), higher))
+@dataclass(frozen=True)
+class FixedModel:
+    """The model at which a surrogate is taken. It will be able to test the `higher_terms` too."""
+
+    model: PseudoLikelihood
+    theta: np.ndarray
+    scores: Scores
+    higher_terms: Sequence[Term]
+
+    def surrogate(self, data: Dataset, sample: Dataset, before: Surrogate | None) -> Surrogate:
+        """One pass over the data. The `sample` has counts that make it their size.
+
+        The pairs keep the variances that they had `before`.
+        """
+        tables = HigherTables(self.higher_terms, data.domain.sizes, self.scores)
+        sums = partial(self._sums, self.model.odds(self.theta), tables)
+        value, totals, pairs, higher = data.blocks.sum(partial(sums, None if before else data.sampling))
+        own = sample.blocks.sum(partial(sums, None))
+        gap, score = self.model.derivatives(value - own[0], totals - own[1])
+        higher[:, 0] -= own[3][:, 0]
+        pairs = (before.pairs if before else pairs)._replace(gradient=pairs.gradient - own[2].gradient)
+        return Surrogate(
+            self.model.design, self.scores, gap - score @ self.theta, score, pairs, tables.by_term(higher)
+        )
+
+    def _sums(
+        self, odds: np.ndarray, tables: HigherTables, sampling: SamplingDesign | None, block: Cases
+    ) -> tuple[float, np.ndarray, PairSums, np.ndarray]:
+        value, totals = 0.0, np.zeros(len(odds))
+        pairs, higher = PairCounter(self.scores, sampling), tables.zeros()
+        for cases, summed, found in in_chunks(self.model, odds, self.scores, block, score=True):
+            value += summed.value
+            totals += summed.totals
+            pairs.add(cases, found)
+            tables.add(cases, found, higher)
+        return _summable((value, totals, pairs.total(block), higher))
 
 
 def score_gap(design: Design, theta: np.ndarray, data: Dataset, sample: Dataset) -> tuple[float, np.ndarray]:

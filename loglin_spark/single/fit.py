@@ -161,7 +161,7 @@ class _Recipe:
     ) -> "_Recipe":
         terms = chosen.terms if chosen else spec.terms or ()
         errors_for = tuple(term for term in spec.errors_for if term in terms)
-        penalty = penalty_for(data, terms, spec, options, chosen, checkpoint)
+        penalty = penalty_for(data, spec, options, chosen, checkpoint)
         return cls(terms, options, errors_for, penalty)
 
     def fit(self, data: Dataset, checkpoint: Checkpoint = NO_CHECKPOINT) -> Estimate:

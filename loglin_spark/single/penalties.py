@@ -13,18 +13,13 @@ from loglin_spark.shrink.empirical_bayes import prior_for
 from loglin_spark.shrink.goodman import scored_penalty
 from loglin_spark.specify.specification import Specification
 from loglin_spark.table.design import design_of
-from loglin_spark.table.terms import Term
 
 
 def penalty_for(
-    data: Dataset,
-    terms: tuple[Term, ...],
-    spec: Specification,
-    options: Options,
-    chosen: Selection | None,
-    checkpoint: Checkpoint,
+    data: Dataset, spec: Specification, options: Options, chosen: Selection | None, checkpoint: Checkpoint
 ) -> Penalty | None:
     """None leaves it to the fit, which takes one ridge for all parameters."""
+    terms = chosen.terms if chosen else spec.terms or ()
     if spec.scored:
         ridge, rule = (SLIGHT_RIDGE, SLIGHT) if isinstance(options.ridge, str) else (options.ridge, "fixed")
         return scored_penalty(data, terms, spec.scored, ridge, rule)

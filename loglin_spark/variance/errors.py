@@ -58,8 +58,8 @@ def errors_under(
     The likelihood counts 1 / d as much against the prior, where d is the prior's `dispersion`.
     """
     joint, dispersion = columns.joint, prior.dispersion
-    precision, freedom = prior.precision[joint], prior.freedom(cases)[joint]
-    unbiased = 1 - (freedom / (1 + freedom)).sum() / moments.rows
+    precision = prior.precision[joint]
+    unbiased = 1 - prior.shares_from_data(cases)[joint].sum() / moments.rows
     information = moments.information
     information /= unbiased
     bread = inverted(information, precision / 2)

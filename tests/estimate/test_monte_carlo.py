@@ -8,8 +8,10 @@ import pytest
 
 import loglin_spark as ll
 from loglin_spark.checkpoint import Checkpoint
+from loglin_spark.distribution.distribution import Distribution
 from loglin_spark.estimate import check, rounds
 from loglin_spark.estimate.case_summary import CaseSummary
+from loglin_spark.estimate.stepper import Stepper
 from loglin_spark.penalty.penalty import Penalty
 from loglin_spark.plan import controls
 from loglin_spark.plan import fit as plan
@@ -213,11 +215,38 @@ def test_a_failed_check_brings_more_rounds(monkeypatch, failures, converged):
     assert model.info["iterations"] > usual.info["iterations"] and model.info["converged"] == converged
 
 
-def test_a_misfit_that_stops_falling_is_damped_until_it_ends(monkeypatch):
+def test_a_misfit_that_is_all_noise_ends_in_an_average_of_rounds(monkeypatch):
     monkeypatch.setattr(rounds, "_NEAR_ENOUGH", 1e-4)
     monkeypatch.setattr(rounds, "_NOISE_PER_CONTROL", 0)
+    model, exact = both(frame_of(WIDE.sample(1500)), model=WIDE.names)
+    assert model.info["iterations"] > 6
+    assert_near_exact(model, exact, spread=0.12)
+
+
+def test_slow_progress_is_not_taken_for_convergence(monkeypatch):
+    step = Stepper.step
+
+    def timid(*arguments):
+        change, misfit = step(*arguments)
+        return change / 50, misfit
+
+    monkeypatch.setattr(Stepper, "step", timid)
+    monkeypatch.setattr(rounds, "MOST_ROUNDS", 20)
     info = ll.fit(frame_of(WIDE.sample(1500)), model=WIDE.names, likelihood="mcml").info
-    assert info["converged"] and info["iterations"] > 8
+    assert not info["converged"] and info["iterations"] == 20
+    assert info["misfits"][-1] > info["misfits"][0] / 4
+
+
+def test_a_miss_that_only_a_quick_sample_shows_is_no_failure(monkeypatch):
+    sample = Distribution.weighted_sample
+
+    def lopsided(self, *arguments, thorough=False):
+        found = sample(self, *arguments, thorough=thorough)
+        weights = found.weights * (1 + (found.cells[:, 0] == 0) * (not thorough))
+        return found._replace(weights=weights / weights.sum())
+
+    monkeypatch.setattr(Distribution, "weighted_sample", lopsided)
+    assert ll.fit(frame_of(WIDE.sample(1500)), model=WIDE.names, likelihood="mcml").info["converged"]
 
 
 @pytest.mark.parametrize("pull, hidden", [(0.2, False), (0.34, True)])

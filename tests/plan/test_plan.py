@@ -1,10 +1,15 @@
 import logging
+from itertools import combinations
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
 import loglin_spark as ll
 from loglin_spark.options.fit import Options
+from loglin_spark.plan.controls import ONE_OF_MANY, ONLY_ONE, population_sizes
+from loglin_spark.table.design import design_of
+from loglin_spark.table.terms import hierarchy
 from tests.commands import loglin
 from tests.truths import frame_of, planted, ring_with_chords
 
@@ -59,3 +64,15 @@ def test_the_plan_is_logged_and_saved(caplog, tmp_path):
 def test_bad_counts_are_refused(flags, words, tmp_path):
     outcome = loglin("fit", tmp_path / "absent.csv", "--out", tmp_path / "out", *flags)
     assert outcome.status == 2 and words in " ".join(outcome.err.split())
+
+
+@pytest.mark.parametrize("ambition", [ONLY_ONE, ONE_OF_MANY])
+def test_a_dense_model_gets_controls_for_its_parameters_whatever_they_cost(ambition):
+    sizes = (5,) * 60
+    design = design_of(sizes, hierarchy(combinations(range(60), 2), sizes))
+    census = SimpleNamespace(rows=50_000, cases=50_000)
+    few, many = (population_sizes(design, census, effective, 8192, ambition) for effective in (500, 10_000))
+    assert few[-1].draws < 250_000 and 10_000 / (2 * many[-1].draws) < 0.01
+    assert many[-1].rows >= 5 * 10_000 and many[0].draws < many[-1].draws / 3
+    # A large round is dear, so it is worth solving its step more closely.
+    assert many[-1].solver_steps > many[0].solver_steps

@@ -99,7 +99,9 @@ def test_many_rows_give_the_same_controls_on_spark(spark, faint, small_first_sam
     pd.testing.assert_frame_equal(on_spark.coefficients(), local.coefficients(), atol=1e-7)
 
 
-def test_with_millions_of_rows_a_term_that_is_too_small_to_matter_is_left_out_with_a_note():
+def test_with_millions_of_rows_a_term_that_is_too_small_to_matter_is_left_out_with_a_note(
+    tmp_path, monkeypatch
+):
     cells = np.indices((2,) * 3).reshape(3, -1).T
     signs = 2 * cells - 1
     rates = np.exp(0.02 * signs[:, 0] * signs[:, 1] + 0.003 * signs[:, 1] * signs[:, 2])
@@ -107,3 +109,11 @@ def test_with_millions_of_rows_a_term_that_is_too_small_to_matter_is_left_out_wi
     model = ll.fit(frame, count="n")
     assert edges_of(model) == {(0, 1)} and "too small to matter" in " ".join(model.summary().split())
     assert ll.fit(frame, count="n", require="v1:v2").edges()["p_value"].max() < 1e-20
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("loglin_spark.single.fit.estimate", interrupt)
+        ll.fit(frame, count="n", checkpoint=tmp_path / "steps")
+    assert ll.fit(frame, count="n", checkpoint=tmp_path / "steps").notes == model.notes
