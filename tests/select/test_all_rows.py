@@ -116,4 +116,4 @@ def test_with_millions_of_rows_a_term_that_is_too_small_to_matter_is_left_out_wi
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("loglin_spark.single.fit.estimate", interrupt)
         ll.fit(frame, count="n", checkpoint=tmp_path / "steps")
-    assert ll.fit(frame, count="n", checkpoint=tmp_path / "steps").notes == model.notes
+    assert ll.fit(frame, count="n", checkpoint=tmp_path / "steps").summary() == model.summary()
