@@ -86,7 +86,7 @@ def planted_edges() -> None:
         )
 
 
-def against_release() -> None:
+def default_job() -> None:
     """Seconds and memory of the command with no options, beside those of the last release."""
     with released() as old:
         compile_kernels(old, None)

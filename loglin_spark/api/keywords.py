@@ -82,8 +82,8 @@ class DataOptions(TypedDict, total=False):
     topics: Mapping[str, Any] | None
     """For each topic, its columns."""
     engine: Literal["auto", "spark", "local"] | None
-    """auto takes Spark on a cluster, and for a table, URL, folder or large file. The default is
-    `'auto'`."""
+    """auto takes Spark on a cluster, and for a table, a URI, or files of 256 MB in all (32 MB if
+    compressed or Parquet). The default is `'auto'`."""
     master: str | None
     """A Spark master."""
     remote: str | None
@@ -138,15 +138,15 @@ class FitOptions(DataOptions, total=False):
     jumps: int | None
     """Jumps in each chain of the birth-death search. The default is `2000`."""
     bootstrap: int | None
-    """Repeat the search on this many resamples, for edge stability. The default is `0`."""
+    """Repeat the search on this many random halves, for edge stability. The default is `0`."""
     search_cases: Literal["auto"] | int | None
     """Search on a sample of this many respondents. auto is all of them, but 50,000 for stepwise and
     birthdeath. The default is `'auto'`."""
     split: float | None
     """Search on this share of the data and fit on the rest, for valid p-values."""
     likelihood: str | None
-    """auto is exact where that is quick, and else mcml. Naming a --sampler, --controls or --sweeps makes
-    it ncc. The default is `'auto'`."""
+    """auto is exact where that is quick, and else mcml. --sampler makes it ncc, as do --controls and
+    --sweeps past a million cells. The default is `'auto'`."""
     sampler: Literal["auto", "matched", "uniform"] | None
     """How controls are drawn. auto is matched where the likelihood allows. The default is `'auto'`."""
     controls: Literal["auto"] | int | None

@@ -132,7 +132,7 @@ def _warnings_of_estimates(result: Estimate, data: Dataset, empty: list[str]) ->
         yield f"{NOT_CONVERGED} in {facts.iterations} rounds. Try a larger --ridge or a smaller model."
     elif not (facts.converged or explained):
         yield (
-            f"The fit did not converge: its largest score is {facts.max_score:.3g}. "
+            f"The fit did not converge: its largest gradient is {facts.max_score:.3g}. "
             "Try a larger --ridge or a smaller model."
         )
     if empty and facts.ridge_rule != ADAPTIVE and (facts.ridge or 0) < LOWEST_SAFE:

@@ -148,7 +148,7 @@ def fit_pooled(
     searched = work.spec.terms is None and work.spec.constraints.max_order != 1
     pairs = other_pairs(common, work.spec.constraints.forbidden) if searched else np.zeros((0, 2), int)
     light = replace(common, fit=replace(common.fit, covariance=None, shrunk=None))
-    looks = runner.run("first look", partial(steps.look, light, pairs))
+    looks = runner.run("estimates from its own data", partial(steps.look, light, pairs))
     runner.check_some_left()
     pooling = Pooling.of(light, pairs, {name: own for name, (own, _) in looks.items()})
 

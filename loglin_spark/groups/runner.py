@@ -77,7 +77,7 @@ class GroupRunner:
     def _results(self, step: str, work: Work, places: dict[int, Checkpoint]) -> dict[int, Any]:
         results, sizes = {}, [self.groups[number].counts.used for number in places]
         if places:
-            log.info("The %s of %d groups", step, len(places))
+            log.info("For each of %d groups: the %s", len(places), step)
         for done, (number, (result, failure)) in enumerate(self._outcomes(work, places), start=1):
             if failure is None:
                 results[number] = result

@@ -48,7 +48,7 @@ def margin_fit(model: Fitted) -> MarginFit | None:
             ":".join(model.names((a, b))),
         )
         rows += [
-            (name, f"{domain[a].levels[i]}:{domain[b].levels[j]}", 2, seen[i, j], expected[i, j])
+            (name, f"{domain[a].levels[i]} and {domain[b].levels[j]}", 2, seen[i, j], expected[i, j])
             for i, j in np.ndindex(seen.shape)
         ]
     every = misfits(model, model.pair_counts, fitted, noise)

@@ -32,6 +32,7 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
     """What was fitted to what, and how, as (heading, text)."""
     fit, terms = model.fit, model.design.terms
     higher = sum(len(term) > 2 for term in terms)
+    unanswered = sum(len(term) == 2 for term in model.nonresponse)
     method = fit.likelihood or "not recorded"
     if fit.sampler:
         method += f", {fit.sampler} controls" + (f" ({fit.controls} a case)" if fit.controls else "")
@@ -47,12 +48,12 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
         + (f", in {fit.strata:,} strata" if fit.strata else "")
         + (f", with {fit.replicates:,} replicates ({fit.replicate_method})" if fit.replicates else ""),
         "Table": f"{len(model.domain):,} variables, {magnitude(model.domain.cells)} cells",
-        "Model": ", ".join(
-            map(counted, (len(edges(terms)), higher, model.design.size), ("edge", "higher term", "parameter"))
-        ),
+        "Model": counted(len(edges(terms)), "edge")
+        + (f" ({unanswered:,} only about who answered)" if unanswered else "")
+        + f", {counted(higher, 'higher term')}, {counted(model.design.size, 'parameter')}",
         "Search": model.selection and f"{model.selection.method}, on {model.selection.cases or 0:,} cases",
         "Likelihood": method,
-        "Ridge": _ridge(fit),
+        "Shrinkage" if fit.ridge_rule == ADAPTIVE else "Ridge": _ridge(fit),
         "Intervals": model.errors and interval_kind(fit),
         "Imputations": fit.imputations and str(fit.imputations),
         "Status": model.status + _closeness(fit),
@@ -64,12 +65,12 @@ def facts(model: Fitted) -> list[tuple[str, str]]:
 def _closeness(fit: FitFacts) -> str:
     if fit.population and fit.margin_gap is not None:
         return f"; in fresh samples, each answer's share is within {fit.margin_gap:.3f} of the data's"
-    return "" if fit.max_score is None else f", largest score {fit.max_score:.2g}"
+    return "" if fit.max_score is None else f", largest gradient {fit.max_score:.2g}"
 
 
 def interval_kind(fit: FitFacts) -> str:
     if fit.ridge_rule == ADAPTIVE:
-        kind = "posterior intervals of shrunk effects, which cover on average over effects"
+        kind = "posterior intervals of shrunk effects, right for 95% of all effects but fewer unusual ones"
     elif fit.ridge_rule == SLIGHT or (fit.ridge or 0) <= _UNSHRUNK:
         kind = "confidence intervals"
     else:

@@ -32,7 +32,7 @@ class EstimateOptions(Strict):
     likelihood: str = Field(
         default="auto",
         description="auto is exact where that is quick, and else mcml. "
-        "Naming a --sampler, --controls or --sweeps makes it ncc.",
+        "--sampler makes it ncc, as do --controls and --sweeps past a million cells.",
     )
     sampler: Literal["auto", "matched", "uniform"] = Field(
         default="auto", description="How controls are drawn. auto is matched where the likelihood allows."
@@ -113,7 +113,7 @@ class SelectOptions(Strict):
     chains: int = Field(default=4, ge=1, le=1000, description="Chains of the birth-death search.")
     jumps: int = Field(default=2000, ge=10, description="Jumps in each chain of the birth-death search.")
     bootstrap: int = Field(
-        default=0, ge=0, description="Repeat the search on this many resamples, for edge stability."
+        default=0, ge=0, description="Repeat the search on this many random halves, for edge stability."
     )
     search_cases: Annotated[AutoOrCount, _auto_or_between(10)] = Field(
         default="auto",
@@ -131,7 +131,8 @@ class SelectOptions(Strict):
 class EngineOptions(Strict):
     engine: Literal["auto", "spark", "local"] = Field(
         default="auto",
-        description="auto takes Spark on a cluster, and for a table, URL, folder or large file.",
+        description="auto takes Spark on a cluster, and for a table, a URI, or files of 256 MB in all "
+        "(32 MB if compressed or Parquet).",
     )
     master: str | None = Field(default=None, description="A Spark master.")
     remote: str | None = Field(default=None, description="A Spark Connect URL.")

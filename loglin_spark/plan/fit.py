@@ -115,7 +115,8 @@ class FitPlan:
         method = registry.method(self.likelihood)
         if self.populations:
             first, last = self.populations[0].draws, self.populations[-1].draws
-            yield f"fit by {self.likelihood}, on {first:,} and at last {last:,} controls from the model"
+            rising = f"{first:,} rising to " * (first < last)
+            yield f"fit by Monte Carlo ({self.likelihood}), with {rising}{last:,} controls from the model"
         else:
             yield (
                 f"fit by {self.controls}"
@@ -127,7 +128,7 @@ class FitPlan:
             how = (
                 "conjugate gradients"
                 if self.joint is None
-                else f"a Hessian of {len(self.joint):,} coordinates"
+                else f"a joint covariance of {len(self.joint):,} effects"
             )
             yield f"errors for {whose}, from {how}"
 

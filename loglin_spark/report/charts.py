@@ -95,7 +95,7 @@ def _searches(model: Fitted) -> Iterator[Chart]:
             edges = (
                 f", with {rows[best - 1].edges} edges" if best and rows[best - 1].edges is not None else ""
             )
-            caption = f"Lower is better. The ring marks the chosen step{edges}."
+            caption = f"The misfit after each step: lower is better. The ring marks the chosen step{edges}."
             if len(rows) < len(trace):
                 caption += " Each stage starts from 0 on its own scale, so they cannot be compared."
             yield _chart((title, caption, "step", measure), range(len(values)), values, chosen=best)

@@ -20,6 +20,11 @@ from loglin_spark.table.terms import edges
 
 MOST_NETWORKS, MOST_DISTANCES, MOST_DIFFERENCES, MOST_HEATMAPS = 60, 2000, 500, 12
 _FEATURED, _LEVEL = 4, 0.05
+_POOLED_SEARCH = (
+    "The edges were chosen on the same data, so a weak one may look larger and surer than it is. "
+    "--split 0.5 avoids that. The tests of whether an edge varies do not need it, as they cover pairs "
+    "outside the network too."
+)
 
 
 def faults(comparison: Comparison) -> list[str]:
@@ -39,7 +44,7 @@ def warnings(comparison: Comparison) -> list[str]:
 
 def notes(comparison: Comparison) -> list[str]:
     searched = any(model.searched_same_data and model.errors for model in comparison.models.values())
-    return [*[summary.OPTIMISTIC] * searched, *comparison.notes]
+    return [*[_POOLED_SEARCH if comparison.common else summary.OPTIMISTIC] * searched, *comparison.notes]
 
 
 def contents(comparison: Comparison, folders: Mapping[str, str]) -> dict[str, Any]:

@@ -113,6 +113,8 @@ class Findings:
         strengths = {pair: self._centring.variance(self._model.theta, pair) ** 0.5 for pair in pairs}
         pairs.sort(key=lambda pair: (strengths[pair] > REPEATING_STRENGTH, -strengths[pair]))
         findings = [found for pair in pairs[: 4 * most] if (found := self.about(pair))]
+        # An edge can be all but absent on average, if it is there because it varies between groups.
+        findings = [found for found in findings if len(set(map(_percent, found.shares))) > 1]
         chosen = sorted(findings, key=lambda found: found.by_definition)[:most]
         return sorted(chosen, key=lambda found: (found.by_definition, -found.strength))
 

@@ -10,6 +10,7 @@ from loglin_spark.penalty.penalty import ADAPTIVE
 from loglin_spark.report.text import counted
 from loglin_spark.select.by_evidence import FALSE_SHARE
 from loglin_spark.select.facts import SearchFacts
+from loglin_spark.table.domain import MISSING_LEVEL
 
 _SAMPLERS = {
     "matched": "made by Gibbs and block moves from each case under a pilot fit",
@@ -23,7 +24,7 @@ _SEARCHES = {
 _RIDGE_RULES = {"gcv": "generalised cross-validation", "cv": "cross-validation"}
 _SOURCE = "Vinciotti and Wit, “Loglinear modelling of huge contingency tables” (arXiv 2603.07288)"
 _POOLED = (
-    f"Hierarchical loglinear models were fitted to all groups together, following {_SOURCE}. "
+    f"Hierarchical loglinear models were fitted to all groups together, building on {_SOURCE}. "
     "The groups share one "
     "network. Each has its own main effects and departures on the edges, "
     "shrunk by variances that were estimated "
@@ -42,9 +43,17 @@ def model_methods(model: Fitted) -> str:
     cases = f" from {counted(model.fit.cases, 'case')}" if model.fit.cases else ""
     opening = (
         f"A hierarchical loglinear model with {counted(model.design.size, 'parameter')} was fitted to "
-        f"{counted(len(model.domain), 'variable')}{cases}, following {_SOURCE}."
+        f"{counted(len(model.domain), 'variable')}{cases}, building on {_SOURCE}."
     )
-    return " ".join([opening, *_search(model.selection, True), *_estimation([model]), _software(model.fit)])
+    return " ".join(
+        [
+            opening,
+            *_search(model.selection, True),
+            *_estimation([model]),
+            *_stability(model),
+            _software(model.fit),
+        ]
+    )
 
 
 def comparison_methods(comparison: Comparison) -> str:
@@ -61,7 +70,7 @@ def comparison_methods(comparison: Comparison) -> str:
         )
     graphs = "All groups share one set of terms." if comparison.graphs == "shared" else ""
     sentences = [
-        f"A hierarchical loglinear model was fitted to each group, following {_SOURCE}.",
+        f"A hierarchical loglinear model was fitted to each group, building on {_SOURCE}.",
         graphs,
         *_search(models[0].selection, len(models) == 1),
         *_estimation(models),
@@ -92,8 +101,8 @@ def _search(selection: SearchFacts | None, with_price: bool) -> Iterator[str]:
     if with_price and (kappa := selection.kappa) is not None:
         how += f" with a price of {kappa:.3g} for each parameter"
     split = selection.split
-    data = f"{split:.0%} of the data, which the fit left out" if split else "the same data"
-    yield f"The terms were chosen by {how}, on {data}."
+    data = f"{split:.0%} of the data, which the fit left out," if split else "the data that were fitted,"
+    yield f"The terms were chosen on {data} by {how}."
     if "all rows" in ran:
         yield "A sample proposed the terms, and tests on all cases decided."
 
@@ -149,9 +158,16 @@ def _estimation(models: list[Fitted]) -> Iterator[str]:
     if design and models[0].errors:
         df = f", on {fit.design_df:,} degrees of freedom" if fit.design_df and len(models) == 1 else ""
         yield f"Standard errors allow for {' and '.join(design)}{df}."
+    if any(MISSING_LEVEL in variable.levels for model in models for variable in model.domain.variables):
+        yield "A missing answer was a level of its own."
     if imputations := max(model.fit.imputations or 0 for model in models):
         pooled = f"{imputations} times, and the fits pooled by Rubin’s rules"
         yield f"Missing answers were imputed {pooled if imputations > 1 else 'once'}."
+
+
+def _stability(model: Fitted) -> Iterator[str]:
+    if model.stability is not None:
+        yield "An edge’s stability is the share of random halves of the data in which the search chose it."
 
 
 def _likelihood(name: str) -> str:

@@ -98,16 +98,16 @@ def _node_listing(table: pd.DataFrame) -> Listing:
         Column("community", "Community"),
         Column("degree", "Edges", decimals(0)),
         Column("strength", "Strength", decimals(2)),
-        Column("strength_lower", "Strength from", decimals(2)),
+        Column("strength_lower", "Strength, 95% from", decimals(2)),
         Column("strength_upper", "to", decimals(2)),
         Column("expected_influence", "Expected influence", decimals(2)),
         Column("bridge_strength", "Bridge strength", decimals(2)),
         Column("predictability", "Predictability", decimals(2)),
-        Column("predictability_lower", "Predictability from", decimals(2)),
+        Column("predictability_lower", "Predictability, 95% from", decimals(2)),
         Column("predictability_upper", "to", decimals(2)),
         Column("r_squared", "R²", decimals(2)),
-        Column("accuracy", "Guessed right", "{:.0%}".format),
-        Column("base_accuracy", "By the commonest", "{:.0%}".format),
+        Column("accuracy", "Predicted correctly", "{:.0%}".format),
+        Column("base_accuracy", "Correct by guessing", "{:.0%}".format),
     )
 
 

@@ -1,4 +1,9 @@
-"""How often a search keeps each edge, and how much measures of its model vary, over resamples."""
+"""How often a search keeps each edge, and how much measures of its model vary, over random halves.
+
+A half varies about the whole sample as that does about the truth, and is itself a sample of the truth. A
+resample with repeated rows has twice the noise that a search allows for, and shows edges between unrelated
+questions nearly every time.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -19,13 +24,13 @@ from loglin_spark.table.terms import Edge
 
 _PER_JOB = 16
 """Resamples between two saves to the checkpoint."""
-_MOST_HALVES = 50
+_MOST_MEASURED = 50
 """So many give an error to within a tenth."""
 _MOST_DEALT = 10**9
 """NumPy's limit on a draw without replacement."""
 
 Outcome = tuple[list[Edge], list[Any] | None]
-"""A resample's edges, and any measures of the model of a half."""
+"""A half's edges, and any measures of its model."""
 
 
 class Halves(NamedTuple):
@@ -37,30 +42,23 @@ class Halves(NamedTuple):
 
 def stability(
     data: Dataset,
-    search: Callable[[Dataset], list[Edge]],
-    measure: Callable[[Dataset], list[Any]] | None,
+    search: Callable[[Dataset, bool], Outcome],
     resamples: int,
     seed: int,
     checkpoint: Checkpoint,
 ) -> tuple[dict[Edge, float], Halves | None]:
-    """Each edge's share of the resamples, and the measures of random halves.
+    """Each edge's share of the halves, and their measures. `search` is told whether to take those.
 
-    Each resample is a task. Data too large for one are first cut to a random part.
-
-    The errors come from random halves, which vary about the whole as it does about the truth. Repeated rows
-    would double the noise, and bring false edges that make a strength's error several times too large.
+    Each half is a task. Data too large for one are first cut to a random part.
     """
 
     def replicate(local: Dataset, number: int) -> Outcome:
-        graph = search(_resampled(local, keys.stream(seed, "bootstrap", number), _with_replacement))
-        if measure is None or number >= _MOST_HALVES:
-            return graph, None
-        return graph, measure(_resampled(local, keys.stream(seed, "half", number), _half))
+        return search(_half(local, keys.stream(seed, "half", number)), number < _MOST_MEASURED)
 
     share = TASK_CODES / max(len(data.domain), ROW_OVERHEAD) / data.census.rows
     sample = data.part([share, 1 - share], 0, keys.stream(seed, "stability")) if share < 1 else data.view()
     outcomes: list[Outcome] = []
-    log.info("Bootstrap: searching %d resamples", resamples)
+    log.info("Bootstrap: searching %d random halves", resamples)
     with sample:
         for first in range(0, resamples, _PER_JOB):
             numbers = range(first, min(first + _PER_JOB, resamples))
@@ -73,26 +71,20 @@ def stability(
     return {edge: times / resamples for edge, times in sorted(kept.items())}, halves
 
 
-def _with_replacement(random: np.random.Generator, counts: np.ndarray) -> np.ndarray:
-    return random.multinomial(counts.sum(), counts / counts.sum())
-
-
-def _half(random: np.random.Generator, counts: np.ndarray) -> np.ndarray:
+def _half_of(random: np.random.Generator, counts: np.ndarray) -> np.ndarray:
     if counts.sum() < _MOST_DEALT:
         return random.multivariate_hypergeometric(counts, (counts.sum() + 1) // 2)
     return random.binomial(counts, 0.5)
 
 
-def _resampled(
-    data: Dataset, salt: np.uint64, draw: Callable[[np.random.Generator, np.ndarray], np.ndarray]
-) -> Dataset:
-    """Respondents, or whole clusters, as often as `draw` takes them."""
+def _half(data: Dataset, salt: np.uint64) -> Dataset:
+    """Of the respondents, or of the clusters."""
     cases = Cases.concatenate(data.stored.sum(lambda block: [block])).collapsed()
     random = np.random.default_rng(int(salt))
     if data.sampling.clustered:
-        times = draw(random, np.ones(data.clusters, np.int64))
+        times = _half_of(random, np.ones(data.clusters, np.int64))
         count = cases.count * times[np.unique(cases.cluster, return_inverse=True)[1]]
     else:
-        count = draw(random, cases.count)
+        count = _half_of(random, cases.count)
     rows = data.stored.engine.distribute([replace(cases, count=count)])
     return Dataset.of(data.domain, rows, len(cases), data.zeros, data.sampling)

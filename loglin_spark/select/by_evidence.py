@@ -69,6 +69,9 @@ class State:
 
     def after(self, method: str, prior: Prior, grades: np.ndarray, chosen: set[Key], value: float) -> "State":
         before, after = set(self.prior.coordinates.picks), set(prior.coordinates.picks)
+        # The groups' own main effects are no finding, so they are not counted.
+        by_group = {key.term for key in chosen | self.parts if key.family == BY_GROUP}
+        before, after = before - by_group, after - by_group
         step = Step(
             method, 2 * (self.baseline - value), len(edges(after)), len(after - before), len(before - after)
         )

@@ -66,17 +66,11 @@ def select(
     if not options.bootstrap:
         return chosen
 
-    def again(resample: Dataset) -> Selection:
-        return _search(resample, options, constraints.restarted(options.time_budget), start, NO_CHECKPOINT)
+    def again(half: Dataset, measured: bool) -> bootstrap.Outcome:
+        own = _search(half, options, constraints.restarted(options.time_budget), start, NO_CHECKPOINT)
+        return edges(own.terms), measure(half, own) if measure and measured else None
 
-    shares, halves = bootstrap.stability(
-        data,
-        lambda resample: edges(again(resample).terms),
-        (lambda half: measure(half, again(half))) if measure else None,
-        options.bootstrap,
-        options.seed,
-        checkpoint,
-    )
+    shares, halves = bootstrap.stability(data, again, options.bootstrap, options.seed, checkpoint)
     return replace(chosen, stability=shares, halves=halves)
 
 

@@ -134,7 +134,7 @@ def maximise(
             if steering.dense:
                 memory.clear()
         if enough is None and (steering.dense or (iteration + 1) % _STEPS_PER_LINE == 0):
-            log.info("  step %d: largest score %.3g", iteration + 1, np.abs(score).max())
+            log.info("  step %d: largest gradient %.3g", iteration + 1, np.abs(score).max())
     largest = float(np.abs(score).max(initial=0))
     drifting = bool(largest < SCORE_TOLERANCE and length > _DRIFT)
     return Solution(np.where(free, theta, 0), float(at.value), largest, iteration, drifting, information)

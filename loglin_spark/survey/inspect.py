@@ -92,7 +92,7 @@ class Inspection:
             )
             if column.label:
                 lines.append(f"{'':<{width}}  {cut_short(column.label, 200)}")
-            if column.kind == QUESTION and column.scale and len(column.scale.levels) > 2:
+            if column.kind == QUESTION and column.scale:
                 lines.append(f"{'':<{width}}  ordered ({column.scale.source}): {_steps(column.scale.levels)}")
             if column.missing_codes:
                 lines.append(f"{'':<{width}}  read as missing: {listing(column.missing_codes)}")

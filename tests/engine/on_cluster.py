@@ -41,7 +41,9 @@ def test_retried_tasks_change_nothing(cluster, monkeypatch, tmp_path):
     assert len(list(tmp_path.iterdir())) > 1
 
 
-@pytest.mark.parametrize("likelihood, moment", [("ncc", "step 1: largest score"), ("mcml", "round 1, with")])
+@pytest.mark.parametrize(
+    "likelihood, moment", [("ncc", "step 1: largest gradient"), ("mcml", "round 1, with")]
+)
 def test_an_executor_killed_in_the_middle_of_a_fit_changes_nothing(cluster, monkeypatch, likelihood, moment):
     killed, job = [], MAIN_JOB | {"likelihood": likelihood}
     monkeypatch.setattr("loglin_spark.plan.fit._WORTH_A_JOB", 0)

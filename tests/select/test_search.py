@@ -157,13 +157,20 @@ def test_a_checkpoint_from_other_data_or_options_is_not_reused(ring, tmp_path, m
     assert len(list(tmp_path.iterdir())) == 2 * files
 
 
+@pytest.mark.parametrize("levels, rows", [(2, 300), (6, 1500)])
+def test_unrelated_questions_have_no_stable_edge(levels, rows):
+    frame = frame_of(np.random.default_rng(0).integers(levels, size=(rows, 8)))
+    stability = ll.fit(frame, bootstrap=10, standard_errors=False)._fitted.stability
+    assert sum(stability.values()) < 1
+
+
 def test_the_bootstrap_tells_firm_edges_from_weak_ones_and_keeps_clusters_whole():
     truth = Truth.random((2,) * 4, [(0, 1), (2, 3)], scale=0)
     truth.theta[-2:] = 2.5, 0.5
     frame = frame_of(truth.sample(400, seed=2))
     stability = ll.fit(frame, select="pseudo", bootstrap=40, **QUICK)._fitted.stability
     assert stability[0, 1] == 1 and 0.2 < stability[2, 3] < 0.98
-    # With two clusters, a resample is one of them or both: only the first holds the dependence.
+    # With two clusters, a half is one of them: only the first holds the dependence.
     split = pd.concat([frame.assign(c=0), frame.assign(c=1, v1=frame["v1"].to_numpy()[::-1])])
     assert ll.fit(split, select="pseudo", bootstrap=40, cluster="c", **QUICK)._fitted.stability[0, 1] < 0.9
 
