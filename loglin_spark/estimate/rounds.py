@@ -125,8 +125,8 @@ def maximise_by_rounds(
             state = state.under(penalty.rescored(state.prior) or state.prior)
         largest = state.stage + 1 == len(sizes)
         # Before the last stage, the misfit may still hold the noise of the stage before.
-        resolving = size.draws if largest else sizes[max(0, state.stage - 1)].draws
-        near = _is_near(state.rounds, cases.data.cases, stepper.effective_parameters, resolving)
+        noise = size.noise if largest else 1 / sizes[max(0, state.stage - 1)].draws
+        near = _is_near(state.rounds, stepper.effective_parameters, cases.data.cases * noise)
         stalled = _has_stalled(state.rounds)
         if not largest:
             state, near = replace(state, stage=state.stage + (near or stalled)), False
@@ -180,9 +180,9 @@ def _round(stepper: Stepper, state: State, size: PopulationSize) -> tuple[State,
     ), population
 
 
-def _is_near(rounds: tuple[Round, ...], cases: int, parameters: float, controls: int) -> bool:
-    """Whether the misfit is down to what so many controls can resolve."""
-    floor = max(1, parameters) * (_NEAR_ENOUGH + _NOISE_PER_CONTROL * cases / controls)
+def _is_near(rounds: tuple[Round, ...], parameters: float, noise: float) -> bool:
+    """Whether the misfit is down to the controls' `noise`, which is their variance over the cases'."""
+    floor = max(1, parameters) * (_NEAR_ENOUGH + _NOISE_PER_CONTROL * noise)
     return len(rounds) > 1 and rounds[-1].fraction == 1 and rounds[-1].misfit <= floor
 
 

@@ -34,6 +34,8 @@ SMALL_TABLE = 1_000_000
 """Up to this many cells, the default fit is exact whatever it costs."""
 _MOST_OPERATIONS, _QUICK_OPERATIONS, _OPERATIONS_PER_ROW = 1e12, 3e9, 5e4
 """Of an exact Hessian: what can be waited for, and what is quicker than drawing controls."""
+_CELLS_IN_A_ROUND = 2**22
+"""A junction tree of so many gives the model's sums about as soon as annealing would, and with no noise."""
 SLIGHT_RIDGE = 1e-4
 """Changes no printed digit, and keeps an estimate finite where the data are separated."""
 _SLIGHT_IF_SAMPLED = 0.005
@@ -100,6 +102,10 @@ class FitPlan:
             effective = prior.shares_from_data(data.cases).sum() if prior else min(design.size, data.cases)
             # Rounded, since its last digits depend on the order of sums.
             populations = controls.population_sizes(design, data.census, round(effective, -2), rows, ambition)
+            if options.likelihood == "auto" and (
+                tree := JunctionTree.of(design, data.zeros, _CELLS_IN_A_ROUND)
+            ):
+                populations = tuple(replace(size, tree=tree) for size in populations)
         return cls(likelihood, own, populations, errors, joint, known, left_apart)
 
     @property
@@ -117,6 +123,8 @@ class FitPlan:
             first, last = self.populations[0].draws, self.populations[-1].draws
             rising = f"{first:,} rising to " * (first < last)
             yield f"fit by Monte Carlo ({self.likelihood}), with {rising}{last:,} controls from the model"
+            if self.populations[0].tree:
+                yield "take the model's margins exactly, as the graph is sparse"
         else:
             yield (
                 f"fit by {self.controls}"

@@ -124,7 +124,7 @@ def _estimation(models: list[Fitted]) -> Iterator[str]:
         yield f"Controls{each} were {how}{sweeps}."
     if any(model.fit.population for model in models):
         yield (
-            "Each Newton step took its controls from the model of that step, by annealing, "
+            "Each Newton step took its controls from the model of that step, "
             "and fresh chains checked the fitted margins."
         )
     if shares := [model.fit.monte_carlo_share for model in models if model.fit.monte_carlo_share is not None]:

@@ -152,6 +152,22 @@ def test_the_errors_include_the_draw_of_the_controls():
     assert np.std((ours["estimate"] - true["estimate"]) / ours["std_error"]) == pytest.approx(1, abs=0.35)
 
 
+@pytest.mark.parametrize("table", ["tied", "census", "zeros"])
+def test_a_sparse_graph_gets_exact_margins_where_an_exact_hessian_is_too_dear(monkeypatch, table):
+    frame, options = tied_table(0, 3000, blank_battery=5, near_copies=4), {"empty_rows": "keep"}
+    if table == "census":
+        counts = np.random.default_rng(0).multinomial(10**8, WIDE.probabilities())
+        frame, options = frame_of(WIDE.cells).assign(n=counts), {"count": "n", "model": WIDE.names}
+    if table == "zeros":
+        frame = frame_of(WIDE.sample(4000)).query("v0 != '1' or v5 != '2'")
+        options = {"model": WIDE.names, "zeros": "v0=1 & v5=2"}
+    exact = ll.fit(frame, likelihood="multinomial", **options)
+    monkeypatch.setattr(plan, "likelihood_for", lambda *_: "mcml")
+    model = ll.fit(frame, **options)
+    assert model.info["monte_carlo_share"] == 0
+    assert_near_exact(model, exact, spread=0.2 if table == "tied" else 0.07, errors=0.1)
+
+
 def test_row_order_and_counts_change_nothing():
     frame = tied_table(0, 1500, blank_battery=5, near_copies=3).fillna("none")
     counted = frame[::-1].value_counts(sort=False).rename("n").reset_index()
