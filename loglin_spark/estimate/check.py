@@ -42,7 +42,9 @@ class Check(NamedTuple):
     warning: str | None
 
 
-def check_margins(cases: CaseSummary, prior: Prior, landmarks: Landmarks, matched: bool = False) -> Check:
+def check_margins(
+    cases: CaseSummary, prior: Prior, landmarks: Landmarks, matched: bool = False, quick: bool = True
+) -> Check:
     """Of the model at the prior's `start`. A margin may also miss by as much as the penalty explains."""
     log.info("Checking the fitted margins")
     data, design = cases.data, cases.design
@@ -50,7 +52,7 @@ def check_margins(cases: CaseSummary, prior: Prior, landmarks: Landmarks, matche
     landmarks = cases.landmarks_under(theta, landmarks)
     distribution = Distribution(design, theta, data.zeros, landmarks)
     # One chain of a quick sample can overrate a rare mode, so a thorough sample must confirm a miss.
-    for thorough in False, True:
+    for thorough in (False, True) if quick else (True,):
         sample = distribution.weighted_sample(data.cases, ambition_of(prior).check_islands, thorough=thorough)
         missed, gaps = _compared(cases, prior, sample, matched)
         if not missed:

@@ -33,6 +33,9 @@ _STALLED = 0.7
 """A misfit that keeps this share of the last one calls for more controls or, failing that, shorter steps."""
 _SETTLING_REVERSALS = 3
 """Steps that keep turning back only follow the noise. Halved so often, they have averaged it out."""
+_NEW_MODE = 10
+"""A misfit of so many times the least is no noise: the chains have found a mode that they often miss. It gets
+a whole step, and a quick check could miss it too."""
 _LONGER_ANNEALING = 3
 
 
@@ -133,9 +136,10 @@ def maximise_by_rounds(
         elif stalled:
             change = 1 if state.rounds[-1].turned_back else -1
             state = replace(state, reversals=max(0, state.reversals + change))
-            near |= state.reversals >= _SETTLING_REVERSALS
+            near |= state.reversals >= _SETTLING_REVERSALS and not _found_a_mode(state.rounds)
         if near or len(state.rounds) >= MOST_ROUNDS:
-            check = check_margins(cases, state.prior, state.landmarks) if checked else None
+            elusive = any(_found_a_mode(state.rounds[: n + 1]) for n in range(len(state.rounds)))
+            check = check_margins(cases, state.prior, state.landmarks, quick=not elusive) if checked else None
             if not (check and check.missed and near) or state.failed_checks + 1 == _MOST_CHECKS:
                 return Outcome(state, population, near, check)
             # The check anneals for longer, and so may have found a mode that the controls lacked.
@@ -166,17 +170,18 @@ def _round(stepper: Stepper, state: State, size: PopulationSize) -> tuple[State,
     step, misfit = stepper.step(population, score, state.offset, size.solver_steps)
     fraction = trusted_fraction(annealer, population, stepper.loading @ step - state.offset)
     log.info("  round %d, with %s controls: misfit %.0f", number, f"{size.draws:,}", misfit)
-    taken = min(fraction, 0.5**state.reversals)
     report = Round(
         size.draws, misfit, fraction, float(np.abs(score).max(initial=0)), bool(score @ state.last_step < 0)
     )
+    rounds = (*state.rounds, report)
+    taken = fraction if _found_a_mode(rounds) else min(fraction, 0.5**state.reversals)
     return replace(
         state,
         prior=replace(state.prior, start=beta + taken * step),
         offset=(1 - taken) * state.offset,
         landmarks=cases.landmarks_under(theta, annealer.landmarks, population.cells),
         last_step=step,
-        rounds=(*state.rounds, report),
+        rounds=rounds,
     ), population
 
 
@@ -184,6 +189,10 @@ def _is_near(rounds: tuple[Round, ...], parameters: float, noise: float) -> bool
     """Whether the misfit is down to the controls' `noise`, which is their variance over the cases'."""
     floor = max(1, parameters) * (_NEAR_ENOUGH + _NOISE_PER_CONTROL * noise)
     return len(rounds) > 1 and rounds[-1].fraction == 1 and rounds[-1].misfit <= floor
+
+
+def _found_a_mode(rounds: tuple[Round, ...]) -> bool:
+    return rounds[-1].misfit > _NEW_MODE * max(1, min(own.misfit for own in rounds))
 
 
 def _has_stalled(rounds: tuple[Round, ...]) -> bool:

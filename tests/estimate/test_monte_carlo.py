@@ -66,6 +66,13 @@ def test_a_wide_tied_table_is_reproduced_after_loading(seed, tmp_path):
     assert model.info["converged"] and off < 0.02 and unseen < 0.01
 
 
+@pytest.mark.slow
+def test_a_mode_that_chains_often_miss_is_mended_or_reported():
+    frame = tied_table(5, 3000, **dict.fromkeys(KINDS, 15))[np.random.default_rng(0).random(3000) >= 0.2]
+    model = ll.fit(frame, empty_rows="keep", standard_errors=False)
+    assert misfit(model, frame)[0] < 0.03 or not model.info["converged"]
+
+
 @pytest.mark.parametrize("design", ["simple", "weights", "clusters", "strata", "replicates"])
 def test_a_named_model_under_each_design(design):
     frame, options = survey_of(WIDE, design, 0)
@@ -219,12 +226,12 @@ def test_a_failed_check_brings_more_rounds(monkeypatch, failures, converged):
     options, calls = {"model": WIDE.names, "likelihood": "mcml"}, []
     usual = ll.fit(frame_of(WIDE.sample(1500)), **options)
 
-    def strict(*arguments):
+    def strict(*arguments, **options):
         calls.append(1)
         monkeypatch.setattr(check, "_LEAST_TOLERANCE", 0.04 * (len(calls) > failures))
         monkeypatch.setattr(check, "_NOISE", 5 * (len(calls) > failures))
         monkeypatch.setattr(check, "_NOISE_IN_SHARES", 0)
-        return check.check_margins(*arguments)
+        return check.check_margins(*arguments, **options)
 
     monkeypatch.setattr(rounds, "check_margins", strict)
     model = ll.fit(frame_of(WIDE.sample(1500)), **options)
