@@ -13,7 +13,7 @@ from loglin_spark.cases.shuffle import shuffled
 from loglin_spark.engine.base import Blocks, Result
 from loglin_spark.engine.local import LocalEngine
 from loglin_spark.errors import InputError, one_line
-from loglin_spark.plan.groups import TASK_CODES, worth_processes
+from loglin_spark.plan.groups import TASK_CODES, collected
 from loglin_spark.progress import log
 from loglin_spark.single.completion import Rows, Side, Sides
 from loglin_spark.survey.survey import Group, Survey
@@ -123,8 +123,7 @@ class GroupRows:
             return [(pieces[0].group, work(pieces[0].group, _sides(pieces)))]
 
         results = self.small.shuffle(len(numbers), placed, done)
-        many = worth_processes(len(self.survey.groups), len(self.survey.domain))
-        return results.collect_from_processes() if many else results.collect()
+        return collected(results, len(self.survey.groups), len(self.survey.domain))
 
 
 def largest_first(groups: Sequence[Group], numbers: Iterable[int]) -> list[int]:

@@ -16,7 +16,7 @@ from loglin_spark.model.comparison import Comparison
 from loglin_spark.model.fitted import Fitted
 from loglin_spark.output import spreadsheet
 from loglin_spark.output.spreadsheet import csv_text
-from loglin_spark.plan.groups import worth_processes
+from loglin_spark.plan.groups import collected
 
 _BRIEF_DIGITS = 4
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -56,8 +56,7 @@ def _group_files(comparison: Comparison, engine: Engine | None) -> Iterator[tupl
 
     places = [(folders[group], model) for group, model in comparison.models.items()]
     tasks = (engine or LocalEngine()).distribute(places).map(files)
-    many = worth_processes(len(places), len(places[0][1].domain))
-    of_groups = tasks.collect_from_processes() if many else tasks.collect()
+    of_groups = collected(tasks, len(places), len(places[0][1].domain))
     if comparison.common and comparison.sizes is not None:
         yield from ((f"common/{name}", text) for name, text in _model_files(comparison.common))
         yield "sizes.csv", csv_text(comparison.sizes)
